@@ -1,0 +1,101 @@
+"""What users pass as arrays: conversion, dtypes and shapes."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Shape = tuple[int, ...]
+T = TypeVar("T")
+
+
+def weak(values: Any) -> Array:
+    """An array that, like a Python scalar, adopts the dtype of the arrays it meets."""
+    blank = jnp.full(np.shape(values), 0.0)
+    return blank.at[...].set(jnp.asarray(values, blank.dtype))
+
+
+def as_leaf(values: Any) -> Any:
+    """Turn a list or a pandas object into one pytree leaf, and leave all else as it is."""
+    if isinstance(values, list | tuple | range):
+        if any(isinstance(item, jax.Array) for item in jax.tree.leaves(values)):
+            return jnp.asarray(values)
+        return weak(np.asarray(values, dtype=float))
+    if hasattr(values, "to_numpy"):
+        return values.to_numpy()
+    return values
+
+
+def result_dtype(tree: Any) -> np.dtype:
+    """The dtype of an answer: that of the floating arrays among the inputs, or JAX's default."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+    if any(jnp.issubdtype(t.dtype, jnp.complexfloating) for t in types):
+        raise ValueError("inputs must be real, not complex")
+    floats = {t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type}
+    if len(floats) == 1:
+        return floats.pop()
+    widths = [max(dtype.itemsize, 4) for dtype in floats]
+    return np.dtype(f"f{max(widths)}") if widths else jnp.result_type(float)
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """Half precision cannot hold a prefix sum, so it is computed in float32."""
+    return dtype if dtype.itemsize >= 4 else np.dtype("float32")
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, dtype), tree)
+
+
+def problem_shape(shapes: Mapping[str, Shape], ruler: str | None = None) -> Shape:
+    """Broadcast the named shapes to (*batch, n). The argument `ruler` fixes n if it can."""
+    listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"shapes do not match: {listed}") from None
+    if not shape:
+        raise ValueError("every input is a scalar: give one of them an axis of length n")
+    if ruler is not None and shapes[ruler] and shapes[ruler][-1] != shape[-1]:
+        raise ValueError(f"the last axis of {ruler} is shorter than the others: {listed}")
+    if shape[-1] == 0:
+        raise ValueError(f"the last axis needs at least one coordinate: {listed}")
+    return shape
+
+
+def blank(tree: Any) -> Array:
+    """Zeros with the joint shape and placement of the leaves, to start a loop from.
+
+    Under `shard_map` or explicit sharding a loop's carry must have its final type from the start,
+    which `jnp.zeros(shape)` does not give. The sum itself is never computed.
+    """
+    return jnp.zeros_like(functools.reduce(jnp.add, jax.tree.leaves(tree)))
+
+
+def shift(x: Array, by: int, fill: Any) -> Array:
+    """Move x along the last axis, towards its end if `by` is positive."""
+    padding = [(0, 0, 0)] * (x.ndim - 1) + [(by, -by, 0)]
+    return jax.lax.pad(x, jnp.asarray(fill, x.dtype), padding)
+
+
+def is_last(n: int) -> Array:
+    return jnp.arange(n) == n - 1
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def choose(name: str, value: Any, options: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def positive_int(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)

@@ -1,0 +1,45 @@
+"""The base of every immutable pytree in the package."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field as part of the tree's structure, not one of its leaves."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Pytree:
+    """Subclasses become frozen dataclasses that pass through JAX's transformations."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        leaves = [f.name for f in fields if f.name not in fixed]
+
+        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(tree)
+            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(tree)
+            keys = map(jax.tree_util.GetAttrKey, leaves)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Pytree:
+            # JAX rebuilds trees around placeholders, which a constructor must not convert.
+            tree = object.__new__(cls)
+            vars(tree).update(zip([*leaves, *fixed], [*children, *structure], strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        tree = object.__new__(type(self))
+        vars(tree).update(vars(self), **changes)
+        return tree
