@@ -1,0 +1,256 @@
+"""Gradient projection for objectives that are not separable, with implicit gradients."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+
+from . import _backends, _implicit, _rounding
+from ._arrays import (
+    Shape,
+    as_leaf,
+    choose,
+    is_concrete,
+    positive_int,
+    problem_shape,
+    result_dtype,
+    working_dtype,
+)
+from ._backends.interface import Bounds, Optimum
+from ._closure import Closure
+from ._constraints import Constraints, shapes_of
+from ._descent import Outcome, Point, Settings, descend, norm
+from ._diagnose import Evidence, Rule, raise_failure
+from ._report import over_members, report
+from ._solution import Solution, SolverError, Status
+
+
+def minimize(
+    fun: Callable[..., Array],
+    y0: Any,
+    constraints: Constraints,
+    *,
+    args: tuple[Any, ...] = (),
+    method: str = "spectral",
+    tol: Any = None,
+    max_steps: int = 10_000,
+    history: bool = False,
+    backend: str = "auto",
+    autodiff: str = "reverse",
+    throw: bool = True,
+) -> Solution:
+    """Minimise the smooth convex function `fun(y, *args)` over `constraints`.
+
+    The result is differentiable with respect to the bounds, `args` and the arrays that `fun` closes
+    over, in memory that does not grow with the steps.
+
+    Args:
+        fun: From one member's y, of shape (n,), to a scalar.
+        y0: Any start, feasible or not; a previous answer is a warm start. Leading axes of `y0` and
+            of the bounds are a batch, which shares `args`.
+        constraints: The set.
+        args: Further arguments of `fun`.
+        method: "spectral" chooses its own steps; "diminishing" takes the paper's 1 / sqrt(k).
+        tol: Stop when the projected gradient step is this small beside y. The default is
+            eps ** (2/3): 4e-11 in float64 and 2e-5 in float32.
+        max_steps: A member that needs more fails, but keeps its last iterate.
+        history: Whether to record the objective at each step in `Solution.history`.
+        backend: The back end of the projections.
+        autodiff: "reverse" is a `jax.custom_vjp`; "forward" also allows `jvp` and `jacfwd`.
+        throw: Whether a failure raises when the inputs are concrete.
+
+    >>> smooth = lambda y: jnp.sum(jnp.diff(y) ** 2) + (y[0] - 3) ** 2
+    >>> print(jl.minimize(smooth, jnp.zeros(3), jl.ascending([1, 1, 1])).y.round(3))
+    [1. 1. 1.]
+    """
+    choose("method", method, ("spectral", "diminishing"))
+    choose("autodiff", autodiff, ("reverse", "forward"))
+    if isinstance(tol, numbers.Real) and not 0 <= float(tol) < np.inf:
+        raise ValueError(f"tol must be finite and not negative, not {tol}")
+    if not callable(fun):
+        raise ValueError(f"fun must be callable, not {type(fun).__name__}")
+    y0 = as_leaf(y0)
+    shape = problem_shape({"y0": jnp.shape(y0), **shapes_of(constraints)}, ruler="y0")
+    backend = _backends.resolve(backend, constraints, shape[-1])
+    settings = Settings(
+        backend, method == "spectral", positive_int("max_steps", max_steps, 0), history
+    )
+    objective, dtype = _trace(fun, args, shape[-1], (y0, constraints))
+    tol = _rounding.eps(working_dtype(dtype)) ** (2 / 3) if tol is None else tol
+
+    def run(*inputs: Any) -> Solution:
+        return _minimize(*inputs, shape, settings, dtype)
+
+    inputs = (objective, y0, constraints, tol)
+    if autodiff == "reverse" and not is_concrete(inputs):
+        run = _implicit.reverse_mode(run, _explain_nan if throw else None)
+    solution = run(*inputs)
+    if throw:
+        evidence = functools.partial(_evidence, y0, constraints, solution, max_steps, tol)
+        raise_failure(solution.status, inputs, shape, working_dtype(dtype), evidence)
+    return solution
+
+
+def _trace(fun: Any, args: Any, n: int, others: Any) -> tuple[Closure, np.dtype]:
+    """The objective, and the answer's dtype, in which the objective's arrays have a say."""
+    args = args if isinstance(args, tuple) else (args,)
+    # As arrays, new numbers are new data rather than a new program.
+    args = jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, float | np.ndarray | np.generic) else as_leaf(x),
+        args,
+    )
+
+    def trace(dtype: np.dtype) -> Closure:
+        example = jax.ShapeDtypeStruct((n,), working_dtype(dtype))
+        return Closure.of(lambda y: fun(y, *args), example, "fun")
+
+    objective = trace(guess := result_dtype(others))
+    if objective.result.shape:
+        raise ValueError(f"fun must return a scalar, but gave shape {objective.result.shape}")
+    dtype = result_dtype((others, objective))
+    return (objective if dtype == guess else trace(dtype)), dtype
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+def _minimize(
+    fun: Closure,
+    y0: Array,
+    constraints: Constraints,
+    tol: Array,
+    shape: Shape,
+    settings: Settings,
+    dtype: Any,
+) -> Solution:
+    working = working_dtype(dtype)
+
+    def member(rows: tuple[Array, Bounds]) -> Solution:
+        outcome = _descend(fun, *rows, jnp.asarray(tol, working), settings)
+        value, residual = outcome.point.value[None], outcome.residual[None]
+        solution = report(outcome.optimum, value, outcome.point.gradient, residual, dtype)
+        return solution._replace(
+            history=outcome.history.astype(dtype) if settings.history else None
+        )
+
+    y0 = jnp.asarray(y0, working) + jnp.zeros(shape[-1], working)
+    return over_members(member, (y0, Bounds.of(constraints, working)), shape[:-1])
+
+
+def _usable(optimum: Optimum) -> Array:
+    return optimum.ok | (optimum.status == Status.MAX_STEPS.value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _descend(fun: Closure, y0: Array, bounds: Bounds, tol: Array, settings: Settings) -> Outcome:
+    outcome = _backends.on(
+        settings.backend,
+        lambda name: descend(fun, y0, bounds, tol, settings._replace(backend=name)),
+    )
+    status, usable = outcome.optimum.status, _usable(outcome.optimum)
+    optimum = outcome.optimum.failing(jnp.where(usable, Status.OK.value, status))
+    point, residual = jax.tree.map(lambda x: jnp.where(usable[0], x, jnp.nan), outcome[1:3])
+    return outcome._replace(optimum=optimum._replace(status=status), point=point, residual=residual)
+
+
+@functools.partial(_descend.defjvp, symbolic_zeros=True)
+def _descend_tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
+    fun, d_fun, d_bounds = primals[0], tangents[0], tangents[2]
+    outcome = _descend(*primals, settings)
+    optimum, backend = outcome.optimum, settings.backend
+    ok, active, one = _usable(optimum)[0], optimum.active, jnp.ones(1, optimum.y.dtype)
+    y, level, gradient = (
+        jnp.where(ok, x, 1) for x in (optimum.y, optimum.level, outcome.point.gradient)
+    )
+    curvature = jax.lax.stop_gradient(jnp.where(ok, outcome.curvature, 1))
+
+    def along(function: Any) -> Any:
+        return _implicit.directional(function, fun, d_fun, [ok] * len(fun.arrays))
+
+    def hessian(v: Array) -> Array:
+        return jnp.where(ok, jax.jvp(jax.grad(fun), (y,), (jnp.where(ok, v, 0),))[1], 0)
+
+    def onto_face(v: Array) -> Array:
+        nothing = jnp.zeros_like(y)
+        return _implicit.tangent(active, one, jnp.where(ok, v, 0), nothing, nothing, backend)[0]
+
+    d_held, d_pinned = _implicit.bound_tangents(active, d_bounds)
+    d_value = (
+        along(lambda fun: fun(y))
+        + _implicit.envelope(gradient, level, active, d_held, d_pinned).sum()
+    )
+
+    # The least move that follows the bounds, then the move along the face that restores optimality.
+    forced, _ = _implicit.tangent(active, one, jnp.zeros_like(y), d_held, d_pinned, backend)
+    d_direct = along(lambda fun: jax.grad(fun)(y))
+    push = -(d_direct + hessian(forced)) / curvature
+    dy = forced + _solve_on_face(lambda v: hessian(v) / curvature, onto_face, push)
+    d_gradient = d_direct + hessian(dy)
+    d_level = _implicit.block_ratio(
+        jnp.where(_implicit.is_free(active), d_gradient, 0), one, active, backend
+    )
+
+    dy, d_level, d_value, d_gradient = (
+        jnp.where(ok, d, 0) for d in (dy, d_level, d_value, d_gradient)
+    )
+    d_optimum = Optimum(dy, d_level, *_implicit.constant(optimum[2:]))
+    return outcome, Outcome(
+        d_optimum, Point(dy, d_value, d_gradient), *_implicit.constant(outcome[2:])
+    )
+
+
+def _solve_on_face(hessian: Any, onto_face: Any, push: Array) -> Array:
+    """Conjugate gradients on the active face. NaN if they fail: the Hessian is singular there."""
+    eps, n = _rounding.eps(push.dtype), push.shape[-1]
+
+    def operator(v: Array) -> Array:
+        return onto_face(hessian(onto_face(v)))
+
+    def solve(operator: Any, b: Array) -> Array:
+        scale = jnp.where(norm(b) > 0, norm(b), 1)
+        # Projecting twice removes the rounding of a b that lies almost wholly off the face.
+        target, length = onto_face(onto_face(b / scale)), jnp.linalg.norm(b / scale)
+        floor = _rounding.BOUND_ULPS * eps * length
+        # Exact arithmetic needs n iterations; rounding delays that on an ill-conditioned face.
+        x, _ = cg(operator, target, tol=0.0, atol=floor, maxiter=10 * n + 100)
+        solved = jnp.linalg.norm(operator(x) - target) <= eps ** (1 / 3) * length
+        return jnp.where(solved, x * scale, jnp.nan)
+
+    return jax.lax.custom_linear_solve(operator, push, solve, symmetric=True)
+
+
+def _explain_nan(cotangents: Any, gradients: Any) -> None:
+    def has_nan(tree: Any) -> bool:
+        floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+        return any(bool(jnp.isnan(x).any()) for x in floats)
+
+    if is_concrete((cotangents, gradients)) and has_nan(gradients) and not has_nan(cotangents):
+        raise SolverError(
+            "the gradient of minimize does not exist here: conjugate gradients failed, so the "
+            "Hessian of fun is singular or not finite on the active face. Add a small "
+            "quadratic term"
+        )
+
+
+def _evidence(
+    y0: Any, constraints: Constraints, solution: Solution, max_steps: int, tol: Any
+) -> Evidence:
+    first = np.flatnonzero(np.asarray(solution.status))[0]
+    steps, residual = (np.ravel(x)[first] for x in (solution.steps, solution.residual))
+    cause = (
+        f"max_steps={max_steps} ran out"
+        if steps >= max_steps
+        else f"progress stopped at step {steps}"
+    )
+    reasons = {
+        Status.MAX_STEPS: f"{cause} with residual {float(residual):.3g}, above tol={tol:.3g}",
+        Status.NOT_CONVEX: f"fun is not convex: its slope fell along step {steps}",
+        Status.NOT_FINITE: f"fun or its gradient is not finite at any point tried for step {steps}",
+    }
+    return Evidence(
+        constraints, [Rule("y0", y0, np.isfinite(np.asarray(y0, float)), "finite")], reasons
+    )

@@ -1,0 +1,284 @@
+"""Separable convex costs for `solve`. Parameters broadcast like bounds, and are differentiable.
+
+Calling a cost gives the vector of per-coordinate costs. A cost that is defined on a half-line
+confines y to it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import _rounding
+from ._arrays import choose
+from ._backends.interface import Family
+from ._cost import ABOVE_ONE, NOT_NEGATIVE, POSITIVE, Cost
+from ._diagnose import Rule
+from ._pytree import Pytree, static
+from .demand import Exponential, _Demand
+
+__all__ = [
+    "Custom",
+    "Entropy",
+    "Linear",
+    "Logarithmic",
+    "Newsvendor",
+    "Power",
+    "Quadratic",
+    "Reciprocal",
+]
+
+
+class Quadratic(Cost):
+    """`weights * (y - center)**2 / 2`: a projection, with its value and prices.
+
+    >>> print(jl.solve(jl.costs.Quadratic([3.0, 1.0]), jl.Constraints(total=2)).prices)
+    [1. 1.]
+    """
+
+    center: Any = 0.0
+    weights: Any = 1.0
+    _ranges: ClassVar = {"weights": POSITIVE}
+
+    def __call__(self, y: Array) -> Array:
+        return self._slope(y) * (y - self.center) / 2
+
+    def _slope(self, y: Array) -> Array:
+        return self.weights * (y - self.center)
+
+    def _inverse(self, level: Array) -> Array:
+        return self.center + level / self.weights
+
+    def _family(self) -> tuple[Family, Sequence[Any]]:
+        return Family.QUADRATIC, (self.center, self.weights)
+
+
+class Linear(Cost):
+    """`slope * y`.
+
+    >>> print(jl.solve(jl.costs.Linear([2, 1, 3]), jl.Constraints(0, 2, total=3)).y)
+    [1. 2. 0.]
+    """
+
+    slope: Any
+
+    @property
+    def _may_be_flat(self) -> bool:
+        return True
+
+    def __call__(self, y: Array) -> Array:
+        return self.slope * y
+
+    def _slope(self, y: Array) -> Array:
+        return self.slope + jnp.zeros_like(y)
+
+    def _inverse(self, level: Array) -> Array:
+        return jnp.zeros_like(level)
+
+
+class Power(Cost):
+    """`coefficient * abs(y)**exponent + linear * y`, with an exponent above 1.
+
+    The paper's TP-1 is `Power(1/4, 4, v)`; its smoothing and flow costs are `Power(theta, p)`.
+
+    >>> print(jl.solve(jl.costs.Power([1, 8], 4), jl.Constraints(total=3)).y)
+    [2. 1.]
+    """
+
+    coefficient: Any
+    exponent: Any
+    linear: Any = 0.0
+    _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": ABOVE_ONE}
+
+    @property
+    def _may_be_flat(self) -> bool:
+        return True
+
+    def __call__(self, y: Array) -> Array:
+        return self.coefficient * jnp.abs(y) ** self.exponent + self.linear * y
+
+    def _slope(self, y: Array) -> Array:
+        steepness = self.coefficient * self.exponent * jnp.abs(y) ** (self.exponent - 1)
+        return jnp.where(y < 0, -steepness, steepness) + self.linear
+
+    def _inverse(self, level: Array) -> Array:
+        scaled = (level - self.linear) / (self.coefficient * self.exponent)
+        return jnp.sign(scaled) * jnp.abs(scaled) ** (1 / (self.exponent - 1))
+
+    def _family(self) -> tuple[Family, Sequence[Any]]:
+        return Family.POWER, (self.linear, self.coefficient * self.exponent, self.exponent - 1)
+
+
+class Reciprocal(Cost):
+    """`coefficient / abs(y - pole)**exponent`, for y on one `side` of the pole.
+
+    The paper's TP-2 is `Reciprocal(v, pole=1, side="below")`.
+
+    >>> print(jl.solve(jl.costs.Reciprocal([1, 4]), jl.Constraints(total=3)).y)
+    [1. 2.]
+    """
+
+    coefficient: Any
+    exponent: Any = 1.0
+    pole: Any = 0.0
+    side: str = static(default="above")
+    _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": POSITIVE}
+
+    def __post_init__(self) -> None:
+        choose("side", self.side, ("above", "below"))
+        super().__post_init__()
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.side == "above" else -1.0
+
+    def __call__(self, y: Array) -> Array:
+        return self.coefficient * jnp.abs(y - self.pole) ** -self.exponent
+
+    def _slope(self, y: Array) -> Array:
+        steepness = (
+            self.coefficient * self.exponent * jnp.abs(y - self.pole) ** (-self.exponent - 1)
+        )
+        return -self._sign * steepness
+
+    def _inverse(self, level: Array) -> Array:
+        ratio = self.coefficient * self.exponent / jnp.abs(level)
+        return self.pole + self._sign * ratio ** (1 / (self.exponent + 1))
+
+    def _domain(self) -> tuple[Any, Any]:
+        return (self.pole, None) if self.side == "above" else (None, self.pole)
+
+    def _family(self) -> tuple[Family, Sequence[Any]]:
+        scale = self._sign * self.coefficient * self.exponent
+        return Family.POLE, (self.pole, scale, self.exponent + 1)
+
+
+class Logarithmic(Cost):
+    """`-coefficient * log(y + offset)`: water-filling, with the noise levels as the offset.
+
+    >>> print(jl.solve(jl.costs.Logarithmic(offset=[1, 2, 9]), jl.Constraints(0, total=5)).y)
+    [3. 2. 0.]
+    """
+
+    coefficient: Any = 1.0
+    offset: Any = 0.0
+    _ranges: ClassVar = {"coefficient": POSITIVE}
+
+    def __call__(self, y: Array) -> Array:
+        return -self.coefficient * jnp.log(y + self.offset)
+
+    def _slope(self, y: Array) -> Array:
+        return -self.coefficient / jnp.abs(y + self.offset)
+
+    def _inverse(self, level: Array) -> Array:
+        return self.coefficient / jnp.abs(level) - self.offset
+
+    def _domain(self) -> tuple[Any, Any]:
+        return -self.offset, None
+
+    def _family(self) -> tuple[Family, Sequence[Any]]:
+        return Family.POLE, (-self.offset, self.coefficient, 1.0)
+
+
+class Entropy(Cost):
+    """`temperature * y * log(y) - scores * y`. On the simplex the answer is a softmax.
+
+    >>> print(jl.solve(jl.costs.Entropy(jnp.log(jnp.array([1.0, 3.0]))), jl.Constraints(total=1)).y)
+    [0.25 0.75]
+    """
+
+    scores: Any = 0.0
+    temperature: Any = 1.0
+    _ranges: ClassVar = {"temperature": POSITIVE}
+
+    def _log(self, y: Array) -> Array:
+        """Finite at 0, so that a coordinate with no supply has a finite price."""
+        least = _rounding.tiny(jnp.result_type(y, 1.0))
+        return jnp.log(jnp.where(y < least, least, y))
+
+    def __call__(self, y: Array) -> Array:
+        return y * (self.temperature * self._log(y) - self.scores)
+
+    def _slope(self, y: Array) -> Array:
+        return self.temperature * (self._log(y) + 1) - self.scores
+
+    def _curvature(self, y: Array) -> Array:
+        return self.temperature / jnp.maximum(y, _rounding.tiny(y.dtype))
+
+    def _inverse(self, level: Array) -> Array:
+        return jnp.exp((level + self.scores) / self.temperature - 1)
+
+    def _domain(self) -> tuple[Any, Any]:
+        return 0.0, None
+
+
+class Newsvendor(Cost):
+    """`underage * E max(D - y, 0) + overage * E max(y - D, 0)`, for a demand D from `jl.demand`.
+
+    >>> cost = jl.costs.Newsvendor(3, 1, jl.demand.Uniform(0, 8))
+    >>> print(jl.solve(cost, jl.ascending([2, 20])).y)
+    [2. 6.]
+    """
+
+    underage: Any
+    overage: Any
+    demand: _Demand
+    _ranges: ClassVar = {"underage": NOT_NEGATIVE, "overage": NOT_NEGATIVE}
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.demand, _Demand):
+            raise ValueError(
+                f"demand must come from jaxlac.demand, not {type(self.demand).__name__}"
+            )
+        super().__post_init__()
+
+    @property
+    def _may_kink(self) -> bool:
+        return self.demand._discrete
+
+    @property
+    def _may_be_flat(self) -> bool:
+        return True
+
+    @property
+    def _stake(self) -> Any:
+        return self.underage + self.overage
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        stake = jnp.add(self.underage, self.overage)
+        yield Rule("underage + overage", stake, stake > 0, "positive")
+
+    def __call__(self, y: Array) -> Array:
+        y = jnp.asarray(y)
+        return self._stake * self.demand._shortage(y) + self.overage * (y - self.demand._expected())
+
+    def _slope(self, y: Array) -> Array:
+        return self.overage - self._stake * self.demand._survival(y)
+
+    def _inverse(self, level: Array) -> Array:
+        return self.demand._exceeded(jnp.clip((self.overage - level) / self._stake, 0, 1))
+
+    def _family(self) -> tuple[Family, Sequence[Any]] | None:
+        if not isinstance(self.demand, Exponential):
+            return None
+        return Family.EXPONENTIAL, (self.underage, self.overage, self.demand.rate)
+
+
+class Custom(Pytree):
+    """A callable cost together with the inverse of its slope, which spares a numerical search.
+
+    `inverse(t)` is the y at which the slope is t. It need not respect the bounds, and is asked only
+    for t between the slopes at them. Both may close over arrays.
+
+    >>> cost = jl.costs.Custom(jnp.cosh, inverse=jnp.arcsinh)
+    >>> print(jl.solve(cost, jl.ascending([1, 3], equality=True)).y)
+    [1. 3.]
+    """
+
+    function: Callable[[Array], Array] = static()
+    inverse: Callable[[Array], Array] = static()
+
+    def __call__(self, y: Array) -> Array:
+        return self.function(y)
