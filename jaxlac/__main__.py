@@ -1,0 +1,84 @@
+"""Train production quantities for the paper's two-stage model, and report on the plan."""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import TwoStage, costs, demand, evaluate, train
+from ._backends import describe
+
+
+def model(grades: int, key: Array) -> tuple[TwoStage, Callable[[Array, int], Array]]:
+    """TP-3's recourse. The paper gives no yields: here better grades yield less and vary more."""
+    underage, overage, rate = (
+        jax.random.uniform(k, (grades,), minval=low, maxval=high)
+        for k, (low, high) in zip(
+            jax.random.split(key, 3), ((20, 25), (5, 10), (0.1, 0.2)), strict=True
+        )
+    )
+    worst_yield = jnp.linspace(0.0, 0.4, grades)
+
+    def sampler(key: Array, count: int) -> Array:
+        return jax.random.uniform(key, (count, grades), minval=worst_yield, maxval=1.0)
+
+    cost = costs.Newsvendor(underage, overage, demand.Exponential(rate))
+    return TwoStage(jnp.linspace(3.0, 2.5, grades) * (1 + worst_yield), cost), sampler
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return int(text)
+
+    return integer
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        "python -m jaxlac",
+        description=__doc__,
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    parser.add_argument("--grades", type=_at_least(1), default=50, help="number of grades")
+    parser.add_argument("--scenarios", type=_at_least(1), default=4096, help="scenarios a step")
+    parser.add_argument("--steps", type=_at_least(1), default=500, help="training steps")
+    parser.add_argument("--seed", type=_at_least(0), default=0, help="seed of the model and yields")
+    options = parser.parse_args(argv)
+
+    model_key, train_key, fresh_key = jax.random.split(jax.random.key(options.seed), 3)
+    problem, sampler = model(options.grades, model_key)
+    print(f"back end: {describe()}")
+    print(
+        f"{options.grades} grades, {options.steps} steps of {options.scenarios} scenarios",
+        flush=True,
+    )
+
+    run = functools.partial(train, problem, sampler, key=train_key, batch_size=options.scenarios)
+    start = run(steps=0, progress=False).state
+    run(steps=1, state=start, progress=False)  # Compile before the clock starts.
+    started = time.perf_counter()
+    fit = run(steps=options.steps, state=start)
+    rate = len(fit.history) * options.scenarios / (time.perf_counter() - started)
+    print(f"speed: {rate:,.0f} scenarios per second, sampled, solved and differentiated")
+    print(
+        "plan (alpha):",
+        np.array2string(np.asarray(fit.alpha), precision=2, threshold=200, prefix=" " * 14),
+        flush=True,
+    )
+
+    result = evaluate(problem, fit.alpha, sampler, key=fresh_key, chunk_size=5000, replications=0)
+    print(f"cost on {result.count:,} fresh scenarios, with 95% confidence intervals:")
+    print(f"  trained plan          {result.cost}")
+    print(f"  plan for mean yields  {result.baseline_cost}")
+    print(f"  saving                {result.saving}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Means with confidence intervals, from samples that arrive in chunks."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.scipy.special import betainc
+
+# From here on Student's t and the normal quantile differ by less than 0.3%.
+MANY_DEGREES = 500
+
+
+class Estimate(NamedTuple):
+    """A mean and its confidence interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __repr__(self) -> str:
+        return f"{self.mean:.6g} ± {self.high - self.mean:.2g}"
+
+
+class Moments(NamedTuple):
+    """The size, the mean and the summed squared deviations of a sample."""
+
+    size: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    def plus(self, sample: np.ndarray) -> "Moments":
+        sample = np.asarray(sample, np.float64)
+        size, change = self.size + len(sample), sample.mean() - self.mean
+        between = change**2 * self.size * len(sample) / size
+        squares = self.squares + len(sample) * sample.var() + between
+        return Moments(size, float(self.mean + change * len(sample) / size), float(squares))
+
+    def margin(self, tail: float) -> float:
+        """How far above the mean the truth lies with a chance of only `tail`."""
+        error = (self.squares / (self.size - 1) / self.size) ** 0.5
+        return student_quantile(tail, self.size - 1) * error
+
+    def estimate(self, confidence: float) -> Estimate:
+        margin = self.margin((1 - confidence) / 2)
+        return Estimate(self.mean, self.mean - margin, self.mean + margin)
+
+
+def student_quantile(tail: float, degrees: int) -> float:
+    """The t that Student's distribution exceeds with chance `tail`, for a tail of at most 1/2."""
+    degrees = min(degrees, MANY_DEGREES)
+    t = np.geomspace(1e-4, 1e6, 4096)
+    chances = np.asarray(jax.jit(betainc)(degrees / 2, 0.5, degrees / (degrees + t * t))) / 2
+    return float(np.interp(tail, chances[::-1], t[::-1]))

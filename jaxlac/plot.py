@@ -1,0 +1,86 @@
+"""Plots of solutions, training and plans. Needs matplotlib: install the `plot` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._constraints import Constraints
+from ._solution import Solution
+from ._train import Fit
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("jaxlac.plot needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["history", "plan", "solution"]
+
+
+def solution(result: Solution, constraints: Constraints, *, member: Any = ()) -> Figure:
+    """The prefix sums inside their bounds, with the active ones marked, above the prices.
+
+    `member` is the index of one problem in a batch.
+    """
+    shape = result.y.shape
+    result = jax.tree.map(lambda x: np.asarray(x, float)[member], result)
+    if result.y.ndim != 1:
+        raise ValueError(f"the solution has shape {shape}: choose one problem with member=")
+    figure, (top, bottom) = plt.subplots(
+        2, sharex=True, height_ratios=(2, 1), figsize=(7, 4.5), layout="constrained"
+    )
+    place, sums = np.arange(shape[-1]), np.cumsum(result.y)
+    for name, colour in (("prefix_upper", "C3"), ("prefix_lower", "C2")):
+        if (bound := getattr(constraints, name)) is not None:
+            values = np.broadcast_to(np.asarray(bound, float), shape)[member]
+            top.plot(
+                place, np.where(np.isfinite(values), values, np.nan), "--", color=colour, label=name
+            )
+    top.plot(place, sums, color="C0", label="cumsum(y)")
+    active = result.multipliers != 0
+    top.plot(place[active], sums[active], "o", color="black", markersize=5, label="active")
+    top.set(ylabel="prefix sum")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    bottom.stairs(
+        result.prices, np.arange(shape[-1] + 1) - 0.5, baseline=None, color="C1", linewidth=2
+    )
+    bottom.set(xlabel="coordinate", ylabel="price")
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def history(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The objective on each batch, and its running mean."""
+    ax = ax or _axes()
+    costs = np.asarray(fit.history, float)
+    ax.plot(costs, color="C0", alpha=0.35, linewidth=0.8, label="batch")
+    if (window := len(costs) // 25) > 1:
+        smooth = np.convolve(costs, np.ones(window) / window, mode="valid")
+        ax.plot(
+            np.arange(len(smooth)) + (window - 1) / 2, smooth, color="C0", label=f"mean of {window}"
+        )
+    ax.set(xlabel="step", ylabel="cost")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plan(alpha: Any, *, baseline: Any = None, ax: Axes | None = None) -> Axes:
+    """The quantity of each grade, beside a baseline plan if one is given."""
+    ax = ax or _axes()
+    plans = {"plan": alpha} if baseline is None else {"plan": alpha, "baseline": baseline}
+    width = 0.8 / len(plans)
+    for i, (name, quantities) in enumerate(plans.items()):
+        place = np.arange(len(quantities)) + (i + 0.5) * width - 0.4
+        ax.bar(place, np.asarray(quantities, float), width, color=("C0", "0.7")[i], label=name)
+    ax.set(xlabel="grade", ylabel="quantity")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if baseline is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _axes() -> Axes:
+    return plt.subplots(figsize=(7, 3), layout="constrained")[1]
