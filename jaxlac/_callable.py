@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._arrays import Shape, problem_shape, result_dtype, working_dtype
-from ._closure import Closure
+from ._arrays import Shape, problem_shape
+from ._closure import Closure, fitting_mask
 from ._cost import Cost
 from ._diagnose import Rule
 from ._pytree import static
@@ -53,7 +53,7 @@ class CallableCost(Cost):
                 return ok.reshape(*batch, *[1] * (x.ndim - len(batch)))
             return ok.any()
 
-        return [mask(x) for x in jax.tree.leaves(self)]
+        return [fitting_mask(mask(x), x) for x in jax.tree.leaves(self)]
 
 
 def trace_cost(
@@ -64,24 +64,28 @@ def trace_cost(
     Returns the dtype of the answer too, in which those arrays have a say.
     """
     length = (np.broadcast_shapes(*(s[-1:] for s in shapes.values())) or (1,))[-1:]
-    function = _trace(cost, length, result_dtype(others), "the cost")
-    result, dtype = function.result.shape, result_dtype((others, function))
+    function, dtype = _trace(cost, length, others, "the cost")
+    result = function.result.shape
     if not result or (length != (1,) and result[-1:] != length):
         _reject(length, result)
     shape = result if len(result) == 1 else problem_shape({"the cost": result, **shapes})
-    if shape != length or working_dtype(dtype) != working_dtype(result_dtype(others)):
-        function = _trace(cost, shape, dtype, "the cost")
+    if shape != length:
+        function, dtype = _trace(cost, shape, others, "the cost")
     if function.result.shape != shape:
         _reject(length, result)
-    inverse = _trace(cost.inverse, shape, dtype, "inverse") if isinstance(cost, Custom) else None
-    if inverse is not None and inverse.result.shape != shape:
-        raise ValueError(f"inverse must keep the shape {shape}, but gave {inverse.result.shape}")
+    inverse = None
+    if isinstance(cost, Custom):
+        inverse, _ = _trace(cost.inverse, shape, (others, function), "inverse")
+        if inverse.result.shape != shape:
+            raise ValueError(
+                f"inverse must keep the shape {shape}, not give {inverse.result.shape}"
+            )
     return CallableCost(function, inverse, shape), dtype
 
 
-def _trace(function: Any, shape: Shape, dtype: np.dtype, name: str) -> Closure:
+def _trace(function: Any, shape: Shape, others: Any, name: str) -> tuple[Closure, np.dtype]:
     try:
-        return Closure.of(function, jax.ShapeDtypeStruct(shape, working_dtype(dtype)), name)
+        return Closure.of(function, shape, others, name)
     except (TypeError, IndexError) as error:
         if isinstance(error, jax.errors.JAXTypeError):
             raise

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from ._arrays import Shape, result_dtype, working_dtype
+from ._placement import vary, varying_axes
 from ._pytree import Pytree, static
 
 
@@ -37,9 +39,22 @@ class Closure(Pytree):
     program: Program = static()
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any], example: Any, name: str) -> "Closure":
-        """Trace `function` on an array like `example`."""
+    def of(
+        cls, function: Callable[[Array], Any], shape: Shape, others: Any, name: str
+    ) -> tuple["Closure", np.dtype]:
+        """Trace `function` on an array of this shape. Also returns the dtype of the answer.
 
+        The array's type follows from `others` and from what the function closes over.
+        """
+        kind = result_dtype(others), varying_axes(others)
+        closure = cls._trace(function, shape, *kind, name)
+        joint = result_dtype((others, closure)), varying_axes((others, closure))
+        return closure if joint == kind else cls._trace(function, shape, *joint, name), joint[0]
+
+    @classmethod
+    def _trace(
+        cls, function: Any, shape: Shape, dtype: np.dtype, axes: frozenset[Any], name: str
+    ) -> "Closure":
         def single(y: Array) -> Array:
             result = function(y)
             if not isinstance(result, Array | np.ndarray | np.number | int | float):
@@ -48,6 +63,9 @@ class Closure(Pytree):
 
         if not callable(function):
             raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+        example: Any = jax.ShapeDtypeStruct(shape, working_dtype(dtype))
+        if axes:
+            example = vary(jnp.zeros(shape, example.dtype), axes)
         traced = jax.make_jaxpr(single)(example)
         arrays = tuple(jnp.asarray(x) for x in traced.consts)
         return cls(arrays, Program(_open(traced)))
@@ -57,8 +75,15 @@ class Closure(Pytree):
         return self.program.jaxpr.outvars[0].aval
 
     def __call__(self, y: Array) -> Array:
-        [result] = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.arrays, y)
-        return result.astype(y.dtype)
+        jaxpr = self.program.jaxpr
+        axes = jaxpr.invars[-1].aval.manual_axis_type.varying  # type: ignore[attr-defined]
+        [result] = jax.core.eval_jaxpr(jaxpr, (), *self.arrays, vary(y, axes))
+        return vary(result.astype(y.dtype), axes)
+
+
+def fitting_mask(mask: Array, array: Array) -> Any:
+    """The mask, unless under `shard_map` it would change the type that `array` was traced with."""
+    return mask if varying_axes(mask) <= varying_axes(array) else True
 
 
 def _open(traced: core.ClosedJaxpr) -> core.Jaxpr:

@@ -10,6 +10,8 @@ from ._arrays import Shape, is_concrete
 from ._constraints import Constraints
 from ._solution import InfeasibleError, SolverError, Status
 
+Member = tuple[int, ...]
+
 
 class Rule(NamedTuple):
     """A requirement on an input. `values` and `holds` broadcast to (*batch, n)."""
@@ -41,7 +43,7 @@ REASONS = {
 
 
 def raise_failure(
-    status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[[], Evidence]
+    status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[[Member], Evidence]
 ) -> None:
     """Raise for the first failed member, if there is one and the inputs are concrete."""
     if not is_concrete((status, inputs)) or not status.is_fully_addressable:
@@ -50,7 +52,7 @@ def raise_failure(
     if not status.any():
         return
     member = tuple(int(i) for i in np.argwhere(status)[0]) if status.ndim else ()
-    code, evidence = Status(status[member]), gather()
+    code, evidence = Status(status[member]), gather(member)
     where = f"batch member {member[0] if len(member) == 1 else member}: " if member else ""
 
     def row(values: Any) -> np.ndarray:

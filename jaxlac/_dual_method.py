@@ -25,6 +25,7 @@ from ._backends.interface import (
     Response,
     Search,
 )
+from ._placement import counter
 from ._response import Responder
 
 
@@ -87,14 +88,14 @@ def algorithm_1(
         root = _root(mirrored, span & found, supply, after)
         root = root._replace(trial=jnp.where(found, root.trial, 0))
         search = jax.tree.map(lambda new, old: jnp.where(span, new, old), root, search)
-        return search, ends & (place >= end), before, equations + found, count + 1
+        return search, ends & (place >= end), before, equations + found.astype(jnp.int32), count + 1
 
     def unfinished(state: Any) -> Array:
         return (state[2] >= 0).any() & (state[-1] < n)
 
     j = last_before(candidates, jnp.int32(n))
     unsolved = Search(zeros, zeros, zeros, jnp.full_like(start.flags, SOLVED))
-    state = (unsolved, jnp.zeros_like(ok), j, jnp.zeros_like(j), jnp.int32(0))
+    state = (unsolved, jnp.zeros_like(ok), j, jnp.zeros_like(j), counter())
     search, ends, _, equations, _ = jax.lax.while_loop(unfinished, outer, state)
 
     # Step 2. An equality is pinned whatever its multiplier.
@@ -141,6 +142,9 @@ def _root(respond: Any, span: Array, supply: Array, ceiling: Array) -> Search:
         gap_rate = total(jnp.where(gaps == gap, parts.gap_rate, 0))
         tally = trials.Tally(jnp.abs(excess), total(parts.mass), total(parts.rate), gap, gap_rate)
         ahead = trials.next_trial(search, tally, excess > 0, round)
+        # A span that cannot get down to its supply has no root. The next Case 2 absorbs it.
+        stuck = (excess > 0) & (tally.rate == 0) & (gap == jnp.inf)
+        ahead = ahead._replace(trial=jnp.where(stuck, floor, ahead.trial))
         return jax.tree.map(lambda new, old: jnp.where(live, new, old), ahead, search), round + 1
 
     def unfinished(state: Any) -> Array:
@@ -149,4 +153,4 @@ def _root(respond: Any, span: Array, supply: Array, ceiling: Array) -> Search:
     flags = jnp.where(span.any(axis=-1, keepdims=True), LIVE, SOLVED).astype(jnp.int8)
     floor = jnp.full_like(ceiling, -_rounding.largest(ceiling.dtype))
     start = Search(jnp.minimum(ceiling, 0), floor, ceiling, flags)
-    return jax.lax.while_loop(unfinished, step, (start, jnp.int32(0)))[0]
+    return jax.lax.while_loop(unfinished, step, (start, counter()))[0]

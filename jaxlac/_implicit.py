@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from . import _backends
 from ._arrays import shift
 from ._backends.interface import AT_LOWER, AT_UPPER, FREE, LOW_BITS, Bounds
+from ._placement import on_own_mesh, vary, varying_axes
 
 T = TypeVar("T")
 
@@ -28,6 +29,7 @@ def block_ratio(x: Array, weight: Array, active: Array, backend: str) -> Array:
     That solves `weight * t = x` among the t that are constant on blocks. Saying so lets JAX
     transpose and differentiate it without looking inside the back end.
     """
+    x, weight, active = vary((x, weight, active), varying_axes((x, weight, active)))
     fixed = jax.lax.stop_gradient(weight)
 
     def solve(_: Any, b: Array) -> Array:
@@ -120,7 +122,9 @@ def directional(function: Callable[[T], Any], tree: T, d_tree: T, masks: Sequenc
             jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
         )
 
-    primals = {i: jnp.broadcast_to(leaves[i], d.shape) for i, d in moving.items()}
+    primals = {
+        i: vary(jnp.broadcast_to(leaves[i], d.shape), varying_axes(d)) for i, d in moving.items()
+    }
     return jax.jvp(partial, (primals,), (moving,))[1]
 
 
@@ -142,9 +146,11 @@ def reverse_mode(
     cotangents that go in and come out.
     """
 
+    @on_own_mesh
     def forward(*inputs: Any) -> Any:
         return jax.vjp(function, *inputs)
 
+    @on_own_mesh
     def backward(pull_back: Any, cotangents: Any) -> Any:
         gradients = pull_back(cotangents)
         if inspect is not None:

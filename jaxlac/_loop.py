@@ -53,7 +53,8 @@ def run(
                     job, state[:3], done, min(length, end - done), optimizer, batch_size
                 )
                 losses, fault = np.asarray(losses)[: int(taken)], int(code)
-                state = State(*carry, np.concatenate([state.history.astype(losses.dtype), losses]))
+                history = np.concatenate([state.history.astype(losses.dtype), losses])
+                state = State._make([*carry, history])
                 ideal = length * STRETCH_SECONDS / (time.perf_counter() - started)
                 length = int(np.clip(ideal, 1, LONGEST_STRETCH))
                 if len(losses):
@@ -77,7 +78,7 @@ def _stretch(
         return (
             carry,
             losses.at[taken].set(loss.astype(losses.dtype)),
-            taken + (fault == FINE),
+            jnp.where(fault == FINE, taken + 1, taken),
             fault,
         )
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
 from . import _backends, _implicit, _rounding
 from ._arrays import (
@@ -19,18 +18,20 @@ from ._arrays import (
     is_concrete,
     positive_int,
     problem_shape,
-    result_dtype,
     working_dtype,
 )
 from ._backends.interface import Bounds, Optimum
-from ._closure import Closure
+from ._closure import Closure, fitting_mask
 from ._constraints import Constraints, shapes_of
-from ._descent import Outcome, Point, Settings, descend, norm
-from ._diagnose import Evidence, Rule, raise_failure
+from ._descent import Descent, Outcome, Settings
+from ._diagnose import Evidence, Member, Rule, raise_failure
+from ._placement import counter, on_own_mesh
 from ._report import over_members, report
 from ._solution import Solution, SolverError, Status
+from ._steps import Point, norm
 
 
+@on_own_mesh
 def minimize(
     fun: Callable[..., Array],
     y0: Any,
@@ -105,19 +106,14 @@ def _trace(fun: Any, args: Any, n: int, others: Any) -> tuple[Closure, np.dtype]
         lambda x: jnp.asarray(x) if isinstance(x, float | np.ndarray | np.generic) else as_leaf(x),
         args,
     )
-
-    def trace(dtype: np.dtype) -> Closure:
-        example = jax.ShapeDtypeStruct((n,), working_dtype(dtype))
-        return Closure.of(lambda y: fun(y, *args), example, "fun")
-
-    objective = trace(guess := result_dtype(others))
+    objective, dtype = Closure.of(lambda y: fun(y, *args), (n,), others, "fun")
     if objective.result.shape:
         raise ValueError(f"fun must return a scalar, but gave shape {objective.result.shape}")
-    dtype = result_dtype((others, objective))
-    return (objective if dtype == guess else trace(dtype)), dtype
+    return objective, dtype
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@on_own_mesh
 def _minimize(
     fun: Closure,
     y0: Array,
@@ -149,7 +145,7 @@ def _usable(optimum: Optimum) -> Array:
 def _descend(fun: Closure, y0: Array, bounds: Bounds, tol: Array, settings: Settings) -> Outcome:
     outcome = _backends.on(
         settings.backend,
-        lambda name: descend(fun, y0, bounds, tol, settings._replace(backend=name)),
+        lambda name: Descent(fun, bounds, tol, settings._replace(backend=name)).run(y0),
     )
     status, usable = outcome.optimum.status, _usable(outcome.optimum)
     optimum = outcome.optimum.failing(jnp.where(usable, Status.OK.value, status))
@@ -162,17 +158,21 @@ def _descend_tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     fun, d_fun, d_bounds = primals[0], tangents[0], tangents[2]
     outcome = _descend(*primals, settings)
     optimum, backend = outcome.optimum, settings.backend
-    ok, active, one = _usable(optimum)[0], optimum.active, jnp.ones(1, optimum.y.dtype)
+    ok, active, one = _usable(optimum)[0], optimum.active, jnp.ones_like(optimum.y[:1])
     y, level, gradient = (
         jnp.where(ok, x, 1) for x in (optimum.y, optimum.level, outcome.point.gradient)
     )
     curvature = jax.lax.stop_gradient(jnp.where(ok, outcome.curvature, 1))
 
     def along(function: Any) -> Any:
-        return _implicit.directional(function, fun, d_fun, [ok] * len(fun.arrays))
+        return _implicit.directional(
+            function, fun, d_fun, [fitting_mask(ok, x) for x in fun.arrays]
+        )
+
+    _, linearised = jax.linearize(jax.grad(fun), y)
 
     def hessian(v: Array) -> Array:
-        return jnp.where(ok, jax.jvp(jax.grad(fun), (y,), (jnp.where(ok, v, 0),))[1], 0)
+        return jnp.where(ok, linearised(jnp.where(ok, v, 0)), 0)
 
     def onto_face(v: Array) -> Array:
         nothing = jnp.zeros_like(y)
@@ -205,7 +205,7 @@ def _descend_tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
 
 def _solve_on_face(hessian: Any, onto_face: Any, push: Array) -> Array:
     """Conjugate gradients on the active face. NaN if they fail: the Hessian is singular there."""
-    eps, n = _rounding.eps(push.dtype), push.shape[-1]
+    eps = _rounding.eps(push.dtype)
 
     def operator(v: Array) -> Array:
         return onto_face(hessian(onto_face(v)))
@@ -215,12 +215,37 @@ def _solve_on_face(hessian: Any, onto_face: Any, push: Array) -> Array:
         # Projecting twice removes the rounding of a b that lies almost wholly off the face.
         target, length = onto_face(onto_face(b / scale)), jnp.linalg.norm(b / scale)
         floor = _rounding.BOUND_ULPS * eps * length
-        # Exact arithmetic needs n iterations; rounding delays that on an ill-conditioned face.
-        x, _ = cg(operator, target, tol=0.0, atol=floor, maxiter=10 * n + 100)
+        x = _conjugate_gradients(operator, target, floor)
         solved = jnp.linalg.norm(operator(x) - target) <= eps ** (1 / 3) * length
         return jnp.where(solved, x * scale, jnp.nan)
 
     return jax.lax.custom_linear_solve(operator, push, solve, symmetric=True)
+
+
+def _conjugate_gradients(operator: Any, target: Array, tolerance: Array) -> Array:
+    """JAX's own cannot run under `vmap` on an explicit mesh."""
+    # Exact arithmetic needs n iterations; rounding delays that on an ill-conditioned face.
+    limit = 10 * len(target) + 100
+
+    def step(state: Any) -> Any:
+        x, residual, direction, square, count = state
+        image = operator(direction)
+        length = square / (direction * image).sum()
+        residual -= length * image
+        ahead = (residual * residual).sum()
+        return (
+            x + length * direction,
+            residual,
+            residual + ahead / square * direction,
+            ahead,
+            count + 1,
+        )
+
+    def unfinished(state: Any) -> Array:
+        return (state[3] > tolerance**2) & (state[4] < limit)
+
+    start = (jnp.zeros_like(target), target, target, (target * target).sum(), counter())
+    return jax.lax.while_loop(unfinished, step, start)[0]
 
 
 def _explain_nan(cotangents: Any, gradients: Any) -> None:
@@ -237,10 +262,9 @@ def _explain_nan(cotangents: Any, gradients: Any) -> None:
 
 
 def _evidence(
-    y0: Any, constraints: Constraints, solution: Solution, max_steps: int, tol: Any
+    y0: Any, constraints: Constraints, solution: Solution, max_steps: int, tol: Any, member: Member
 ) -> Evidence:
-    first = np.flatnonzero(np.asarray(solution.status))[0]
-    steps, residual = (np.ravel(x)[first] for x in (solution.steps, solution.residual))
+    steps, residual = (np.asarray(x)[member] for x in (solution.steps, solution.residual))
     cause = (
         f"max_steps={max_steps} ran out"
         if steps >= max_steps

@@ -12,7 +12,8 @@ from . import _backends, _implicit
 from ._arrays import as_leaf, cast, choose, problem_shape, result_dtype, working_dtype
 from ._backends.interface import Bounds
 from ._constraints import Constraints, shapes_of
-from ._diagnose import Evidence, Rule, raise_failure
+from ._diagnose import Evidence, Member, Rule, raise_failure
+from ._placement import on_own_mesh
 from ._solution import Status
 
 
@@ -58,6 +59,7 @@ def project(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@on_own_mesh
 def _project(
     z: Array, weights: Array, constraints: Constraints, n: int, backend: str, autodiff: str
 ) -> tuple[Array, Array]:
@@ -65,12 +67,12 @@ def _project(
     working = working_dtype(dtype)
     z, weights = (jnp.atleast_1d(x) for x in cast((z, weights), working))
 
-    def solve(z: Array, weights: Array, bounds: Bounds) -> tuple[Array, Array]:
-        y, _, status = _projection(z, weights, bounds, n, backend)
+    def solve(z: Array, weights: Array, constraints: Constraints) -> tuple[Array, Array]:
+        y, _, status = _projection(z, weights, Bounds.of(constraints, working), n, backend)
         return y, status
 
     differentiable = _implicit.reverse_mode(solve) if autodiff == "reverse" else solve
-    y, status = differentiable(z, weights, Bounds.of(constraints, working))
+    y, status = differentiable(z, weights, constraints)
     return y.astype(dtype), status
 
 
@@ -93,7 +95,7 @@ def _projection_tangent(n: int, backend: str, primals: Any, tangents: Any) -> An
     return (y, active, status), (jnp.where(ok, dy, 0), *_implicit.constant((active, status)))
 
 
-def _evidence(z: Any, weights: Any, constraints: Constraints) -> Evidence:
+def _evidence(z: Any, weights: Any, constraints: Constraints, _: Member) -> Evidence:
     z, weights = np.asarray(z, np.float64), np.asarray(weights, np.float64)
     lower, upper = (
         np.asarray(absent if bound is None else bound, np.float64)

@@ -11,7 +11,8 @@ from ._response import beside
 
 def _relative(error: Array, scale: Array) -> Array:
     worst = jnp.maximum(error, 0).max(axis=-1, keepdims=True)
-    return worst / jnp.maximum(scale, _rounding.tiny(error.dtype))
+    # Below this scale, numbers lose digits to underflow.
+    return worst / jnp.maximum(scale, _rounding.tiny(error.dtype) / _rounding.eps(error.dtype))
 
 
 def infeasibility(optimum: Optimum, bounds: Bounds) -> Array:

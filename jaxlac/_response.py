@@ -10,6 +10,7 @@ from . import _rounding
 from ._backends import trials
 from ._backends.interface import Bounds, Response
 from ._cost import Cost
+from ._placement import counter
 
 # As for levels: up to 32 steps for the exponent and 64 for the digits, at least every other step.
 MAX_ITERATIONS = 200
@@ -115,9 +116,9 @@ class Responder(NamedTuple):
             return state[-2].any() & (state[-1] < MAX_ITERATIONS)
 
         inside = (guess >= low) & (guess <= high) & (guess > self.first) & (guess < self.last)
-        start = jnp.where(inside, guess, self._between(low, high, jnp.int32(0)))
+        start = jnp.where(inside, guess, self._between(low, high, counter()))
         unknown = jnp.full_like(start, jnp.inf)
-        state = (start, low, high, unknown, unknown, wanted, jnp.int32(0))
+        state = (start, low, high, unknown, unknown, wanted, counter())
         y, _, _, stride, *_ = jax.lax.while_loop(unfinished, step, state)
 
         nearby = jnp.abs(self.cost._slope(y * (1 - 1 / 64)))

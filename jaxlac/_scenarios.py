@@ -87,7 +87,9 @@ def draw(source: Any, key: Array, count: int) -> Scenarios:
 
     # One from each run of neighbours: less variance, and no scenario leaves its device.
     def pick(x: Array) -> Array:
-        return jax.vmap(lambda run, i: run[i])(x.reshape(count, -1, *x.shape[1:]), offsets)
+        runs = x.reshape(count, available // count, *x.shape[1:])
+        placed = offsets + jnp.zeros_like(runs[(slice(None), *[0] * x.ndim)], offsets.dtype)
+        return jax.vmap(lambda run, i: run[i])(runs, placed)
 
     offsets = jax.random.randint(key, (count,), 0, available // count)
     return jax.tree.map(pick, source)

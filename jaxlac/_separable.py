@@ -26,6 +26,7 @@ from ._callable import CallableCost
 from ._cost import Cost
 from ._dual_method import algorithm_1
 from ._local import Local, defects
+from ._placement import counter
 from ._response import Responder, is_numeric
 from ._solution import Status
 
@@ -85,12 +86,13 @@ def _sweep(
         ahead = passes.advance(search, new, bounds, round)
         y_low = jnp.where(ahead.low != search.low, new.y, y_low)
         y_high = jnp.where(ahead.high != search.high, new.y, y_high)
-        return ahead, new, (y_low, y_high), rounds + live.any(axis=-1, keepdims=True), round + 1
+        rounds = jnp.where(live.any(axis=-1, keepdims=True), rounds + 1, rounds)
+        return ahead, new, (y_low, y_high), rounds, round + 1
 
     zeros = start.trial
     rounds = jnp.zeros_like(zeros[..., :1], jnp.int32)
     first = Response(respond.lower, zeros, zeros)
-    state = (start, first, (respond.lower, respond.upper), rounds, jnp.int32(0))
+    state = (start, first, (respond.lower, respond.upper), rounds, counter())
     return jax.lax.while_loop(unfinished, round_, state)[:4]
 
 

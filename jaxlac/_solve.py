@@ -1,10 +1,12 @@
 """The exact, differentiable solver for separable costs."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import _backends, _implicit, _rounding, _separable
@@ -13,12 +15,15 @@ from ._backends.interface import LOW_BITS, ON_KINK, Bounds, Optimum, first_failu
 from ._callable import CallableCost, trace_cost
 from ._constraints import Constraints, shapes_of
 from ._cost import Cost
-from ._diagnose import Evidence, raise_failure
-from ._local import Local
+from ._diagnose import REASONS, Evidence, Member, raise_failure
+from ._local import Local, defects
+from ._placement import on_own_mesh
 from ._report import over_members, report
 from ._residual import infeasibility, kkt_residual
-from ._response import beside
+from ._response import Responder, beside
 from ._solution import Solution, Status
+
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -29,6 +34,7 @@ class Plan(NamedTuple):
     dual_sign: int
 
 
+@on_own_mesh
 def solve(
     cost: Any,
     constraints: Constraints,
@@ -68,7 +74,7 @@ def solve(
     plan = _plan(method, backend, constraints, shape[-1])
     solution = _solve(cost, constraints, shape, plan, dtype)
     if throw:
-        evidence = functools.partial(_evidence, cost, constraints, plan, solution, shape)
+        evidence = functools.partial(_evidence, cost, constraints, plan, solution)
         working = working_dtype(solution.y.dtype)
         raise_failure(solution.status, (cost, constraints), shape, working, evidence)
     return solution
@@ -84,6 +90,7 @@ def _plan(method: str, backend: str, constraints: Constraints, n: int) -> Plan:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@on_own_mesh
 def _solve(cost: Cost, constraints: Constraints, shape: Shape, plan: Plan, dtype: Any) -> Solution:
     dtype = dtype or result_dtype((cost, constraints))
     working = working_dtype(dtype)
@@ -96,6 +103,11 @@ def _solve(cost: Cost, constraints: Constraints, shape: Shape, plan: Plan, dtype
         return report(optimum, value, slope, residual, dtype)
 
     bounds = Bounds.of(_within_domain(cost, cast(constraints, working)), working)
+    return _over_batch(members, cost, bounds, shape)
+
+
+def _over_batch(members: Callable[[Bounds], T], cost: Cost, bounds: Bounds, shape: Shape) -> T:
+    """A callable that was traced for one member is mapped; any other cost takes the whole batch."""
     one_at_a_time = isinstance(cost, CallableCost) and len(cost.shape) == 1
     return over_members(members, bounds, shape[:-1] if one_at_a_time else ())
 
@@ -112,9 +124,7 @@ def _within_domain(cost: Cost, constraints: Constraints) -> Constraints:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _optimum(cost: Cost, bounds: Bounds, plan: Plan) -> tuple[Optimum, Array, Array]:
     """The optimum, its value and the slopes there."""
-    optimum = _backends.on(
-        plan.backend, lambda name: _separable.optimum(cost, bounds, plan.n, name, plan.dual_sign)
-    )
+    optimum = _raw_optimum(cost, bounds, plan)
     local = Local.of(cost, optimum.y, optimum.level, bounds)
     value = _values(cost, optimum.y, local.point).sum(axis=-1, keepdims=True)
     checks: list[Any] = [(~rule.holds, Status.INVALID) for rule in cost._rules()]
@@ -126,6 +136,12 @@ def _optimum(cost: Cost, bounds: Bounds, plan: Plan) -> tuple[Optimum, Array, Ar
     optimum = optimum.failing(first_failure(*checks))
     value, slope = (jnp.where(optimum.ok, x, jnp.nan) for x in (value, local.left))
     return optimum, value, slope
+
+
+def _raw_optimum(cost: Cost, bounds: Bounds, plan: Plan) -> Optimum:
+    return _backends.on(
+        plan.backend, lambda name: _separable.optimum(cost, bounds, plan.n, name, plan.dual_sign)
+    )
 
 
 def _values(cost: Cost, y: Array, point: Array) -> Array:
@@ -178,14 +194,36 @@ def _optimum_tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
 
 
 def _evidence(
-    cost: Cost, constraints: Constraints, plan: Plan, solution: Solution, shape: Shape
+    cost: Cost, constraints: Constraints, plan: Plan, solution: Solution, member: Member
 ) -> Evidence:
-    reasons = {
-        Status.INVALID: "the cost is not separable: one of its entries depends on another "
-        "coordinate. Use minimize"
-    }
-    if plan.dual_sign:
-        reasons[Status.NOT_CONVEX] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
+    constraints, status = _within_domain(cost, constraints), Status(int(solution.status[member]))
+    reasons = {}
+    if isinstance(cost, CallableCost):
+        reasons[Status.INVALID] = "the cost is not separable (use minimize): it couples coordinates"
+    if status in (Status.NOT_CONVEX, Status.NOT_FINITE, *reasons):
+        bounds = Bounds.of(constraints, working_dtype(solution.y.dtype))
+        suspects = np.asarray(_suspects(cost, bounds, solution.y.shape, plan)[status])[member]
+        if suspects.any():
+            reasons[status] = f"{(REASONS | reasons)[status]} at index {suspects.argmax()}"
+        elif status == Status.NOT_CONVEX and plan.dual_sign:
+            reasons[status] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
     confined = any(end is not None for end in cost._domain())
     note = "; lower and upper include the cost's own domain" if confined else ""
-    return Evidence(_within_domain(cost, constraints), list(cost._rules()), reasons, note)
+    return Evidence(constraints, list(cost._rules()), reasons, note)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _suspects(cost: Cost, bounds: Bounds, shape: Shape, plan: Plan) -> dict[Status, Array]:
+    """The coordinates to blame for each status. A failed result is blank, so this solves again."""
+
+    def members(bounds: Bounds) -> dict[Status, Array]:
+        y, level, *_ = _raw_optimum(cost, bounds, plan)
+        local = Local.of(cost, y, level, bounds)
+        finite = jnp.isfinite(_values(cost, y, local.point)) & ~jnp.isnan(local.left + local.right)
+        found = {Status.NOT_FINITE: ~finite, Status.NOT_CONVEX: jnp.zeros_like(finite)}
+        if isinstance(cost, CallableCost):
+            respond = Responder.of(cost, bounds, jnp.zeros_like(y))
+            found |= {status: where for where, status in defects(y, respond)}
+        return found
+
+    return _over_batch(members, cost, bounds, shape)

@@ -1,13 +1,14 @@
 """Means with confidence intervals, from samples that arrive in chunks."""
 
+import statistics
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.scipy.special import betainc
 
-# From here on Student's t and the normal quantile differ by less than 0.3%.
-MANY_DEGREES = 500
+# From here on Student's t is within 0.1% of the normal, down to tails of 0.001.
+MANY_DEGREES = 3000
 
 
 class Estimate(NamedTuple):
@@ -47,7 +48,8 @@ class Moments(NamedTuple):
 
 def student_quantile(tail: float, degrees: int) -> float:
     """The t that Student's distribution exceeds with chance `tail`, for a tail of at most 1/2."""
-    degrees = min(degrees, MANY_DEGREES)
+    if degrees >= MANY_DEGREES:
+        return -statistics.NormalDist().inv_cdf(tail)
     t = np.geomspace(1e-4, 1e6, 4096)
     chances = np.asarray(jax.jit(betainc)(degrees / 2, 0.5, degrees / (degrees + t * t))) / 2
     return float(np.interp(tail, chances[::-1], t[::-1]))

@@ -9,6 +9,7 @@ from jax import Array
 from .. import _rounding
 from .._arrays import is_last
 from .._constraints import Constraints
+from .._placement import on_mesh
 from .._solution import Status
 
 # An active set is one int8 a coordinate. Bits 0 and 1 say what holds the coordinate, bits 2 and 3
@@ -47,7 +48,7 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, constraints: Constraints, dtype: Any) -> "Bounds":
         def fill(bound: Any, absent: float) -> Array:
-            return jnp.atleast_1d(jnp.asarray(absent if bound is None else bound, dtype))
+            return on_mesh(jnp.array(absent if bound is None else bound, dtype, ndmin=1))
 
         total = constraints.total
         return cls(
@@ -55,7 +56,7 @@ class Bounds(NamedTuple):
             fill(constraints.upper, jnp.inf),
             fill(constraints.prefix_lower, -jnp.inf),
             fill(constraints.prefix_upper, jnp.inf),
-            None if total is None else jnp.asarray(total, dtype)[..., None],
+            None if total is None else on_mesh(jnp.asarray(total, dtype)[..., None]),
         )
 
     def box(self, n: int) -> tuple[Array, Array]:
@@ -121,7 +122,7 @@ class Search(NamedTuple):
     flags: Array
 
 
-def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
+def first_failure(*checks: tuple[Array | bool, int | Array]) -> Array:
     """For each member, the status of the first check that any of its coordinates fails."""
     status = jnp.int32(Status.OK)
     for failed, code in reversed(checks):

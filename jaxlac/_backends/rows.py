@@ -9,6 +9,8 @@ from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._placement import on_own_mesh, vary, varying_axes
+
 Routine = Callable[..., Sequence[Array]]
 
 
@@ -26,19 +28,10 @@ def varying_like(routine: Routine) -> Routine:
     """Inside `shard_map`, mark the results as varying over every axis that an operand does."""
 
     def call(*operands: Array) -> Sequence[Array]:
-        axes = frozenset().union(*map(_varying_axes, operands))
-
-        def vary(x: Array) -> Array:
-            missing = tuple(axes - _varying_axes(x))
-            return jax.lax.pcast(x, missing, to="varying") if missing else x
-
-        return [vary(x) for x in routine(*map(vary, operands))]
+        axes = varying_axes(operands)
+        return vary(list(routine(*vary(operands, axes))), axes)
 
     return call
-
-
-def _varying_axes(x: Array) -> frozenset[Any]:
-    return jax.typeof(x).manual_axis_type.varying
 
 
 def rowwise(routine: Routine) -> Routine:
@@ -46,7 +39,6 @@ def rowwise(routine: Routine) -> Routine:
 
     `vmap` then makes one call for the whole batch, and each device solves its own shard of it.
     """
-    routine = varying_like(routine)
     partitioned = custom_partitioning(lambda *operands: routine(*operands))
 
     def partition(mesh: Any, operands: Any, results: Any) -> Any:
@@ -59,6 +51,7 @@ def rowwise(routine: Routine) -> Routine:
     partitioned.def_partition(partition, sharding_rule=_sharding_rule)
 
     @jax.custom_batching.custom_vmap
+    @on_own_mesh
     def batched(*operands: Array) -> Sequence[Array]:
         axes = _batch_axes(operands, operands, lambda x: jax.typeof(x).sharding)
         explicit = [s for x in operands if any((s := jax.typeof(x).sharding).spec)]
@@ -66,7 +59,9 @@ def rowwise(routine: Routine) -> Routine:
             return partitioned(*operands)
         mesh, specs = explicit[0].mesh, tuple(_spec(x, axes) for x in operands)
         placed = jax.sharding.reshard(operands, tuple(NamedSharding(mesh, s) for s in specs))
-        local = jax.shard_map(routine, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*axes))
+        local = jax.shard_map(
+            varying_like(routine), mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*axes)
+        )
         return local(*placed)
 
     @batched.def_vmap
@@ -74,7 +69,7 @@ def rowwise(routine: Routine) -> Routine:
         results = batched(*(x if b else x[None] for x, b in zip(operands, is_batched, strict=True)))
         return results, [True] * len(results)
 
-    return lambda *operands: batched(*same_rank(operands))
+    return varying_like(lambda *operands: batched(*same_rank(operands)))
 
 
 def _batch_axes(operands: Any, arrays: Any, sharding_of: Callable[[Any], Any]) -> list[Any]:

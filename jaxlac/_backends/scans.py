@@ -24,18 +24,18 @@ def scan(combine: Callable[[T, T], T], items: T, *, reverse: bool = False) -> T:
     place = jnp.arange(n, dtype=jnp.int32)
     distance = n - 1 - place if reverse else place
 
-    def double(step: Array, own: Any) -> Any:
-        reach = jnp.left_shift(jnp.int32(1), step)
+    def double(own: Any, reach: Array) -> Any:
         incoming: Any = tuple(jnp.roll(x, -reach if reverse else reach, axis=-1) for x in own)
         joined = combine(incoming, own)
         return tuple(jnp.where(distance >= reach, *pair) for pair in zip(joined, own, strict=True))
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32((n - 1).bit_length()), double, items)
+    reaches = 1 << jnp.arange((n - 1).bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(lambda own, reach: (double(own, reach), None), items, reaches)[0]
 
 
 def _aligned(items: Any) -> Any:
     """The items with one shape and placement, as a loop's carry needs."""
-    never = jnp.zeros_like(functools.reduce(jnp.logical_or, (x != 0 for x in items)))
+    never = jnp.zeros_like(functools.reduce(jnp.logical_or, (x.astype(bool) for x in items)))
     return tuple(jnp.where(never, x, x) for x in items)
 
 

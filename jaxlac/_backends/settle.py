@@ -5,6 +5,8 @@ its constraints are dependent. Such a block takes the highest level (the smalles
 own coordinates and its neighbours allow, which is the derivative for adding supply. Whichever
 limit it meets says how to drop a constraint: its own coordinate becomes free, or it joins the
 neighbour. Where no supply can be added it takes the lowest level instead.
+
+A constraint that is met exactly counts as active even if its multiplier is 0.
 """
 
 from typing import Any
@@ -28,7 +30,7 @@ def settle(
     free = ~(at_lower | at_upper | (left < right))
     floor = jnp.where(at_lower, -jnp.inf, jnp.minimum(left, level))
     ceiling = jnp.where(at_upper, jnp.inf, jnp.maximum(right, level))
-    tight_low, tight_high = _tight(y, pins, bounds)
+    tight_low, tight_high, touching = _tight(y, pins, bounds)
     tight = tight_low | tight_high
     anchored = _anchored(free, tight)
 
@@ -55,7 +57,7 @@ def settle(
         anchored.all(), lambda: (level, nothing, nothing), choose_levels
     )
     between_anchors = anchored & shift(anchored, -1, True)
-    pinned = jnp.where(between_anchors, pins != 0, tight & ~crossed)
+    pinned = jnp.where(between_anchors, touching, tight & ~crossed)
     rises = jnp.where(tight_low & tight_high, shift(level, -1, 0) >= level, tight_high)
     pin = jnp.where(pinned, jnp.where(rises, PIN_UPPER, PIN_LOWER), 0)
     presses_up = jnp.where(at_lower & at_upper, level > left, at_upper)
@@ -63,8 +65,8 @@ def settle(
     return level, (jnp.where(free | enters, FREE, held) | pin).astype(jnp.int8)
 
 
-def _tight(y: Array, pins: Array, bounds: Bounds) -> tuple[Array, Array]:
-    """Which prefixes touch their lower and their upper bound, to rounding."""
+def _tight(y: Array, pins: Array, bounds: Bounds) -> tuple[Array, Array, Array]:
+    """Which prefixes are on their lower and their upper bound to rounding, and on one exactly."""
     pinned, sums = pins != 0, bounds.pinned_sums(pins)
     first = scans.starts_of(pinned)
     origin = shift(sums, 1, 0)
@@ -72,7 +74,7 @@ def _tight(y: Array, pins: Array, bounds: Bounds) -> tuple[Array, Array]:
     running = jnp.where(pinned, sums, running)
     slack = _rounding.BOUND_ULPS * _rounding.eps(y.dtype) * mass
     low, high = bounds.corridor(y.shape[-1])
-    return running - low <= slack, high - running <= slack
+    return running - low <= slack, high - running <= slack, (running == low) | (running == high)
 
 
 def _anchored(free: Array, tight: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from .. import _rounding
 from .._arrays import blank, shift
+from .._placement import counter
 from .._solution import Status
 from . import scans, trials
 from .interface import (
@@ -43,15 +44,15 @@ def check(bounds: Bounds, n: int) -> Array:
     low, high = bounds.corridor(n)
     zeros = blank((bounds, jnp.zeros(n, lower.dtype)))
     # The least and, negated, the greatest value that each prefix can take.
-    reach = scans.clipped_sums(
-        jnp.stack([down(lower) + zeros, down(-upper) + zeros]),
-        jnp.stack([down(low) + zeros, down(-high) + zeros]),
-        jnp.full((), jnp.inf, lower.dtype),
+    least = jnp.expand_dims(jnp.array([True, False]), range(1, zeros.ndim + 1))
+    terms, floors = (
+        down(jnp.where(least, a, -b) + zeros) for a, b in ((lower, upper), (low, high))
     )
+    reach = scans.clipped_sums(terms, floors, jnp.full((), jnp.inf, lower.dtype))
     empty = (reach[0] > -reach[1]) | (down(bounds.lower) > up(bounds.upper))
     empty |= (down(bounds.prefix_lower) > up(high)) | (down(low) > up(bounds.prefix_upper))
-    for least, most in ((bounds.lower, bounds.upper), (low, high)):
-        empty |= (least == jnp.inf) | (most == -jnp.inf)
+    for bottom, top in ((bounds.lower, bounds.upper), (low, high)):
+        empty |= (bottom == jnp.inf) | (top == -jnp.inf)
     nans = [(jnp.isnan(bound), Status.INVALID) for bound in jax.tree.leaves(bounds)]
     return first_failure(*nans, (empty, Status.INFEASIBLE))
 
@@ -86,16 +87,24 @@ def advance(search: Search, response: Response, bounds: Bounds, round: Array) ->
 
 
 def _events(y: Array, pins: Array, bounds: Bounds) -> Array:
-    """+1 where the running sum overflows its bound and -1 where it falls short.
+    """+1 where the clipped running sum overflows its bound, and -1 where it falls short.
 
-    Sums run from their segment's start, so that their rounding is at the segment's own scale.
+    In a long row the sums are far coarser than y. So a second scan measures from the first one's
+    sums, and its rounding is at the scale of y.
     """
-    pinned, sums = pins != 0, bounds.pinned_sums(pins)
-    origin = scans.take(shift(sums, 1, 0), scans.latest(scans.starts_of(pinned)))
-    low, high = (jnp.where(pinned, sums, side) - origin for side in bounds.corridor(y.shape[-1]))
-    running = scans.clipped_sums(y, jnp.where(pinned, 0, low), jnp.where(pinned, 0, high))
-    before = shift(running, 1, 0)
-    return (y > high - before).astype(jnp.int8) - (y < low - before).astype(jnp.int8)
+    sums = bounds.pinned_sums(pins)
+    low, high = (jnp.where(pins != 0, sums, side) for side in bounds.corridor(y.shape[-1]))
+
+    def measure(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reference = state[0]
+        terms = y - (reference - shift(reference, 1, 0))
+        floor, ceiling = low - reference, high - reference
+        running = scans.clipped_sums(terms, floor, ceiling)
+        before = shift(running, 1, 0)
+        over, short = terms > ceiling - before, terms < floor - before
+        return running, over.astype(jnp.int8) - short.astype(jnp.int8)
+
+    return jax.lax.fori_loop(0, 2, measure, (jnp.zeros_like(y), jnp.zeros_like(pins)))[1]
 
 
 def _tally(response: Response, down: Array, pins: Array, bounds: Bounds) -> trials.Tally:
@@ -135,7 +144,7 @@ def search_levels(z: Array, weights: Array, bounds: Bounds, ok: Array) -> tuple[
 
     def round_(state: Any) -> Any:
         search, z, offset, rounds, round = state
-        rounds += is_live(search).any(axis=-1, keepdims=True)
+        rounds = jnp.where(is_live(search).any(axis=-1, keepdims=True), rounds + 1, rounds)
         search = advance(search, respond(z, search.trial), bounds, round)
         search, moved = _recentre(search)
         return search, z + moved * rate, offset + moved, rounds, round + 1
@@ -146,7 +155,7 @@ def search_levels(z: Array, weights: Array, bounds: Bounds, ok: Array) -> tuple[
         z,
         zeros,
         jnp.zeros_like(z[..., :1], jnp.int32),
-        jnp.int32(0),
+        counter(),
     )
     search, z, offset, rounds, _ = jax.lax.while_loop(unfinished, round_, start)
     return respond(z, search.trial).y, offset + search.trial, search.flags, rounds

@@ -51,7 +51,8 @@ def bisect(near: Array, far: Array, seed: Array, far_is_open: Array, growth: Arr
     open. Such a step goes no further than a factor `growth` from `far`, or from `seed`.
     """
     bits = jnp.dtype(f"int{8 * near.dtype.itemsize}")
-    least = jnp.maximum(near, _rounding.tiny(near.dtype))
+    # Below the grain at 0, so that a bracket that closes in on 0 collapses.
+    least = jnp.maximum(near, _rounding.tiny(near.dtype) / 2)
     a, b = (jax.lax.bitcast_convert_type(x, bits) for x in (least, far))
     middle = jax.lax.bitcast_convert_type(a + ((b - a) >> 1), near.dtype)
     return jnp.where(

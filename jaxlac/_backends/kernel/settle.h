@@ -33,12 +33,13 @@ auto classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     running = pick(pinned, pin, running + y);
     mass += abs(y);
     const V slack = limits.bound_slack * mass;
-    const auto low = running - (is_total ? t.total : t.prefix_lower[k]) <= slack;
-    const auto high = (is_total ? t.total : t.prefix_upper[k]) - running <= slack;
+    const V below = running - (is_total ? t.total : t.prefix_lower[k]);
+    const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
+    const auto low = below <= slack, high = above <= slack, touching = (below == 0) | (above == 0);
     mass = pick(pinned, abs(pin), mass);
 
     const auto rises = high & ((!low) | ((k + 1 < t.n ? t.level[k + 1] : V{}) >= t.level[k]));
-    t.active[k] = held | pick(pinned, pick(rises, code(kPinUpper), code(kPinLower)), code(0));
+    t.active[k] = held | pick(touching, pick(rises, code(kPinUpper), code(kPinLower)), code(0));
     t.tight[k] = pick(low, code(kPinLower), code(0)) | pick(high, code(kPinUpper), code(0));
     has_free |= held == kFree;
     dependent |= (low | high) & !has_free;

@@ -37,7 +37,8 @@ struct Schedule {
 template <class V>
 JAXLAC_INLINE V bisect(V trial, V end, V gap, const Schedule& schedule, const Limits& limits) {
   const V near = min(abs(trial), abs(end)), far = max(abs(trial), abs(end));
-  const V middle = from_bits<V>((bits(max(near, splat<V>(limits.tiny))) >> 1) + (bits(far) >> 1));
+  const Int<V> least = bits(max(near, splat<V>(limits.tiny / 2)));
+  const V middle = from_bits<V>(least + ((bits(far) - least) >> 1));
   const V seed = pick(near + gap < far, near + gap, near);
   const V grown = pick(seed > 0, min(max(middle, seed), seed * schedule.growth), middle);
   const V shrunk = pick(near == 0, max(middle, far * schedule.shrink), middle);

@@ -1,0 +1,63 @@
+"""Keeping JAX's types consistent under `shard_map` and explicit sharding."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.sharding import PartitionSpec
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _types(tree: Any) -> Iterator[Any]:
+    return (jax.typeof(x) for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` over which any leaf differs."""
+    return frozenset().union(*(t.manual_axis_type.varying for t in _types(tree)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """The same values, marked as differing over these axes."""
+
+    def mark(x: Any) -> Any:
+        missing = tuple(axes - varying_axes(x))
+        return jax.lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def on_own_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace in the explicit mesh of the arguments, even if the caller has not set it.
+
+    Otherwise the constants that the function makes belong to no mesh, and `vmap` rejects them.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        meshes = (t.sharding.mesh for t in _types((args, kwargs)))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*args, **kwargs)
+        current = jax.sharding.get_abstract_mesh()
+        with jax.sharding.use_abstract_mesh(mesh if current.empty else current):
+            placed = jax.tree.map(
+                lambda x: on_mesh(x) if isinstance(x, jax.core.Tracer) else x, args
+            )
+            return function(*placed, **kwargs)
+
+    return call
+
+
+def on_mesh(x: jax.Array) -> jax.Array:
+    """A constant, on the explicit mesh if there is one. Loops under `vmap` need it to be."""
+    if jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(x).sharding.mesh.empty:
+        return jax.sharding.reshard(x, PartitionSpec())
+    return x
+
+
+def counter() -> jax.Array:
+    return on_mesh(jax.numpy.int32(0))

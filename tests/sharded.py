@@ -1,0 +1,110 @@
+"""Run by test_devices.py in a process that has four CPU devices."""
+
+import contextlib
+import sys
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+from jax.sharding import AxisType, NamedSharding  # noqa: E402
+from jax.sharding import PartitionSpec as P  # noqa: E402
+from support import small_model  # noqa: E402
+
+import jaxlac as jl  # noqa: E402
+
+rng = np.random.default_rng(0)
+MODEL, YIELDS = small_model(rng)
+SHARED = (rng.uniform(3, 12, 5), rng.uniform(20, 25, 5))
+
+
+def two_stage(shared, yields, backend, cvar=None):
+    cost = jl.costs.Newsvendor(shared[1], MODEL.cost.overage, MODEL.cost.demand)
+    return jl.TwoStage(MODEL.unit_cost, cost, cvar=cvar, backend=backend).expected_cost(
+        shared[0], yields
+    )
+
+
+def cvar(shared, yields, backend):
+    return two_stage(shared, yields, backend, 0.7)
+
+
+def projection(shared, yields, backend):
+    y = jl.project(15 * yields, jl.ascending(shared[0]), weights=shared[1], backend=backend)
+    return (y**2).mean()
+
+
+def mapped(shared, yields, backend):
+    def one(row):
+        return jl.project(shared[1], jl.ascending(shared[0] * row), backend=backend)
+
+    return (jax.vmap(one)(yields) ** 2).mean()
+
+
+def a_callable(shared, yields, backend):
+    solution = jl.solve(
+        lambda y: -shared[1] * jnp.log(y), jl.ascending(shared[0] * yields), backend=backend
+    )
+    return (solution.y**2).mean()
+
+
+def non_separable(shared, yields, backend):
+    def fun(y):
+        return jnp.sum((y - shared[1]) ** 2) + y.sum() ** 2 / 9
+
+    solution = jl.minimize(fun, jnp.zeros(5), jl.ascending(shared[0] * yields), backend=backend)
+    return (solution.y**2).mean()
+
+
+def check(loss, backend):
+    def step(loss):
+        return jax.jit(jax.value_and_grad(loss, (0, 1)))
+
+    def plain(shared, yields):
+        return loss(shared, yields, backend)
+
+    expected = step(plain)(SHARED, YIELDS)
+    for style in ("auto", "explicit", "shard_map"):
+        if style == "shard_map" and loss is cvar:
+            continue  # The CVaR of a batch is not the mean of its shards' CVaRs.
+        kind = AxisType.Explicit if style == "explicit" else AxisType.Auto
+        mesh, function = jax.make_mesh((4,), ("scenarios",), axis_types=(kind,)), plain
+        if style == "shard_map":
+            local = lambda *x: jax.lax.pmean(plain(*x), "scenarios")  # noqa: E731
+            function = jax.shard_map(
+                local, mesh=mesh, in_specs=(P(), P("scenarios")), out_specs=P()
+            )
+        yields = jax.device_put(YIELDS, NamedSharding(mesh, P("scenarios")))
+        # JAX asks for an explicit mesh to be set. The kernel's own paths manage without.
+        unset = style != "explicit" or (
+            backend != "jax" and loss not in (a_callable, non_separable)
+        )
+        with contextlib.nullcontext() if unset else jax.set_mesh(mesh):
+            compiled = step(function).lower(SHARED, yields).compile()
+        assert "all-gather" not in compiled.as_text(), (loss, backend, style)
+        found = compiled(SHARED, yields)
+        for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11)
+        assert found[1][1].sharding.shard_shape(YIELDS.shape) == (10, 5)
+        print("checked", loss.__name__, backend, style)
+
+
+def check_training():
+    options = {"key": jax.random.key(0), "steps": 20, "batch_size": 20, "progress": False}
+    expected = jl.train(MODEL, YIELDS, **options).alpha
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((4,), ("scenarios",), axis_types=(kind,))
+        yields = jax.device_put(YIELDS, NamedSharding(mesh, P("scenarios")))
+        with jax.set_mesh(mesh):
+            alpha = jl.train(MODEL, yields, **options).alpha
+        np.testing.assert_allclose(alpha, expected, rtol=1e-9)
+        print("checked training", kind)
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:]:
+        name, _, backend = argument.partition(":")
+        check(globals()[name], backend) if backend else check_training()

@@ -1,0 +1,279 @@
+"""Ordinary input that must simply work."""
+
+import gc
+import resource
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import exact_projections, kkt_residual, random_problems
+from support import small_model, split
+
+import jaxlac as jl
+
+DTYPES = [np.float32, np.float64]
+
+
+def by_project(z, constraints, **options):
+    return jl.project(z, constraints, **options)
+
+
+def by_solve(z, constraints, **options):
+    return jl.solve(jl.costs.Quadratic(z), constraints, **options).y
+
+
+def by_callable(z, constraints, **options):
+    return jl.solve(lambda y: (y - z) ** 2, constraints, **options).y
+
+
+def by_minimize(z, constraints, **options):
+    return jl.minimize(lambda y, z: jnp.sum((y - z) ** 2), z, constraints, args=(z,), **options).y
+
+
+VERBS = pytest.mark.parametrize("verb", [by_project, by_solve, by_callable, by_minimize])
+
+
+def sides(backend):
+    return "upper" if backend == "callback" else "both"
+
+
+@VERBS
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_members_of_any_scale(verb, dtype, backend, rng):
+    problem = random_problems(rng, 6, 20, sides(backend), total=True)
+    problem["weights"] = np.ones((6, 20))
+    scale = np.array([2.0**-40, 1, 2.0**40] * 2)
+    z, constraints, _ = split({k: (v.T * scale).T.astype(dtype) for k, v in problem.items()})
+    y = jax.vmap(lambda z, c: verb(z, c, backend=backend))(z, constraints)
+    assert y.dtype == dtype
+    tolerance = 2e-5 if dtype == np.float32 else 1e-12
+    assert_allclose(y / scale[:, None], exact_projections(problem), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_nonlinear_costs_of_any_scale(dtype, backend, rng):
+    scale = np.array([[2.0**-40], [1], [2.0**40]])
+    alpha, rate = (
+        (rng.uniform(0.2, 2, 15) * scale).astype(dtype),
+        (rng.uniform(0.5, 2, 15) / scale).astype(dtype),
+    )
+    cost = jl.costs.Newsvendor(4, 1, jl.demand.Exponential(rate))
+    solution = jl.solve(cost, jl.ascending(alpha), backend=backend)
+    tolerance = 100 * np.finfo(dtype).eps
+    for found in (solution.y / scale, solution.prices):
+        assert_allclose(found, np.tile(found[1], (3, 1)), atol=tolerance)
+    if backend != "callback":
+        found = jl.solve(lambda y: cost(y), jl.ascending(alpha), backend=backend).y
+        assert_allclose(found / scale, solution.y / scale, atol=tolerance)
+
+
+def test_a_member_equals_its_separate_solve(backend, rng):
+    problem = random_problems(rng, 11, 30, sides(backend))
+    scale = 2.0 ** rng.integers(-40, 40, (11, 1))
+    z, constraints, weights = split({k: v * scale / 3 for k, v in problem.items()})
+    together = jl.project(z, constraints, weights=weights, backend=backend)
+    for i in range(11):
+        alone = jax.tree.map(lambda x, i=i: x[i], constraints)
+        assert_array_equal(
+            jl.project(z[i], alone, weights=weights[i], backend=backend), together[i]
+        )
+
+
+def test_float32_is_within_2e_5(backend, rng, x32):
+    problem = random_problems(rng, 6, 100, sides(backend), total=True)
+    z, constraints, weights = split(problem)
+    y = jl.project(z, constraints, weights=weights, backend=backend)
+    assert y.dtype == np.float32
+    assert_allclose(y, exact_projections(problem), rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("backend", "dtype"), [("native", np.float32), ("native", np.float64), ("jax", np.float32)]
+)
+def test_prefix_bounds_hold_at_a_million(backend, dtype, rng):
+    n = 10**6
+    middle = np.cumsum(rng.random(n))
+    constraints = jl.Constraints(
+        0, 2, *((middle + s * rng.uniform(0.2, 2, n)).astype(dtype) for s in (-1, 1))
+    )
+    y = jl.project(rng.normal(0.6, 1, n).astype(dtype), constraints, backend=backend)
+    # The sum is exact: each y is split into a multiple of 2^-30 and a remainder.
+    coarse = np.round(np.asarray(y, float) * 2**30) / 2**30
+    sums, rest = np.cumsum(coarse), np.cumsum(np.asarray(y, float) - coarse)
+    excess = np.maximum(
+        sums - constraints.prefix_upper + rest, constraints.prefix_lower - sums - rest
+    )
+    assert (excess / np.spacing((sums + 1).astype(dtype))).max() <= 4
+
+
+@pytest.mark.parametrize("verb", [by_project, by_solve, by_callable])
+@pytest.mark.parametrize(("dtype", "size"), [(np.float32, 1e8), (np.float64, 1e17)])
+def test_cancellation(verb, dtype, size, backend):
+    z = np.array([[1.37, 1.6], [1.6, 1.6], [-1.37, -1.6]], dtype) * dtype(size)
+    y = verb(z, jl.Constraints(0, total=1), backend=backend)
+    assert_allclose(y, [[0, 1], [0.5, 0.5], [1, 0]], atol=np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_weights_over_twelve_orders(dtype, backend, rng):
+    problem = random_problems(rng, 40, 12, sides(backend), total=True)
+    problem["weights"] = 2.0 ** rng.integers(-20, 21, (40, 12))
+    z, constraints, weights = split({k: v.astype(dtype) for k, v in problem.items()})
+    y = jl.project(z, constraints, weights=weights, backend=backend)
+    assert_allclose(y, exact_projections(problem), rtol=0, atol=50 * np.finfo(dtype).eps)
+
+
+@VERBS
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_sets_that_are_empty_only_by_rounding(verb, dtype, backend):
+    tenth = np.array([[0.1], [np.nextafter(dtype(0.1), dtype(0))], [0.1 - 1e-4]], dtype)
+    z, constraints = np.linspace(-1, 1, 10, dtype=dtype), jl.Constraints(0, tenth, total=1)
+    y = verb(z, constraints, backend=backend, throw=False)
+    assert_allclose(y[:2], 0.1, rtol=20 * np.finfo(dtype).eps)
+    assert np.isnan(y[2]).all()
+
+
+def test_masked_scores_and_infinite_bounds(backend):
+    def project(z, weights, constraints):
+        y = jl.project(z, constraints, weights=weights, backend=backend)
+        return y @ jnp.arange(4.0), y
+
+    z = jnp.array([1.0, -jnp.inf, 0.5, jnp.inf])
+    upper = jnp.array([jnp.inf, jnp.inf, jnp.inf, 0.25])
+    constraints = jl.Constraints(jnp.zeros(4), upper, None, jnp.full(4, jnp.inf), 1.25)
+    gradients, y = jax.grad(project, (0, 1, 2), has_aux=True)(z, jnp.ones(4), constraints)
+    assert_array_equal(y, [0.75, 0, 0.25, 0.25])
+    assert_array_equal(gradients[0], [-1, 0, 1, 0])
+    assert_array_equal(gradients[2].upper, [0, 0, 0, 2])
+    assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradients))
+
+
+@VERBS
+def test_zero_supply_and_one_point_have_one_sided_gradients(verb, backend):
+    z = jnp.array([1.0, 3.0, 2.0])
+
+    def y(alpha, beta):
+        return verb(z, jl.ascending(alpha, beta), backend=backend)
+
+    jacobian = jax.jit(jax.jacrev(y, (0, 1)))
+    # A unit of grade 0 or 1 goes to the best use at or after it, and so does one of grade 2.
+    assert_allclose(
+        jacobian(jnp.zeros(3), jnp.ones(3))[0], [[0, 0, 0], [1, 1, 0], [0, 0, 1]], atol=1e-12
+    )
+    assert_allclose(jacobian(jnp.ones(3), jnp.zeros(3))[1], np.eye(3), atol=1e-12)
+
+
+@pytest.mark.parametrize("verb", [by_project, by_solve, by_minimize])
+def test_containers_and_dtypes(verb):
+    expected = [0.5, 1.5, 0, 2]
+    for convert in (list, tuple, np.array, jnp.array, pd.Series):
+        if verb is by_minimize and convert in (list, tuple):
+            continue  # In `args` these are pytrees, as everywhere in JAX.
+        y = verb(convert([3, 4, 2, 4]), jl.ascending(convert([1, 1, 1, 1]), 5))
+        assert y.dtype == np.float64
+        assert_allclose(y, expected, atol=1e-9)
+    for dtype in (jnp.float32, jnp.bfloat16, jnp.float16):
+        for alpha in ([1, 1, 1, 1.0], jnp.ones(4, dtype), np.ones(4, int)):
+            y = verb(jnp.array([3, 4, 2, 4], dtype), jl.ascending(alpha, 5.0))
+            assert y.dtype == dtype
+            assert_allclose(y.astype(float), expected, atol=1e-5)
+
+
+def test_half_precision_is_computed_wider():
+    y = jl.project(jnp.full(2000, 3, jnp.bfloat16), jl.ascending(jnp.ones(2000, jnp.bfloat16)))
+    assert_array_equal(y.astype(float), 1)
+
+
+def test_strict_dtype_promotion(backend, rng):
+    problem, yields = small_model(rng, backend=backend)
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.grad(problem.expected_cost)(jnp.ones(5), yields)
+        y = jl.project(
+            jnp.ones(3, jnp.float32), jl.Constraints(0, [1, 2, 3], total=1), backend=backend
+        )
+        for verb in (by_callable, by_minimize):
+            jax.eval_shape(
+                jax.grad(lambda z, verb=verb: verb(z, jl.ascending(z), backend=backend)[0]),
+                jnp.ones(3),
+            )
+    assert (gradient < 0).all()
+    assert y.dtype == np.float32
+
+
+@VERBS
+def test_an_empty_batch_and_one_coordinate(verb, backend):
+    assert verb(np.array([2.0]), jl.ascending(np.ones((0, 1))), backend=backend).shape == (0, 1)
+    assert_allclose(verb(np.array([2.0]), jl.ascending([1.0]), backend=backend), [1])
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def by_train(z, constraints):
+    problem = jl.TwoStage(constraints.prefix_upper, jl.costs.Quadratic(9 + z))
+    return jl.train(problem, np.ones((2, 7)), key=jax.random.key(0), steps=3, progress=False).alpha
+
+
+def by_relu(z, constraints):
+    return jl.solve(lambda y: jax.nn.relu(y - z) + y**2, constraints).y
+
+
+@pytest.mark.parametrize(
+    "verb", [by_project, by_solve, by_callable, by_relu, by_minimize, by_train]
+)
+def test_new_values_never_recompile(verb, compilations, rng):
+    counts = []
+    for _ in range(3):
+        verb(rng.normal(size=7), jl.ascending(rng.random(7), rng.uniform(1, 2)))
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[2]
+
+
+def test_a_changed_closure_is_not_mistaken_for_the_old_one():
+    box = jl.Constraints(np.zeros(2), 9)
+    for centre in (1.0, 2.0, np.array([3.0, 4.0])):
+        inner = jax.jit(lambda y, centre=centre: (y - centre) ** 2)
+        assert_allclose(jl.solve(inner, box).y, centre + np.zeros(2))
+
+
+def test_memory_stays_flat(rng):
+    def resident():
+        gc.collect()
+        with open("/proc/self/statm") as statm:
+            return int(statm.read().split()[1]) * resource.getpagesize()
+
+    def calls(count):
+        for k in range(count):
+            verb = {0: by_callable, 1: by_minimize}.get(k % 50, by_solve if k % 2 else by_project)
+            verb(rng.normal(size=500), jl.ascending(rng.random(500)))
+
+    calls(500)
+    before = resident()
+    calls(10_000)
+    assert resident() - before < 8 * 2**20  # One leaked y a call would be 40 MB.
+
+
+def test_calls_from_several_threads(backend, rng):
+    count = 40 if backend == "callback" else 600
+    z, constraints = rng.normal(size=(12, count, 30)), jl.ascending(rng.random(30))
+
+    def run(z):
+        return jl.solve(jl.costs.Quadratic(z), constraints, backend=backend)
+
+    with ThreadPoolExecutor(6) as pool:
+        for member, s in zip(z, pool.map(run, z), strict=True):
+            assert kkt_residual(s.y, s.prices, s.y - member, vars(constraints), 1.0).max() < 1e-14
