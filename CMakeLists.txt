@@ -24,7 +24,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # Without contraction every instruction set, and a row alone or in a tile, gives the same bits.
-add_compile_options(-ffp-contract=off -fno-strict-aliasing -Wall -Wextra)
+add_compile_options(-ffp-contract=off -fno-strict-aliasing -Wall -Wextra -Wno-unused-function)
 if(JAXLAC_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
   add_link_options(-fsanitize=address,undefined)

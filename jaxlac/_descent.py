@@ -187,10 +187,14 @@ class Descent(NamedTuple):
         )
         close = (distance <= self.tol * size) & shrinking
         # A secant from far away can overstate the curvature here, and a step then says nothing.
-        local = jax.lax.cond(
-            close,
-            lambda: _steps.local_curvature(self.evaluate, state.point, self.bounds)[0],
-            lambda: state.curvature.scalar,
+        # This loop runs at most once. Unlike `cond`, it is skipped under `vmap` too.
+        _, local = jax.lax.while_loop(
+            lambda probe: probe[0],
+            lambda _: (
+                jnp.zeros_like(close),
+                _steps.local_curvature(self.evaluate, state.point, self.bounds)[0],
+            ),
+            (close, state.curvature.scalar),
         )
         excess = gentlest.mean() / local
         misled = (

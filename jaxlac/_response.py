@@ -16,6 +16,8 @@ from ._placement import counter
 MAX_ITERATIONS = 200
 # A slope within this factor of underflow is taken to have vanished.
 FADED = 2.0**30
+# The search keeps the length of its last step, or one of these once it has ended.
+AT_ROOT, AT_JUMP = -1.0, -2.0
 
 
 def beside(y: Array) -> tuple[Array, Array]:
@@ -89,41 +91,40 @@ class Responder(NamedTuple):
         side = flat_right.astype(level.dtype) - flat_left.astype(level.dtype)
 
         def step(state: Any) -> Any:
-            y, low, high, stride, anchor, going, count = state
+            y, low, high, stride, count = state
             slope, curvature = jax.jvp(self.cost._slope, (y,), (jnp.ones_like(y),))
             excess = slope - level
-            # A NaN means that y has left the cost's domain: go back towards the last good point.
-            sign = jnp.where(jnp.isnan(excess), y - anchor, jnp.where(excess == 0, side, excess))
+            # A NaN means that y has left the cost's domain: go back towards the start, or up from it.
+            lost = jnp.where(y > start, 1, -1).astype(y.dtype)
+            sign = jnp.where(jnp.isnan(excess), lost, jnp.where(excess == 0, side, excess))
             low, high = jnp.where(sign < 0, y, low), jnp.where(sign > 0, y, high)
             move = excess / curvature
             usable = (curvature > 0) & (curvature < jnp.inf) & (excess != 0)
-            root = (sign == 0) | (usable & (jnp.abs(move) <= 2 * eps * jnp.abs(y)))
-            root |= jnp.abs(excess) < 2 * eps * jnp.abs(level)
+            # After a step this small the error is its square, or the noise in the slope.
+            final = usable & (jnp.abs(move) <= eps**0.75 * jnp.abs(y))
+            root = (sign == 0) | final | (jnp.abs(excess) < 2 * eps * jnp.abs(level))
             jump = high - low <= trials.grain(y)
             # Newton is kept while its steps at least halve.
             newton = usable & (y - move > low) & (y - move < high) & (jnp.abs(move) <= stride / 2)
             ahead = jnp.where(newton, y - move, self._between(low, high, count))
             # An end that came from an earlier round is kept, or y would creep away from a kink.
             lowest = (high != given[1]) & ((low == given[0]) | (jnp.abs(low) < jnp.abs(high)))
-            last = jnp.where(root, y, jnp.where(lowest, low, high))
-            ahead = jnp.where(going, jnp.where(root | jump, last, ahead), y)
-            stride = jnp.where(newton, jnp.abs(move), jnp.inf)
-            stride = jnp.where(going, jnp.where(jump & ~root, 0, stride), state[3])
-            anchor = jnp.where(jnp.isnan(excess), anchor, y)
-            return ahead, low, high, stride, anchor, going & ~(root | jump), count + 1
+            last = jnp.where(root, jnp.where(final, y - move, y), jnp.where(lowest, low, high))
+            ahead = jnp.where(stride > 0, jnp.where(root | jump, last, ahead), y)
+            moved = jnp.where(root, AT_ROOT, jnp.where(jump, AT_JUMP, jnp.where(newton, jnp.abs(move), jnp.inf)))
+            return ahead, low, high, jnp.where(stride > 0, moved, stride), count + 1
 
         def unfinished(state: Any) -> Array:
-            return state[-2].any() & (state[-1] < MAX_ITERATIONS)
+            return (state[-2] > 0).any() & (state[-1] < MAX_ITERATIONS)
 
         inside = (guess >= low) & (guess <= high) & (guess > self.first) & (guess < self.last)
         start = jnp.where(inside, guess, self._between(low, high, counter()))
-        unknown = jnp.full_like(start, jnp.inf)
-        state = (start, low, high, unknown, unknown, wanted, counter())
+        state = (start, low, high, jnp.where(wanted, jnp.full_like(start, jnp.inf), AT_ROOT), counter())
         y, _, _, stride, *_ = jax.lax.while_loop(unfinished, step, state)
 
         nearby = jnp.abs(self.cost._slope(y * (1 - 1 / 64)))
         fades = (side * y > 0) & (nearby < FADED * _rounding.tiny(y.dtype)) & ~_is_faint(y)
-        return jnp.where(fades, jnp.where(side > 0, self.upper, self.lower), y), stride != 0
+        return jnp.where(fades, jnp.where(side > 0, self.upper, self.lower), y), stride != AT_JUMP
 
     def _between(self, low: Array, high: Array, count: Array) -> Array:
         near, far = (pick(jnp.abs(low), jnp.abs(high)) for pick in (jnp.minimum, jnp.maximum))

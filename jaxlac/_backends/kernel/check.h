@@ -8,9 +8,9 @@ namespace {
 
 // The usual case, which needs no allowance for rounding: every prefix can take some value.
 template <class V>
-bool plainly_feasible(const Tile<V>& t) {
+bool plainly_feasible(const Tile<V> t) {
   V least = {}, most = {};
-  auto fine = least == most;
+  Mask<V> fine = everywhere<V>();
   for (int64_t k = 0; k < t.n; ++k) {
     const V lower = t.lower[k], upper = t.upper[k];
     least = max(least + lower, t.prefix_lower[k]);
@@ -28,7 +28,7 @@ Int<V> set_status(const Tile<V>& t, const Limits& limits) {
   auto up = [](V x, double by) { return max(x * (1 - by), x * (1 + by)); };
   const double slack = limits.bound_slack, own_rounding = 0x1p-52;
   V least = {}, most = {};
-  auto empty = least != most, invalid = empty;
+  Mask<V> empty = {}, invalid = {};
   auto meet = [&](V low, V high) {
     invalid |= (low != low) | (high != high);
     least = max(least, down(low, slack));
@@ -44,14 +44,14 @@ Int<V> set_status(const Tile<V>& t, const Limits& limits) {
     meet(t.prefix_lower[k], t.prefix_upper[k]);
   }
   if (t.has_total) meet(t.total, t.total);
-  return pick(invalid, splat_int<V>(kInvalid), pick(empty, splat_int<V>(kInfeasible), Int<V>{}));
+  return pick_int(invalid, kInvalid, pick_int(empty, kInfeasible, kOk));
 }
 
 // Checks the scores (a) and weights (b), and fixes a coordinate with an infinite score on its bound.
 template <class V>
 Int<V> score_status(Tile<V>& t) {
-  auto fine = V{} == V{}, finite = fine;
-  for (int64_t k = 0; k < t.b.stored(t.n); ++k) fine &= (t.b[k] > 0) & (t.b[k] < kInfinity);
+  Mask<V> fine = everywhere<V>(), finite = fine;
+  for (int64_t k = 0; k < t.b.stored(t.n); ++k) fine &= (t.b[k] > 0.0) & (t.b[k] < kInfinity);
   for (int64_t k = 0; k < t.a.stored(t.n); ++k) finite &= abs(t.a[k]) < kInfinity;
   if (any(!finite)) {
     t.a.expand(t.n), t.lower.expand(t.n), t.upper.expand(t.n);
@@ -61,16 +61,16 @@ Int<V> score_status(Tile<V>& t) {
       t.lower[k] = pick(z == kInfinity, max(upper, lower), lower);
       t.upper[k] = pick(z == -kInfinity, min(lower, upper), upper);
       // Far enough to stay on the bound, yet finite, so that the level can be added to it.
-      t.a[k] = clip(z, splat<V>(-0x1p1023), splat<V>(0x1p1023));
+      t.a[k] = clip(z, -0x1p1023, 0x1p1023);
     }
   }
-  return pick(fine, Int<V>{}, splat_int<V>(kInvalid));
+  return pick_int(fine, kOk, kInvalid);
 }
 
 // Replaces infinite bounds on the coordinates, so that every response is finite.
 template <class V>
-void limit_box(Tile<V>& t, const Limits& limits) {
-  const V far = splat<V>(limits.horizon);
+void limit_box(const Tile<V> t, const Limits& limits) {
+  const V far = limits.horizon;
   for (int64_t k = 0; k < t.lower.stored(t.n); ++k) t.lower[k] = clip(t.lower[k], -far, far);
   for (int64_t k = 0; k < t.upper.stored(t.n); ++k) t.upper[k] = clip(t.upper[k], -far, far);
 }

@@ -21,11 +21,11 @@ struct SplitLog {
 
 // For finite, normal, positive x. With x = 2^e m, log m = 2 atanh(s) where s = (m - 1) / (m + 1).
 JAXLAC_INLINE SplitLog split_log(Wide x) {
-  const WideBits one = (WideBits)splat<Wide>(1), root_half = (WideBits)splat<Wide>(0.70710678);
-  const WideBits biased = ((WideBits)x + (one - root_half)) >> 52;
-  const Wide m = (Wide)((WideBits)x + one - (biased << 52));
-  const Wide exponent = (Wide)(biased + (WideBits)splat<Wide>(kRounder)) - (kRounder + 1023);
-  const Wide f = m - 1, s = f / (m + 1), u = s * s, v = u * u, w = v * v;
+  const uint64_t one = bits(1.0), root_half = bits(0.70710678), rounder = bits(kRounder);
+  const Words biased = ((Words)x.raw + (one - root_half)) >> 52;
+  const Wide m = (Doubles)((Words)x.raw + one - (biased << 52));
+  const Wide exponent = (Doubles)(biased + rounder) - (kRounder + 1023);
+  const Wide f = m - 1.0, s = f / (m + 1.0), u = s * s, v = u * u, w = v * v;
   // u < 0.03, so the first term left out is below 1e-17.
   const Wide series = ((2. / 3 + u * (2. / 5)) + v * (2. / 7 + u * (2. / 9))) +
                       w * (((2. / 11 + u * (2. / 13)) + v * (2. / 15 + u * (2. / 17))) +
@@ -41,18 +41,18 @@ JAXLAC_INLINE Wide scaled_exp(Wide whole, Wide r) {
       v * (((1. / 720 + r * (1. / 5040)) + u * (1. / 40320 + r * (1. / 362880))) +
            v * ((1. / 3628800 + r * (1. / 39916800)) + u * (1. / 479001600 + r * (1. / 6227020800))));
   // The ends of this range give the bit patterns of 0 and of infinity.
-  const Wide biased = clip(whole, splat<Wide>(-1023), splat<Wide>(1024)) + (kRounder + 1023);
-  return (1 + (r + u * series)) * (Wide)((WideBits)biased << 52);
+  const Wide biased = clip(whole, -1023.0, 1024.0) + (kRounder + 1023);
+  return (1.0 + (r + u * series)) * Wide((Doubles)((Words)biased.raw << 52));
 }
 
 JAXLAC_INLINE Wide log(Wide x) {
   const SplitLog part = split_log(x);
   const Wide result = part.exponent * kLn2High + (part.rest + part.exponent * kLn2Low);
-  return x < kLeastNormal ? splat<Wide>(-kInfinity) : result;
+  return pick(x < kLeastNormal, -kInfinity, result);
 }
 
 JAXLAC_INLINE Wide exp(Wide x) {
-  x = clip(x, splat<Wide>(-800), splat<Wide>(800));
+  x = clip(x, -800.0, 800.0);
   const Wide whole = nearest_integer(x * (1 / kLn2));
   return scaled_exp(whole, (x - whole * kLn2High) - whole * kLn2Low);
 }
@@ -60,11 +60,11 @@ JAXLAC_INLINE Wide exp(Wide x) {
 // x^q for x >= 0 and q > 0. The exponent of x is multiplied exactly, so scale costs no digits.
 JAXLAC_INLINE Wide pow(Wide x, Wide q) {
   const SplitLog part = split_log(x);
-  const Wide q_high = from_bits<Wide>(bits(q) & -4096), product = q_high * part.exponent;
+  const Wide q_high = from_bits(bits(q) & int64_t{-4096}), product = q_high * part.exponent;
   const Wide rest = (q - q_high) * part.exponent * kLn2 + q * part.rest;
   const Wide whole = nearest_integer(product + rest * (1 / kLn2));
   const Wide result = scaled_exp(whole, (product - whole) * kLn2 + rest);
-  return x < kLeastNormal ? Wide{} : x == kInfinity ? x : result;
+  return pick(x < kLeastNormal, 0.0, pick(x == kInfinity, x, result));
 }
 
 }  // namespace

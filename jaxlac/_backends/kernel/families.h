@@ -15,27 +15,27 @@ struct Power {
   static JAXLAC_INLINE Wide slope(Wide y, Wide a, Wide b, Wide c) {
     return a + times_sign(b * pow(abs(y), c), y);
   }
-  static JAXLAC_INLINE void convert(Wide&, Wide& b, Wide& c) { b = 1 / b, c = 1 / c; }
+  static JAXLAC_INLINE void convert(Wide&, Wide& b, Wide& c) { b = 1.0 / b, c = 1.0 / c; }
   static JAXLAC_INLINE Response<Wide> inverse(Wide level, Wide a, Wide b, Wide c) {
     const Wide x = abs(level - a), size = pow(x * b, c);
-    return {times_sign(size, level - a), size > 0 ? c * size / x : splat<Wide>(kInfinity), Wide{}};
+    return {times_sign(size, level - a), pick(size > 0.0, c * size / x, kInfinity), Wide{}};
   }
 };
 
 struct Pole {
   static JAXLAC_INLINE Wide slope(Wide y, Wide a, Wide b, Wide c) { return -b / pow(abs(y - a), c); }
-  static JAXLAC_INLINE void convert(Wide&, Wide&, Wide& c) { c = 1 / c; }
+  static JAXLAC_INLINE void convert(Wide&, Wide&, Wide& c) { c = 1.0 / c; }
   static JAXLAC_INLINE Response<Wide> inverse(Wide level, Wide a, Wide b, Wide c) {
-    const Wide reciprocal = 1 / abs(level), distance = pow(abs(b) * reciprocal, c);
+    const Wide reciprocal = 1.0 / abs(level), distance = pow(abs(b) * reciprocal, c);
     return {a + times_sign(distance, b), c * distance * reciprocal, Wide{}};
   }
 };
 
 struct Exponential {
   static JAXLAC_INLINE Wide slope(Wide y, Wide a, Wide b, Wide c) {
-    return y > 0 ? b - (a + b) * exp(-c * y) : -a;
+    return pick(y > 0.0, b - (a + b) * exp(-c * y), -a);
   }
-  static JAXLAC_INLINE void convert(Wide& a, Wide& b, Wide& c) { a = 1 / (a + b), c = 1 / c; }
+  static JAXLAC_INLINE void convert(Wide& a, Wide& b, Wide& c) { a = 1.0 / (a + b), c = 1.0 / c; }
   static JAXLAC_INLINE Response<Wide> inverse(Wide level, Wide a, Wide b, Wide c) {
     return {-log((b - level) * a) * c, c / (b - level), Wide{}};
   }
@@ -89,7 +89,7 @@ class Inverted : public Tabulated<V> {
   void tabulate(const V* levels, V* y, const Limits& limits) const {
     for (int64_t i = 0; i < t_.n * kLanes<V>; i += kWidth) {
       const Wide level = get(levels, i);
-      put(y, i, at(t_, i, abs(level) < limits.largest ? level : level * kInfinity).y);
+      put(y, i, at(t_, i, pick(abs(level) < limits.largest, level, level * kInfinity)).y);
     }
   }
 
@@ -99,12 +99,11 @@ class Inverted : public Tabulated<V> {
     const Wide left = get(t.left, i), right = get(t.right, i), within = clip(level, left, right);
     const Response<Wide> free =
         Form::inverse(within, get(t.a.data, i), get(t.b.data, i), get(t.c.data, i));
-    const Wide y = level < left ? lower : level > right ? upper : clip(free.y, lower, upper);
+    const Wide y = pick(level < left, lower, pick(level > right, upper, clip(free.y, lower, upper)));
     // The horizon is no real bound, and says nothing about the next level.
     const auto beyond = abs(y) >= horizon_;
-    const Wide infinity = splat<Wide>(kInfinity);
-    return {y, beyond ? infinity : free.rate,
-            lower >= upper ? infinity : beyond ? Wide{} : within - level};
+    return {y, pick(beyond, kInfinity, free.rate),
+            pick(lower >= upper, kInfinity, pick(beyond, 0.0, within - level))};
   }
 
   const Tile<V>& t_;
@@ -116,37 +115,43 @@ class Inverted : public Tabulated<V> {
 template <class V, class Cost>
 Quadratic<V> finishing_model(Tile<V>& t, const Cost& cost, const Limits& limits) {
   const Quadratic<V> model = {{t.model[0]}, {t.model[1]}, {t.model[2]}, {t.model[3]}, {t.model[4]}};
-  auto collapsed = V{} != V{};
+  Mask<V> collapsed = {};
   for (int64_t k = 0; k < t.n; ++k) collapsed |= t.outcome[k] == kCollapsed;
   if (any(collapsed)) {
     cost.tabulate(t.low, model.lower.data, limits);
     cost.tabulate(t.high, model.upper.data, limits);
   }
-  const V one = splat<V>(1);
+  const V one = 1.0;
   for (int64_t k = 0; k < t.n; ++k) {
     const auto jumps = t.outcome[k] == kCollapsed;
-    const auto slides = (t.outcome[k] == kTangent) & (t.gap[k] == 0) & (t.rate[k] > 0);
+    const auto slides = (t.outcome[k] == kTangent) & (t.gap[k] == 0.0) & (t.rate[k] > 0.0);
     const V lower = pick(jumps, model.lower[k], pick(slides, t.lower[k], t.y[k]));
     const V upper = pick(jumps, model.upper[k], pick(slides, t.upper[k], t.y[k]));
     const V z = pick(jumps, clip(V{}, lower, upper), t.y[k]), width = upper - lower;
     const V across = pick((width > limits.tiny) & (width < limits.horizon / 2), width, one);
     model.z[k] = z, model.lower[k] = lower, model.upper[k] = upper;
     model.rate[k] = pick(jumps, across, pick(slides, t.rate[k], one));
-    model.weight[k] = 1 / model.rate[k];
-    t.outcome[k] = pick(t.outcome[k] > kSolved, splat_int<V>(kLive), t.outcome[k]);
-    t.trial[k] = V{}, t.low[k] = splat<V>(-limits.largest), t.high[k] = splat<V>(limits.largest);
+    model.weight[k] = 1.0 / model.rate[k];
+    t.outcome[k] = pick_int(t.outcome[k] > kSolved, kLive, t.outcome[k]);
+    t.trial[k] = V{}, t.low[k] = -limits.largest, t.high[k] = limits.largest;
   }
   return model;
 }
 
+// As `project`.
 template <class Form, class V>
-Int<V> solve_family(Tile<V>& t, const Limits& limits) {
+Mask<V> solve_family(Tile<V>& t, Mask<V> ok, Int<V>& rounds, const Limits& limits) {
   const Inverted<V, Form> cost(t, limits);
-  Int<V> rounds = sweep(t, cost, limits);
-  for (int64_t k = 0; k < t.n; ++k) t.level[k] = t.trial[k];
-  // The finishing projection's own levels are of no use; `gap` is free to take them.
-  if (any_stuck(t)) rounds += project(t, finishing_model(t, cost, limits), t.gap, limits);
-  return rounds;
+  begin_search(t, ok, limits);
+  rounds = sweep(t, cost, limits);
+  Mask<V> live = {}, stuck = {};
+  for (int64_t k = 0; k < t.n; ++k) live |= t.outcome[k] == kLive, stuck |= t.outcome[k] > kSolved;
+  if (!any(stuck)) return live;
+
+  // The finishing projection's own levels are of no use, so it gets other memory for them.
+  Tile<V> finishing = t;
+  finishing.trial = t.spare;
+  return live | finish(finishing, finishing_model(finishing, cost, limits), rounds, limits);
 }
 
 }  // namespace

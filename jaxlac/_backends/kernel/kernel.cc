@@ -2,6 +2,7 @@
 // ../native.py lists each operation's operands and results; the bounds, where used, come first.
 #include "check.h"
 #include "families.h"
+#include "long_rows.h"
 #include "settle.h"
 
 namespace jaxlac {
@@ -20,43 +21,37 @@ void load_bounds(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 template <class V>
 void set_pins(Tile<V>& t, const Int<V>* flags) {
   for (int64_t k = 0; k < t.n; ++k) {
-    const V side = pick((flags[k] & kPinUpper) != 0, t.prefix_upper[k], t.prefix_lower[k]);
-    t.pin[k] = pick((flags[k] & kPinBits) != 0, side, splat<V>(kNan));
+    const V side = pick((flags[k] & kPinUpper) != kFree, t.prefix_upper[k], t.prefix_lower[k]);
+    t.pin[k] = pick((flags[k] & kPinBits) != kFree, side, kNan);
   }
   if (t.has_total) t.pin[t.n - 1] = t.total;
 }
 
-// The sweep moves the levels into its z, so it gets a copy.
+// Scores in a, weights in b.
 template <class V>
 Quadratic<V> quadratic_cost(Tile<V>& t) {
-  for (int64_t k = 0; k < t.n; ++k) t.model[0][k] = t.a[k];
   t.c.mask = t.b.mask;
-  for (int64_t k = 0; k < t.b.stored(t.n); ++k) t.c[k] = 1 / t.b[k];
-  return {{t.model[0]}, t.b, t.c, t.lower, t.upper};
+  for (int64_t k = 0; k < t.b.stored(t.n); ++k) t.c[k] = 1.0 / t.b[k];
+  return {t.a, t.b, t.c, t.lower, t.upper};
 }
 
 template <class V>
-Int<V> final_status(const Tile<V>& t, Int<V> status, const Limits& limits) {
-  V furthest = {};
-  auto unfinished = V{} != V{};
-  for (int64_t k = 0; k < t.n; ++k) {
-    furthest = max(abs(t.y[k]), furthest);
-    unfinished |= t.outcome[k] != kSolved;
-  }
-  const Int<V> beyond = pick(furthest >= limits.horizon, splat_int<V>(kUnbounded), Int<V>{});
-  return pick(status != kOk, status, pick(unfinished, splat_int<V>(kMaxSteps), beyond));
+Mask<V> reaches_horizon(const Tile<V> t, const Limits limits) {
+  Mask<V> within = everywhere<V>();
+  for (int64_t k = 0; k < t.n; ++k) within &= abs(t.y[k]) < limits.horizon;
+  return !within;
 }
 
 template <class V>
 void store_optimum(Tile<V>& t, const Rows<V>& rows, Int<V> status, Int<V> rounds) {
   const auto failed = status != kOk;
   for (int64_t k = 0; any(failed) && k < t.n; ++k) {
-    t.y[k] = pick(failed, splat<V>(kNan), t.y[k]);
-    t.level[k] = pick(failed, splat<V>(kNan), t.level[k]);
-    t.active[k] = pick(failed, Int<V>{}, t.active[k]);
+    t.y[k] = pick(failed, kNan, t.y[k]);
+    t.trial[k] = pick(failed, kNan, t.trial[k]);
+    t.active[k] = pick_int(failed, kFree, t.active[k]);
   }
   rows.store(0, t.y), rows.store_flags(1, t.active);
-  rows.store_count(2, status), rows.store_count(3, rounds), rows.store(4, t.level);
+  rows.store_count(2, status), rows.store_count(3, rounds), rows.store(4, t.trial);
 }
 
 template <class V>
@@ -67,15 +62,18 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   rows.load(kAfterBounds, t.a), rows.load(kAfterBounds + 1, t.b);
   if (!quadratic) rows.load(kAfterBounds + 2, t.c);
   Int<V> status = quadratic ? score_status(t) : Int<V>{};
-  status = pick(status != kOk, status, set_status(t, limits));
+  status = pick_int(status != kOk, status, set_status(t, limits));
   limit_box(t, limits);
-  begin_search(t, status, limits);
+  pin_equalities(t);
 
-  const Int<V> rounds = quadratic              ? project(t, quadratic_cost(t), t.level, limits)
-                        : job.family == kPower ? solve_family<Power>(t, limits)
-                        : job.family == kPole  ? solve_family<Pole>(t, limits)
-                                               : solve_family<Exponential>(t, limits);
-  status = final_status(t, status, limits);
+  const Mask<V> ok = status == kOk;
+  Int<V> rounds = {};
+  const Mask<V> unfinished = quadratic ? project(t, quadratic_cost(t), ok, rounds, limits)
+                             : job.family == kPower ? solve_family<Power>(t, ok, rounds, limits)
+                             : job.family == kPole  ? solve_family<Pole>(t, ok, rounds, limits)
+                                                    : solve_family<Exponential>(t, ok, rounds, limits);
+  status = pick_int(ok & reaches_horizon(t, limits), kUnbounded, status);
+  status = pick_int(ok & unfinished, kMaxSteps, status);
   if (quadratic) {
     settle(t, [y = t.y, z = t.a, weight = t.b](int64_t k) {
       const V slope = weight[k] * (y[k] - z[k]);
@@ -83,7 +81,7 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
     }, limits);
   } else {
     settle(t, [&t](int64_t k) {
-      const V inside = pick(t.y[k] >= t.upper[k], t.right[k], t.level[k]);
+      const V inside = pick(t.y[k] >= t.upper[k], t.right[k], t.trial[k]);
       const V slope = pick(t.y[k] <= t.lower[k], t.left[k], inside);
       return Slopes<V>{slope, slope};
     }, limits);
@@ -96,8 +94,9 @@ void refine(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   load_bounds(t, rows, job);
   rows.load(kAfterBounds, t.a), rows.load(kAfterBounds + 1, t.b);
   limit_box(t, job.limits);
-  begin_search(t, Int<V>{}, job.limits);
-  project(t, quadratic_cost(t), t.level, job.limits);
+  pin_equalities(t);
+  Int<V> rounds = {};
+  project(t, quadratic_cost(t), everywhere<V>(), rounds, job.limits);
   rows.store(0, t.y);
 }
 
@@ -122,7 +121,7 @@ void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   const V counts = rows.load(kAfterBounds + 7);
   int32_t round = 0;
   for (int i = 0; i < kLanes<V>; ++i) round = max(round, lane(counts, i));
-  Int<V> live;
+  Mask<V> live;
   Range* const end = spread(t, {0, static_cast<int32_t>(t.n), round}, t.ranges, live);
   for (const Range* range = t.ranges; range != end; ++range) {
     forward(t, cost, *range);
@@ -132,8 +131,8 @@ void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 
   for (int64_t k = 0; k < t.n; ++k) {
     const Int<V> side =
-        pick(t.pin[k] == t.prefix_upper[k], splat_int<V>(kPinUpper), splat_int<V>(kPinLower));
-    t.active[k] = t.outcome[k] | pick(t.pin[k] == t.pin[k], side, Int<V>{});
+        pick_int(t.pin[k] == t.prefix_upper[k], kPinUpper, kPinLower);
+    t.active[k] = t.outcome[k] | pick_int(t.pin[k] == t.pin[k], side, kFree);
   }
   rows.store(0, t.trial), rows.store(1, t.low), rows.store(2, t.high), rows.store_flags(3, t.active);
 }
@@ -141,24 +140,25 @@ void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 template <class V>
 void settle(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   load_bounds(t, rows, job);
-  V* const arrays[] = {t.y, t.level, t.left, t.right};
+  V* const arrays[] = {t.y, t.trial, t.left, t.right};
   for (int i = 0; i < 4; ++i) rows.load(kAfterBounds + i, arrays[i]);
   rows.load_flags(kAfterBounds + 4, t.active);
   set_pins(t, t.active);
   settle(t, [&t](int64_t k) { return Slopes<V>{t.left[k], t.right[k]}; }, job.limits);
-  rows.store(0, t.level), rows.store_flags(1, t.active);
+  rows.store(0, t.trial), rows.store_flags(1, t.active);
 }
 
 // sum(x) / sum(weight of the free coordinates) over each block: the whole backward pass but for
 // elementwise work.
 template <class V>
-void block_ratio(Tile<V>& t, const Rows<V>& rows) {
-  rows.load(0, t.a), rows.load(1, t.b), rows.load_flags(2, t.active);
+void block_ratio(Tile<V>& tile, const Rows<V>& rows) {
+  rows.load(0, tile.a), rows.load(1, tile.b), rows.load_flags(2, tile.active);
+  const Tile<V> t = tile;
   V top = {}, bottom = {}, ratio = {};
   for (int64_t k = 0; k < t.n; ++k) {
     top += t.a[k];
     bottom += pick((t.active[k] & kLowBits) == kFree, t.b[k], V{});
-    t.y[k] = pick(bottom > 0, top / bottom, V{});
+    t.y[k] = pick(bottom > 0.0, top / bottom, V{});
     const auto ends = t.active[k] > kLowBits;
     top = pick(ends, V{}, top), bottom = pick(ends, V{}, bottom);
   }
@@ -200,10 +200,13 @@ void give_up(const Job& job, int64_t begin, int64_t end) {
 // Beyond this a tile of rows is too large for the cache to serve better than one row at a time.
 constexpr int64_t kLongestTile = 1 << 15;
 
-int64_t lanes(const Job& job) { return job.rows > 1 && job.n <= kLongestTile ? kWidth : 1; }
+int64_t lanes(const Job& job) {
+  const bool projects = job.operation <= kRefine && job.family == kQuadratic;
+  return job.rows > 1 && job.n <= (projects ? kLongestTiledProjection : kLongestTile) ? kWidth : 1;
+}
 
 size_t scratch_bytes(const Job& job) {
-  return lanes(job) > 1 ? Tile<Wide>::bytes(job.n) : Tile<double>::bytes(job.n);
+  return lanes(job) > 1 ? Tile<Wide>::bytes(job.n) : Tile<double>::bytes(job.n) + Pieces::bytes();
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {

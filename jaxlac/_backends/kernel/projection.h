@@ -12,53 +12,149 @@ struct Quadratic {
 
   void prepare(int64_t, int64_t) const {}
 
+  template <bool kWeighted = true>
   JAXLAC_INLINE Response<V> respond(int64_t k, V trial) const {
-    const V wish = z[k] + trial * rate[k], y = clip(wish, lower[k], upper[k]);
-    return {y, rate[k], pick(lower[k] >= upper[k], splat<V>(kInfinity), (y - wish) * weight[k])};
+    const V wish = z[k] + (kWeighted ? trial * rate[k] : trial), y = clip(wish, lower[k], upper[k]);
+    const V gap = kWeighted ? (y - wish) * weight[k] : y - wish;
+    return {y, rate[k], pick(lower[k] >= upper[k], kInfinity, gap)};
   }
 };
 
+// After this many rounds so little is left that the sweep, which skips what is solved, is cheaper.
+constexpr int64_t kPlainRounds = 8;
 // Each recentring gains about 50 bits, and the range of a double is 2100.
 constexpr int kMaxRecentrings = 48;
 
+// The first rounds go without brackets or branches, at a third of the cost. Any trial gives valid
+// pins, so only the promise to finish is lost. A balanced segment stays exactly as it is, so a
+// row's answer does not depend on its neighbours in the tile.
+//
+// Between the passes a segment's first coordinate has its next step, negated, in `low`. Every
+// coordinate has its last step in `high`.
+template <bool kWeighted, class V>
+void plain_forward(const Tile<V>& tile, const Quadratic<V> cost) {
+  const Tile<V> t = tile;
+  RunningSum<V> sum;
+  Mask<V> first = everywhere<V>();
+  V step = {};
+  for (int64_t k = 0; k < t.n; ++k) {
+    // Going back nearly as far as the last step came is how Newton cycles: go halfway instead.
+    const V newton = t.low[k], came = t.high[k];
+    const Mask<V> cycles = (times_sign(came, newton) > 0.0) & (abs(newton) > abs(came) * 0.875);
+    step = pick(first, pick(cycles, came * 0.5, newton), step);
+    const V trial = t.trial[k] - step;
+    t.trial[k] = trial, t.high[k] = -step;
+    const Response<V> response = cost.template respond<kWeighted>(k, trial);
+    t.y[k] = response.y, t.gap[k] = response.gap;
+    t.excess[k] = sum.add(t, k, response.y);
+    first = t.pin[k] == t.pin[k];
+  }
+}
+
+// Returns the rows with a segment that takes a step, and sets those with one that is unbalanced.
+// Such a segment is left with an excess on its first coordinate.
+template <bool kWeighted, class V>
+Mask<V> plain_backward(const Tile<V>& tile, const Column<V> rate, Mask<V>& unfinished,
+                       const Limits limits) {
+  const Tile<V> t = tile;
+  Tally<V> tally;
+  V overshoot = {}, any_overshoot = {};
+  Mask<V> moves = {}, any_moves = {};
+  for (int64_t k = t.n - 1; k >= 0; --k) {
+    const Mask<V> ends = split(t, k, tally);
+    any_overshoot = pick(ends, any_overshoot + overshoot, any_overshoot), any_moves |= ends & moves;
+    tally.add(ends, t.excess[k], {t.y[k], kWeighted ? rate[k] : V(1.0), t.gap[k]});
+    t.excess[k] = overshoot = pick(tally.unbalanced(limits), abs(tally.excess), 0.0);
+    moves = overshoot > limits.grain * abs(t.trial[k]) * tally.rate;
+    const V slope = kWeighted ? tally.slope() : max(tally.rate, 1.0);
+    t.low[k] = pick(moves, tally.excess / slope + times_sign(tally.gap, tally.excess), 0.0);
+  }
+  unfinished = any_overshoot + overshoot > 0.0;
+  return any_moves | moves;
+}
+
+// Leaves y and the trials. Returns the rows that are not finished.
+template <bool kWeighted, class V>
+Mask<V> plain_rounds(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
+                     const Limits& limits) {
+  for (int64_t k = 0; k < t.n; ++k) t.trial[k] = t.low[k] = t.high[k] = 0.0;
+  Mask<V> going = ok, unfinished = {};
+  for (int64_t round = 1; round <= kPlainRounds && (round == 1 || any(going)); ++round) {
+    rounds = pick_int(going, round, rounds);
+    plain_forward<kWeighted>(t, cost);
+    going &= plain_backward<kWeighted>(t, cost.rate, unfinished, limits);
+  }
+  return unfinished & ok;
+}
+
+// Hands what plain_rounds left to the sweep.
 template <class V>
-bool any_stuck(const Tile<V>& t) {
-  Int<V> seen = {};
-  for (int64_t k = 0; k < t.n; ++k) seen |= t.outcome[k];
-  return any(seen > kSolved);
+void resume_search(const Tile<V> t, Mask<V> rows, const Limits limits) {
+  for (int64_t k = 0; k < t.n; ++k) {
+    const Mask<V> unbalanced = rows & (t.excess[k] > 0.0);
+    t.outcome[k] = pick_int(unbalanced, pick_int(t.low[k] == 0.0, kTangent, kLive), kSolved);
+    t.trial[k] -= t.low[k];
+    t.low[k] = -limits.largest, t.high[k] = limits.largest;
+  }
 }
 
 // Where z + level cancels, the level has too few digits: move it into z and go on from 0.
+// Returns whether any segment needed that. `offset` gathers what was moved.
 template <class V>
-void recentre(Tile<V>& t, const Quadratic<V>& cost, V* offset, const Limits& limits) {
+bool recentre(const Tile<V> t, V* z, Column<V> rate, V* offset, const Limits limits) {
+  bool found = false;
   for (int64_t k = 0; k < t.n; ++k) {
-    const auto stuck = t.outcome[k] > kSolved;
+    const Mask<V> stuck = t.outcome[k] > kSolved;
     if (!any(stuck)) continue;
-    const auto again = stuck & (t.trial[k] != 0) & (t.low[k] < t.high[k]);
-    const V moved = pick(again, t.trial[k], V{});
-    cost.z[k] += moved * cost.rate[k];
+    const Mask<V> again = stuck & (t.trial[k] != 0.0) & (t.low[k] < t.high[k]);
+    const V moved = pick(again, t.trial[k], 0.0);
+    z[k] += moved * rate[k];
     offset[k] += moved;
     t.trial[k] -= moved;
-    t.low[k] -= pick(abs(t.low[k]) < limits.largest, moved, V{});
-    t.high[k] -= pick(abs(t.high[k]) < limits.largest, moved, V{});
-    t.outcome[k] = pick(again, splat_int<V>(kLive), pick(stuck, splat_int<V>(kSolved), t.outcome[k]));
+    t.low[k] -= pick(abs(t.low[k]) < limits.largest, moved, 0.0);
+    t.high[k] -= pick(abs(t.high[k]) < limits.largest, moved, 0.0);
+    t.outcome[k] = pick_int(again, kLive, pick_int(stuck, kSolved, t.outcome[k]));
+    found = true;
   }
+  return found;
 }
 
-// Finishes the live segments. Writes y, and the levels to `level`. Returns the rounds.
-template <class V>
-Int<V> project(Tile<V>& t, const Quadratic<V>& cost, V* level, const Limits& limits) {
-  Int<V> rounds = sweep(t, cost, limits);
-  for (int64_t k = 0; k < t.n; ++k) level[k] = V{};
-  for (int pass = 0; pass < kMaxRecentrings && any_stuck(t); ++pass) {
-    recentre(t, cost, level, limits);
+// Solves the live segments, recentring as needed. Leaves y, and the levels in `trial`. Returns the
+// rows that ran out of rounds. `first_sweep(cost)` may use `centre` and `offset` as recentre does.
+template <class V, class FirstSweep>
+Mask<V> finish(const Tile<V> t, Quadratic<V> cost, Int<V>& rounds, const Limits limits,
+               FirstSweep&& first_sweep) {
+  for (int64_t k = 0; k < t.n; ++k) t.centre[k] = cost.z[k], t.offset[k] = 0.0;
+  cost.z = {t.centre};
+  rounds += first_sweep(cost);
+  for (int pass = 0; pass < kMaxRecentrings; ++pass) {
+    if (!recentre(t, t.centre, cost.rate, t.offset, limits)) break;
     rounds += sweep(t, cost, limits);
   }
+  Mask<V> unfinished = {};
   for (int64_t k = 0; k < t.n; ++k) {
     t.y[k] = cost.respond(k, t.trial[k]).y;
-    level[k] += t.trial[k];
+    t.trial[k] += t.offset[k];
+    unfinished |= t.outcome[k] != kSolved;
   }
-  return rounds;
+  return unfinished;
+}
+
+template <class V>
+Mask<V> finish(const Tile<V>& t, const Quadratic<V>& cost, Int<V>& rounds, const Limits& limits) {
+  return finish(t, cost, rounds, limits, [&](auto centred) { return sweep(t, centred, limits); });
+}
+
+// As `finish`, from the start, for the rows that are ok.
+template <class V>
+Mask<V> project_tile(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
+                     const Limits& limits) {
+  const bool weighted = cost.weight.mask || any(cost.weight[0] != 1.0);
+  const Mask<V> unfinished = weighted ? plain_rounds<true>(t, cost, ok, rounds, limits)
+                                      : plain_rounds<false>(t, cost, ok, rounds, limits);
+  if (!any(unfinished)) return unfinished;
+  resume_search(t, unfinished, limits);
+  return finish(t, cost, rounds, limits);
 }
 
 }  // namespace

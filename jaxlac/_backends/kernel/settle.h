@@ -16,17 +16,16 @@ struct Slopes {
 
 // The active set as the sweep left it. Returns the lanes with a stretch that has no free coordinate.
 template <class V, class SlopesAt>
-auto classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
-  auto code = splat_int<V>;
+Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
   V running = {}, mass = {};
-  auto has_free = running != mass, dependent = has_free;
+  Mask<V> has_free = {}, dependent = {};
   for (int64_t k = 0; k < t.n; ++k) {
     const V y = t.y[k], pin = t.pin[k];
     const Slopes<V> slope = slopes(k);
     const auto at_lower = y <= t.lower[k], at_upper = y >= t.upper[k];
-    Int<V> held = pick(slope.left < slope.right, code(kOnKink), code(kFree));
-    held = pick(at_lower, code(kAtLower), held);
-    held = pick(at_upper & ((!at_lower) | (t.level[k] > slope.left)), code(kAtUpper), held);
+    Int<V> held = pick_int(slope.left < slope.right, kOnKink, kFree);
+    held = pick_int(at_lower, kAtLower, held);
+    held = pick_int(at_upper & ((!at_lower) | (t.trial[k] > slope.left)), kAtUpper, held);
 
     const auto pinned = pin == pin;
     const bool is_total = t.has_total && k == t.n - 1;
@@ -35,12 +34,12 @@ auto classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     const V slack = limits.bound_slack * mass;
     const V below = running - (is_total ? t.total : t.prefix_lower[k]);
     const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
-    const auto low = below <= slack, high = above <= slack, touching = (below == 0) | (above == 0);
+    const auto low = below <= slack, high = above <= slack, touching = (below == 0.0) | (above == 0.0);
     mass = pick(pinned, abs(pin), mass);
 
-    const auto rises = high & ((!low) | ((k + 1 < t.n ? t.level[k + 1] : V{}) >= t.level[k]));
-    t.active[k] = held | pick(touching, pick(rises, code(kPinUpper), code(kPinLower)), code(0));
-    t.tight[k] = pick(low, code(kPinLower), code(0)) | pick(high, code(kPinUpper), code(0));
+    const auto rises = high & ((!low) | ((k + 1 < t.n ? t.trial[k + 1] : V{}) >= t.trial[k]));
+    t.active[k] = held | pick_int(touching, pick_int(rises, kPinUpper, kPinLower), kFree);
+    t.tight[k] = pick_int(low, kPinLower, kFree) | pick_int(high, kPinUpper, kFree);
     has_free |= held == kFree;
     dependent |= (low | high) & !has_free;
     has_free &= !(low | high);
@@ -54,7 +53,7 @@ class Resolver {
  public:
   // The sweep is over, so its brackets' memory holds the stretches.
   Resolver(Tile<V>& t, SlopesAt slopes, int row)
-      : t_(t), slopes_(slopes), row_(row), stretches_(reinterpret_cast<Stretch*>(t.trial)) {}
+      : t_(t), slopes_(slopes), row_(row), stretches_(reinterpret_cast<Stretch*>(t.low)) {}
 
   void run() {
     list_stretches();
@@ -72,7 +71,7 @@ class Resolver {
     Source source;
     bool choosing;
   };
-  static_assert(sizeof(Stretch) <= 3 * sizeof(double), "must fit trial, low and high");
+  static_assert(sizeof(Stretch) <= 3 * sizeof(double), "must fit low, high and outcome");
 
   int64_t begin_of(int64_t s) const { return s ? stretches_[s - 1].end : 0; }
   double level_after(int64_t s) const { return s + 1 < count_ ? stretches_[s + 1].level : 0; }
@@ -83,7 +82,7 @@ class Resolver {
       has_free |= (lane(t_.active[k], row_) & kLowBits) == kFree;
       const int8_t tight = lane(t_.tight[k], row_);
       if (!tight && k + 1 < t_.n) continue;
-      stretches_[count_++] = {lane(t_.level[k], row_), static_cast<int32_t>(k + 1), -1, tight,
+      stretches_[count_++] = {lane(t_.trial[k], row_), static_cast<int32_t>(k + 1), -1, tight,
                               has_free || !tight ? kAnchor : kUnknown, false};
       has_free = false;
     }
@@ -91,7 +90,7 @@ class Resolver {
 
   // The furthest that coordinate k lets its level go, times `sign`.
   double limit(int64_t k, int sign) const {
-    const double y = lane(t_.y[k], row_), level = lane(t_.level[k], row_);
+    const double y = lane(t_.y[k], row_), level = lane(t_.trial[k], row_);
     if (sign > 0 ? y >= lane(t_.upper[k], row_) : y <= lane(t_.lower[k], row_)) return kInfinity;
     const Slopes<V> slope = slopes_(k);
     return max(sign * lane(sign > 0 ? slope.right : slope.left, row_), sign * level);
@@ -145,7 +144,7 @@ class Resolver {
           held = stretch.level > lane(slopes_(k).left, row_) ? kAtUpper : kAtLower;
         if (stretch.source == kOwn && k == stretch.entering) held = kFree;
         set_lane(t_.active[k], row_, held);
-        set_lane(t_.level[k], row_, stretch.level);
+        set_lane(t_.trial[k], row_, stretch.level);
       }
     } else if (after == kAnchor) {
       return;
@@ -168,7 +167,7 @@ template <class V, class SlopesAt>
 void settle(Tile<V>& t, SlopesAt slopes, const Limits& limits) {
   const auto dependent = classify(t, slopes, limits);
   if (!any(dependent)) return;
-  const Int<V> rows = dependent;
+  const Int<V> rows = pick_int(dependent, int64_t{1}, int64_t{0});
   for (int row = 0; row < kLanes<V>; ++row)
     if (lane(rows, row)) Resolver<V, SlopesAt>(t, slopes, row).run();
 }

@@ -14,7 +14,9 @@ struct Column {
   V* data;
   int64_t mask = -1;
 
-  JAXLAC_INLINE V& operator[](int64_t k) const { return data[k & mask]; }
+  JAXLAC_INLINE V& operator[](int64_t k) const {
+    return *reinterpret_cast<V*>(reinterpret_cast<char*>(data) + (k * sizeof(V) & mask));
+  }
   int64_t stored(int64_t n) const { return mask ? n : 1; }
   void expand(int64_t n) {
     for (int64_t k = stored(n); k < n; ++k) data[k] = data[0];
@@ -35,22 +37,23 @@ struct Tile {
   bool has_total;
 
   V* pin;  // the pinned sum, or NaN
-  V *trial, *low, *high;
+  V *trial, *low, *high;  // once the sweep is over, `trial` has the levels
   Int<V>* outcome;
   V* excess;  // what the forward pass clipped off
   Column<V> a, b, c;
-  V *y, *level;
+  V *y, *centre, *offset, *spare;
   Int<V>*active, *tight;
   V *rate, *gap, *left, *right;  // a tabulated response; slopes at the bounds, or beside y
   V* model[5];                   // the projection that finishes a general cost
   Range* ranges;
+  void* rest;  // the scratch memory after this tile's
 
-  static constexpr int kArrays = 26;
+  static constexpr int kArrays = 28;
 
   // An odd number of cache lines keeps the arrays out of each other's cache sets, and the spare
   // one lets a loop over a single row run on to a whole vector.
   static size_t array_bytes(int64_t n) { return ((n * sizeof(V) / 64 + 2) | 1) * 64; }
-  static size_t bytes(int64_t n) { return kArrays * array_bytes(n) + (n + 1) * sizeof(Range); }
+  static size_t bytes(int64_t n) { return kArrays * array_bytes(n) + (n * sizeof(Range) / 64 + 2) * 64; }
 
   Tile(int64_t length, void* scratch) : n(length) {
     char* next = static_cast<char*>(scratch);
@@ -59,9 +62,10 @@ struct Tile {
        ...);
     };
     claim(lower.data, upper.data, prefix_lower.data, prefix_upper.data, pin, trial, low, high,
-          outcome, excess, a.data, b.data, c.data, y, level, active, tight, rate, gap, left, right,
+          outcome, excess, a.data, b.data, c.data, y, gap, active, tight, centre, offset, spare, rate, left, right,
           model[0], model[1], model[2], model[3], model[4]);
     ranges = reinterpret_cast<Range*>(next);
+    rest = static_cast<char*>(scratch) + bytes(n);
   }
 };
 
@@ -109,7 +113,7 @@ class Rows {
         else for (int j = 0; j < count; ++j) packed |= int64_t{source[i][(k + j) * step]} << 8 * j;
         set_lane(word, i, packed);
       }
-      for (int j = 0; j < count; ++j) flags[k + j] = (word >> 8 * j) & 15;
+      for (int j = 0; j < count; ++j) flags[k + j] = (word >> 8 * j) & int64_t{15};
     }
   }
 
@@ -139,6 +143,12 @@ class Rows {
   }
 
  private:
+  template <int kWrite, class T>
+  static JAXLAC_INLINE void prefetch(const T* array, int64_t index) {
+    const uintptr_t address = reinterpret_cast<uintptr_t>(array) + index * sizeof(T);
+    __builtin_prefetch(reinterpret_cast<void*>(address), kWrite, 2);
+  }
+
   template <class T>
   void locate(int operand, const T* (&start)[W]) const {
     const Operand& array = job_.operands[operand];
@@ -159,18 +169,21 @@ class Rows {
     bool shared = true;
     for (int i = 1; i < W; ++i) shared &= source[i] == source[0];
     if (shared) {
-      for (int64_t k = 0; k < n; ++k) values[k] = splat<V>(source[0][k]);
+      for (int64_t k = 0; k < n; ++k) values[k] = double{source[0][k]};
     } else if (n < W) {
       for (int64_t k = 0; k < n; ++k)
         for (int i = 0; i < W; ++i) set_lane(values[k], i, source[i][k]);
     } else if constexpr (W > 1) {
-      using Stored = std::conditional_t<sizeof(T) == 8, Wide, WideFloat>;
+      using Stored = std::conditional_t<sizeof(T) == 8, Doubles, Floats>;
       for (int64_t next = 0; next < n; next += W) {
         const int64_t k = next + W <= n ? next : n - W;  // the last square overlaps
-        Wide square[W];
+        Doubles square[W];
 #pragma GCC unroll 8
         for (int i = 0; i < W; ++i)
-          square[i] = __builtin_convertvector(read<Stored>(source[i] + k), Wide);
+          square[i] = __builtin_convertvector(read<Stored>(source[i] + k), Doubles);
+        // Short rows defeat the hardware's prefetcher. In a dense array the next tile follows.
+#pragma GCC unroll 8
+        for (int i = 0; i < W; ++i) prefetch<0>(source[0], (n + next + i) * W);
         transpose(square);
 #pragma GCC unroll 8
         for (int i = 0; i < W; ++i) values[k + i] = square[i];
@@ -187,15 +200,18 @@ class Rows {
       for (int i = 0; i < W; ++i)
         for (int64_t k = 0; k < n; ++k) target[i][k] = lane(values[k], i);
     } else if constexpr (W > 1) {
-      using Stored = std::conditional_t<sizeof(T) == 8, Wide, WideFloat>;
+      using Stored = std::conditional_t<sizeof(T) == 8, Doubles, Floats>;
       for (int64_t next = 0; next < n; next += W) {
         const int64_t k = next + W <= n ? next : n - W;
-        Wide square[W];
+        Doubles square[W];
 #pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) square[i] = values[k + i];
+        for (int i = 0; i < W; ++i) square[i] = values[k + i].raw;
         transpose(square);
 #pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) write(target[i] + k, __builtin_convertvector(square[i], Stored));
+        for (int i = 0; i < W; ++i) {
+          write(target[i] + k, __builtin_convertvector(square[i], Stored));
+          prefetch<1>(target[0], (n + next + i) * W);
+        }
       }
     }
   }

@@ -1,0 +1,115 @@
+"""Check many seeded random problems by KKT certificate: `make soak`.
+
+Prints the worst residual, in units of the dtype's epsilon, and the most rounds for each kind of
+problem. Exits with an error if any problem fails or any residual is above the limit.
+"""
+
+import argparse
+import itertools
+import sys
+
+import jax
+import numpy as np
+from oracles import kkt_residual
+
+import jaxlac as jl
+
+# A sum that is right to 4 eps meets a bound that is a rounded sum itself (8 eps), and y and the
+# slopes are rounded once more on their way into the certificate.
+LIMIT = 16
+PATTERNS = ("random", "ties", "tenths", "sorted", "reversed", "geometric", "equal", "scaled")
+COSTS = ("quadratic", "weighted", "newsvendor", "power", "reciprocal", "linear")
+LENGTHS = (1, 2, 5, 17, 64, 300, 5000)
+
+
+def draw(rng, pattern, shape, low, high):
+    x = rng.uniform(low, high, shape)
+    return {
+        "ties": lambda: np.round(2 * x) / 2,
+        "tenths": lambda: np.round(3 * x) / 10,
+        "sorted": lambda: np.sort(x),
+        "reversed": lambda: -np.sort(-x),
+        "geometric": lambda: x[:, :1] * np.geomspace(1, 1e-9, shape[1])[:: rng.choice([-1, 1])],
+        "equal": lambda: x[:, :1] + 0 * x,
+    }.get(pattern, lambda: x)()
+
+
+def random_set(rng, pattern, shape, dtype, one_sided):
+    """Feasible to rounding. A side is often absent, or has no slack at all."""
+
+    def room():
+        width = draw(rng, pattern, shape, 0, 2) * (rng.random(shape) > rng.choice([0, 0.3], (shape[0], 1)))
+        return np.where(rng.random(shape) < rng.choice([0, 0.3, 1], (shape[0], 1)), np.inf, width)
+
+    point = draw(rng, pattern, shape, 0, 2).astype(dtype)
+    sums = np.cumsum(point, axis=-1, dtype=np.longdouble).astype(float)
+    return {
+        "lower": np.maximum(point - room(), 0),
+        "upper": point + room(),
+        "prefix_lower": None if one_sided else sums - room(),
+        "prefix_upper": np.concatenate([(sums + room())[:, :-1], sums[:, -1:] + rng.integers(0, 2, (shape[0], 1))], -1),
+        "total": sums[:, -1] if rng.random() < 0.5 else None,
+    }
+
+
+def random_cost(rng, name, pattern, shape, dtype, unit):
+    """The cost, its slope, and the size of the terms that the slope is made of."""
+    a = draw(rng, pattern, shape, -3, 3).astype(dtype)
+    b = (0.25 + draw(rng, pattern, shape, 0, 2)).astype(dtype)
+    if name in ("quadratic", "weighted"):
+        w = (10 ** rng.uniform(-3, 3, shape)).astype(dtype) if name == "weighted" else dtype(1)
+        z = a * unit
+        return jl.costs.Quadratic(z, w), lambda y: w * (y - z), np.abs(w * z)
+    if name == "newsvendor":
+        under, rate = np.abs(a) + 1, b / unit
+        return jl.costs.Newsvendor(under, 1, jl.demand.Exponential(rate)), lambda y: 1 - (under + 1.0) * np.exp(-rate * y), under + 1
+    if name == "power":
+        return jl.costs.Power(b / unit**2, 3, a), lambda y: 3 * b * (y / unit) ** 2 + a, np.abs(a)
+    if name == "reciprocal":
+        return jl.costs.Reciprocal(b * unit, 1, -unit / 8), lambda y: -b * unit / (y + unit / 8) ** 2, 0 * b
+    return jl.costs.Linear(a), lambda y: a + 0 * y, np.abs(a)
+
+
+def check(rng, cost_name, pattern, shape, dtype, backend):
+    """The worst residual in epsilons, and the most rounds."""
+    unit = (2.0 ** (rng.integers(-40, 41, (shape[0], 1)) * (pattern == "scaled"))).astype(dtype)
+    bounds = {
+        name: None if v is None else (v.T * unit.T).T.reshape(v.shape).astype(dtype)
+        for name, v in random_set(rng, pattern, shape, dtype, backend == "callback").items()
+    }
+    cost, slope, terms = random_cost(rng, cost_name, pattern, shape, dtype, unit)
+    solution = jl.solve(cost, jl.Constraints(**bounds), backend=backend)
+    y, eps = np.asarray(solution.y, float), np.finfo(dtype).eps
+    slopes = slope(y * (1 - 2 * eps)), slope(y * (1 + 2 * eps))
+    residual = kkt_residual(y, solution.prices, slopes, bounds, terms.max(-1, keepdims=True))
+    return residual.max() / eps, int(solution.steps.max())
+
+
+def soak(count, seed, backend, lengths=LENGTHS, costs=COSTS):
+    """For each cost and dtype: the number of problems, the worst residual and the most rounds."""
+    rng, results = np.random.default_rng(seed), {}
+    kinds = list(itertools.product(costs, (np.float64, np.float32)))
+    shares = 1 / np.maximum(lengths, 16)
+    for cost, dtype in kinds:
+        total, worst, rounds = 0, 0.0, 0
+        for n, share in zip(lengths, shares / shares.sum(), strict=True):
+            rows = int(np.ceil(count * share / len(kinds) / len(PATTERNS) / 2))
+            for pattern in PATTERNS * 2:
+                residual, steps = check(rng, cost, pattern, (rows, n), dtype, backend)
+                total, worst, rounds = total + rows, np.maximum(worst, residual), max(rounds, steps)
+        results[cost, dtype.__name__] = total, worst, rounds
+        jax.clear_caches()
+    return results
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=1_000_000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--backend", default="native")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    found = soak(options.count, options.seed, options.backend)
+    for (cost, dtype), (total, worst, rounds) in found.items():
+        print(f"{cost:<11}{dtype:<9}{total:>8} problems  residual {worst:6.2f} eps  {rounds:>4} rounds")
+    sys.exit(0 if all(worst <= LIMIT for _, worst, _ in found.values()) else "above the limit")
