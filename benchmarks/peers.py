@@ -34,7 +34,12 @@ def differences(n: int) -> Any:
 def _sides(c: jl.Constraints, d: Any) -> list[tuple[Any, np.ndarray]]:
     """The set as blocks of A s <= b."""
     identity = sparse.identity(d.shape[0])
-    given = ((d, c.upper, 1), (d, c.lower, -1), (identity, c.prefix_upper, 1), (identity, c.prefix_lower, -1))
+    given = (
+        (d, c.upper, 1),
+        (d, c.lower, -1),
+        (identity, c.prefix_upper, 1),
+        (identity, c.prefix_lower, -1),
+    )
     return [(sign * a, sign * np.asarray(b)) for a, b, sign in given if b is not None]
 
 
@@ -42,7 +47,12 @@ def _inequalities(z: np.ndarray, c: jl.Constraints) -> tuple[Any, np.ndarray, An
     """P, q, A and b of the projection. q and b have a row for each problem."""
     d = differences(z.shape[-1])
     matrices, limits = zip(*_sides(c, d), strict=True)
-    return (d.T @ d).tocsc(), -z @ d, sparse.vstack(matrices).tocsc(), np.concatenate(limits, axis=-1)
+    return (
+        (d.T @ d).tocsc(),
+        -z @ d,
+        sparse.vstack(matrices).tocsc(),
+        np.concatenate(limits, axis=-1),
+    )
 
 
 def _answers(sums: Any) -> np.ndarray:
@@ -66,13 +76,21 @@ def with_piqp(z: np.ndarray, c: jl.Constraints) -> Result:
     low = np.full(z.shape, -np.inf) if c.prefix_lower is None else c.prefix_lower
 
     def data(k: int) -> dict[str, np.ndarray]:
-        return {"c": -z[k] @ d, "h_l": c.lower[k], "h_u": c.upper[k], "x_l": low[k], "x_u": c.prefix_upper[k]}
+        return {
+            "c": -z[k] @ d,
+            "h_l": c.lower[k],
+            "h_u": c.upper[k],
+            "x_l": low[k],
+            "x_u": c.prefix_upper[k],
+        }
 
     def run(method: Any) -> Result:
         solver = piqp.SparseSolver()
         solver.settings.kkt_solver = method
         solver.setup(P=(d.T @ d).tocsc(), G=d, **data(0))
-        return _each(len(z), lambda k: solver.update(**data(k)), lambda: (solver.solve(), solver.result.x)[1])
+        return _each(
+            len(z), lambda k: solver.update(**data(k)), lambda: (solver.solve(), solver.result.x)[1]
+        )
 
     methods = (piqp.KKTSolver.sparse_ldlt, piqp.KKTSolver.sparse_ldlt_ineq_cond)
     return min(map(run, methods), key=lambda result: result[0])
@@ -81,7 +99,9 @@ def with_piqp(z: np.ndarray, c: jl.Constraints) -> Result:
 def _clarabel(p: Any, q: np.ndarray, a: Any, b: np.ndarray, cones: list[Any], n: int) -> Result:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
-    solver = clarabel.DefaultSolver(sparse.triu(p, format="csc"), q[0], a.tocsc(), b[0], cones, settings)
+    solver = clarabel.DefaultSolver(
+        sparse.triu(p, format="csc"), q[0], a.tocsc(), b[0], cones, settings
+    )
     seconds, y = _each(len(b), lambda k: solver.update(q=q[k], b=b[k]), lambda: solver.solve().x)
     return seconds, y[:, :n]
 
@@ -98,7 +118,9 @@ def with_moreau(z: np.ndarray, c: jl.Constraints, gradient: bool = False) -> Res
     def run(method: str) -> Result:
         settings = moreau.Settings(solver=method, batch_size=len(z), enable_grad=gradient)
         cones = moreau.Cones(num_nonneg_cones=a.shape[0])
-        solver = moreau.CompiledSolver(*a.shape[::-1], p.indptr, p.indices, a.indptr, a.indices, cones, settings)
+        solver = moreau.CompiledSolver(
+            *a.shape[::-1], p.indptr, p.indices, a.indptr, a.indices, cones, settings
+        )
         solver.setup(np.tile(p.data, (len(z), 1)), np.tile(a.data, (len(z), 1)))
 
         def solve() -> np.ndarray:
@@ -129,7 +151,9 @@ def with_cvxpylayers(z: np.ndarray, c: jl.Constraints) -> Result:
     _, _, a, b = _inequalities(z, c)
     n = z.shape[-1]
     sums, point, limits = cp.Variable(n), cp.Parameter(n), cp.Parameter(a.shape[0])
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(differences(n) @ sums - point)), [a @ sums <= limits])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(differences(n) @ sums - point)), [a @ sums <= limits]
+    )
     layer = CvxpyLayer(problem, [point, limits], [sums])
     once(layer, jnp.asarray(z), jnp.asarray(b))
     seconds, (found,) = once(layer, jnp.asarray(z), jnp.asarray(b))
@@ -151,7 +175,10 @@ def paper_with_clarabel(problem: PaperProblem, alphas: np.ndarray) -> Result:
     else:  # t >= exp(-rate y)
         rate = cost.demand.rate
         q = ((cost.underage + cost.overage) / rate) @ t + cost.overage @ y
-        cone, entries = clarabel.ExponentialConeT(), ((-sparse.diags(rate) @ y, 0), (0 * y, 1), (t, 0))
+        cone, entries = (
+            clarabel.ExponentialConeT(),
+            ((-sparse.diags(rate) @ y, 0), (0 * y, 1), (t, 0)),
+        )
     order = np.arange(3 * n).reshape(3, n).T.ravel()
     conic = -sparse.vstack([matrix for matrix, _ in entries]).tocsr()[order]
     offsets = np.tile([offset for _, offset in entries], (count, n))

@@ -33,8 +33,14 @@ def median(function: Callable[..., Any], *inputs: Any, seconds: float = 1.0) -> 
 
 
 def duration(seconds: float) -> str:
-    unit, scale = next((x for x in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if seconds * x[1] >= 1), ("ns", 1e9))
-    return f"{seconds * scale:.3g} {unit}" if seconds * scale < 999.5 else f"{seconds * scale:.0f} {unit}"
+    unit, scale = next(
+        (x for x in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if seconds * x[1] >= 1), ("ns", 1e9)
+    )
+    return (
+        f"{seconds * scale:.3g} {unit}"
+        if seconds * scale < 999.5
+        else f"{seconds * scale:.0f} {unit}"
+    )
 
 
 def machine() -> str:

@@ -52,7 +52,9 @@ def paper_problem(name: str, n: int, seed: int = 0) -> PaperProblem:
     v, alpha = np.sort(rng.random(n)), rng.random(n)
     if name == "TP-1":
         constraints = jl.ascending(alpha, sense=">=", equality=True)
-        return PaperProblem(name, jl.costs.Power(0.25, 4.0, v), lambda y, _: y**4 / 4 + v * y, alpha, constraints)
+        return PaperProblem(
+            name, jl.costs.Power(0.25, 4.0, v), lambda y, _: y**4 / 4 + v * y, alpha, constraints
+        )
     if name == "TP-2":
         constraints = jl.ascending(alpha, 1.0, sense=">=", equality=True)
         cost = jl.costs.Reciprocal(v, pole=1.0, side="below")

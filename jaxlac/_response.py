@@ -111,7 +111,9 @@ class Responder(NamedTuple):
             lowest = (high != given[1]) & ((low == given[0]) | (jnp.abs(low) < jnp.abs(high)))
             last = jnp.where(root, jnp.where(final, y - move, y), jnp.where(lowest, low, high))
             ahead = jnp.where(stride > 0, jnp.where(root | jump, last, ahead), y)
-            moved = jnp.where(root, AT_ROOT, jnp.where(jump, AT_JUMP, jnp.where(newton, jnp.abs(move), jnp.inf)))
+            moved = jnp.where(
+                root, AT_ROOT, jnp.where(jump, AT_JUMP, jnp.where(newton, jnp.abs(move), jnp.inf))
+            )
             return ahead, low, high, jnp.where(stride > 0, moved, stride), count + 1
 
         def unfinished(state: Any) -> Array:
@@ -119,7 +121,13 @@ class Responder(NamedTuple):
 
         inside = (guess >= low) & (guess <= high) & (guess > self.first) & (guess < self.last)
         start = jnp.where(inside, guess, self._between(low, high, counter()))
-        state = (start, low, high, jnp.where(wanted, jnp.full_like(start, jnp.inf), AT_ROOT), counter())
+        state = (
+            start,
+            low,
+            high,
+            jnp.where(wanted, jnp.full_like(start, jnp.inf), AT_ROOT),
+            counter(),
+        )
         y, _, _, stride, *_ = jax.lax.while_loop(unfinished, step, state)
 
         nearby = jnp.abs(self.cost._slope(y * (1 - 1 / 64)))

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 SUM_ULPS = 4
 # A bound is often a rounded cumulative sum itself, and is compared with another such sum.
 BOUND_ULPS = 2 * SUM_ULPS
+# An excess this small may be absorbed along the tangent. A bound in the way would leave it
+# unabsorbed, so a larger one has its bracket closed instead, which takes a round or two more.
+TANGENT_ULPS = 2 * BOUND_ULPS
 # A bracket this narrow still has a float strictly inside it, with one to spare on each side.
 BRACKET_ULPS = 4
 # Twice the widest final bracket, so that points this far out lie on either side of a kink.

@@ -67,7 +67,9 @@ def _by_rounds(cost: Cost, bounds: Bounds, n: int, passes: ModuleType, dual_sign
     if isinstance(cost, CallableCost):
         checks += defects(y, respond)
     status = first_failure(*checks, (sweep.is_live(search), Status.MAX_STEPS))
-    return _conclude(cost, y, search.trial, search.flags & PIN_BITS, bounds, status, steps, passes)
+    # A jump at 0 is approached without ever being reached.
+    level = jnp.where(jnp.abs(search.trial) <= _rounding.tiny(y.dtype), 0, search.trial)
+    return _conclude(cost, y, level, search.flags & PIN_BITS, bounds, status, steps, passes)
 
 
 def _sweep(

@@ -14,9 +14,9 @@ from oracles import kkt_residual
 
 import jaxlac as jl
 
-# A sum that is right to 4 eps meets a bound that is a rounded sum itself (8 eps), and y and the
-# slopes are rounded once more on their way into the certificate.
-LIMIT = 16
+# A segment may be off by 16 eps (TANGENT_ULPS), a set may be empty by 8 eps on each side
+# (BOUND_ULPS), and a prefix within 8 eps of its bound counts as active.
+LIMIT = 40
 PATTERNS = ("random", "ties", "tenths", "sorted", "reversed", "geometric", "equal", "scaled")
 COSTS = ("quadratic", "weighted", "newsvendor", "power", "reciprocal", "linear")
 LENGTHS = (1, 2, 5, 17, 64, 300, 5000)
@@ -38,7 +38,9 @@ def random_set(rng, pattern, shape, dtype, one_sided):
     """Feasible to rounding. A side is often absent, or has no slack at all."""
 
     def room():
-        width = draw(rng, pattern, shape, 0, 2) * (rng.random(shape) > rng.choice([0, 0.3], (shape[0], 1)))
+        width = draw(rng, pattern, shape, 0, 2) * (
+            rng.random(shape) > rng.choice([0, 0.3], (shape[0], 1))
+        )
         return np.where(rng.random(shape) < rng.choice([0, 0.3, 1], (shape[0], 1)), np.inf, width)
 
     point = draw(rng, pattern, shape, 0, 2).astype(dtype)
@@ -47,7 +49,9 @@ def random_set(rng, pattern, shape, dtype, one_sided):
         "lower": np.maximum(point - room(), 0),
         "upper": point + room(),
         "prefix_lower": None if one_sided else sums - room(),
-        "prefix_upper": np.concatenate([(sums + room())[:, :-1], sums[:, -1:] + rng.integers(0, 2, (shape[0], 1))], -1),
+        "prefix_upper": np.concatenate(
+            [(sums + room())[:, :-1], sums[:, -1:] + rng.integers(0, 2, (shape[0], 1))], -1
+        ),
         "total": sums[:, -1] if rng.random() < 0.5 else None,
     }
 
@@ -62,24 +66,38 @@ def random_cost(rng, name, pattern, shape, dtype, unit):
         return jl.costs.Quadratic(z, w), lambda y: w * (y - z), np.abs(w * z)
     if name == "newsvendor":
         under, rate = np.abs(a) + 1, b / unit
-        return jl.costs.Newsvendor(under, 1, jl.demand.Exponential(rate)), lambda y: 1 - (under + 1.0) * np.exp(-rate * y), under + 1
+        return (
+            jl.costs.Newsvendor(under, 1, jl.demand.Exponential(rate)),
+            lambda y: 1 - (under + 1.0) * np.exp(-rate * y),
+            under + 1,
+        )
     if name == "power":
         return jl.costs.Power(b / unit**2, 3, a), lambda y: 3 * b * (y / unit) ** 2 + a, np.abs(a)
     if name == "reciprocal":
-        return jl.costs.Reciprocal(b * unit, 1, -unit / 8), lambda y: -b * unit / (y + unit / 8) ** 2, 0 * b
+        return (
+            jl.costs.Reciprocal(b * unit, 1, -unit / 8),
+            lambda y: -b * unit / (y + unit / 8) ** 2,
+            0 * b,
+        )
     return jl.costs.Linear(a), lambda y: a + 0 * y, np.abs(a)
 
 
 def check(rng, cost_name, pattern, shape, dtype, backend):
     """The worst residual in epsilons, and the most rounds."""
+    eps = np.finfo(dtype).eps
     unit = (2.0 ** (rng.integers(-40, 41, (shape[0], 1)) * (pattern == "scaled"))).astype(dtype)
     bounds = {
         name: None if v is None else (v.T * unit.T).T.reshape(v.shape).astype(dtype)
         for name, v in random_set(rng, pattern, shape, dtype, backend == "callback").items()
     }
+    if shape[1] > 1000:
+        # Misses at unreachable pins add up (docs/guarantees.md), so keep long sets truly feasible.
+        for name, outward in (("prefix_lower", -eps), ("prefix_upper", eps)):
+            if bounds[name] is not None:
+                bounds[name] = bounds[name] * (1 + outward * np.sign(bounds[name]))
     cost, slope, terms = random_cost(rng, cost_name, pattern, shape, dtype, unit)
     solution = jl.solve(cost, jl.Constraints(**bounds), backend=backend)
-    y, eps = np.asarray(solution.y, float), np.finfo(dtype).eps
+    y = np.asarray(solution.y, float)
     slopes = slope(y * (1 - 2 * eps)), slope(y * (1 + 2 * eps))
     residual = kkt_residual(y, solution.prices, slopes, bounds, terms.max(-1, keepdims=True))
     return residual.max() / eps, int(solution.steps.max())
@@ -111,5 +129,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     found = soak(options.count, options.seed, options.backend)
     for (cost, dtype), (total, worst, rounds) in found.items():
-        print(f"{cost:<11}{dtype:<9}{total:>8} problems  residual {worst:6.2f} eps  {rounds:>4} rounds")
+        print(
+            f"{cost:<11}{dtype:<9}{total:>8} problems  residual {worst:6.2f} eps  {rounds:>4} rounds"
+        )
     sys.exit(0 if all(worst <= LIMIT for _, worst, _ in found.values()) else "above the limit")

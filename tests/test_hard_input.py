@@ -277,3 +277,29 @@ def test_calls_from_several_threads(backend, rng):
     with ThreadPoolExecutor(6) as pool:
         for member, s in zip(z, pool.map(run, z), strict=True):
             assert kkt_residual(s.y, s.prices, s.y - member, vars(constraints), 1.0).max() < 1e-14
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_cancellation_with_weights_stays_feasible(dtype, backend, rng):
+    weights = rng.uniform(0.5, 2, (300, 3)).astype(dtype)
+    z = (rng.uniform(1, 2, (300, 1)) / np.finfo(dtype).eps / weights).astype(dtype)
+    y = jl.project(z, jl.Constraints(0, total=dtype(0.01)), weights=weights, backend=backend)
+    assert_allclose(y.sum(-1), 0.01, rtol=8 * np.finfo(dtype).eps)
+
+
+def test_prices_keep_their_order_at_ties_with_uneven_weights(rng):
+    problem = random_problems(rng, 3000, 64, total=True, ties=True)
+    problem["weights"] = 10 ** rng.uniform(-3, 3, (3000, 64))
+    z, constraints, weights = split(problem)
+    s = jl.solve(jl.costs.Quadratic(z, weights), constraints)
+    terms = np.abs(weights * z).max(-1, keepdims=True)
+    assert kkt_residual(s.y, s.prices, weights * (s.y - z), problem, terms).max() < 1e-14
+
+
+def test_a_supply_below_the_last_digit_of_the_level(sweep_backend):
+    """Near y = 0 a cubic's level cannot tell 1e-9 from 5e-9, and a prefix bound lies between."""
+    cost = jl.costs.Power(1.0, 3.0, [0.25, 0.75])
+    constraints = jl.Constraints(0, prefix_upper=[5e-9, np.inf], total=np.linspace(5.1e-9, 9e-9, 50))
+    y = jl.solve(cost, constraints, backend=sweep_backend).y
+    assert_allclose(y[:, 0], 5e-9, rtol=1e-14)
+    assert_allclose(y.sum(-1), constraints.total, rtol=1e-14)

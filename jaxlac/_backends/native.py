@@ -107,6 +107,7 @@ def _limits(operation: Operation, dtype: np.dtype, n: int) -> np.ndarray:
     return np.array(
         [
             _rounding.SUM_ULPS * _rounding.eps(levels),
+            _rounding.TANGENT_ULPS * _rounding.eps(levels),
             _rounding.BRACKET_ULPS * _rounding.eps(levels),
             _rounding.tiny(levels),
             _rounding.largest(levels),

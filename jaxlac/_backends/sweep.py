@@ -167,7 +167,12 @@ def _recentre(search: Search) -> tuple[Search, Array]:
     again = stuck & (search.trial != 0) & (search.low < search.high)
     moved = jnp.where(again, search.trial, 0)
     far = _rounding.largest(moved.dtype)
-    low, high = (jnp.where(jnp.abs(end) >= far, end, end - moved) for end in search[1:3])
+    # The new z is rounded, so the root may have slipped just past the far end.
+    margin = jnp.where(again, trials.grain(moved), 0)
+    low, high = (
+        jnp.where(jnp.abs(end) >= far, end, end - moved + jnp.sign(end - moved) * margin)
+        for end in (search.low, search.high)
+    )
     outcome = jnp.where(again, LIVE, SOLVED).astype(jnp.int8)
     flags = jnp.where(stuck, search.flags & PIN_BITS | outcome, search.flags)
     return Search(search.trial - moved, low, high, flags), moved

@@ -84,9 +84,10 @@ def next_trial(search: Search, tally: Tally, down: Array, round: Array) -> Searc
     step = tally.excess / rate + jnp.where(moving, 0, tally.gap)
 
     balanced = tally.excess <= _rounding.SUM_ULPS * _rounding.eps(dtype) * tally.mass
+    slight = tally.excess <= _rounding.TANGENT_ULPS * _rounding.eps(dtype) * tally.mass
     solved = balanced | (~moving & (tally.gap == jnp.inf))
     outcome = jnp.where(width <= least, COLLAPSED, LIVE)
-    outcome = jnp.where(moving & has_step & (step <= least), TANGENT, outcome)
+    outcome = jnp.where(moving & has_step & (step <= least) & slight, TANGENT, outcome)
     outcome = jnp.where(solved, SOLVED, outcome).astype(jnp.int8)
 
     step = jnp.maximum(step, least / 2)

@@ -17,8 +17,8 @@ constexpr int64_t kLive = 0, kSolved = 1, kTangent = 2, kCollapsed = 3;
 
 // The tolerances of jaxlac/_rounding.py, in the order that native.py lists them.
 struct Limits {
-  double sum_tolerance, grain, tiny, largest;  // of the levels
-  double bound_slack, horizon;                 // of the data
+  double sum_tolerance, tangent_tolerance, grain, tiny, largest;  // in the levels' dtype
+  double bound_slack, horizon;                                    // in the data's
   double free_rounds, max_rounds;
 };
 

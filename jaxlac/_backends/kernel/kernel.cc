@@ -68,10 +68,16 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 
   const Mask<V> ok = status == kOk;
   Int<V> rounds = {};
-  const Mask<V> unfinished = quadratic ? project(t, quadratic_cost(t), ok, rounds, limits)
-                             : job.family == kPower ? solve_family<Power>(t, ok, rounds, limits)
-                             : job.family == kPole  ? solve_family<Pole>(t, ok, rounds, limits)
-                                                    : solve_family<Exponential>(t, ok, rounds, limits);
+  Mask<V> unfinished;
+  if (quadratic) {
+    const Quadratic<V> cost = quadratic_cost(t);
+    unfinished = project(t, cost, ok, rounds, limits);
+    unfinished |= restore_order(t, cost, ok, rounds, limits);
+  } else {
+    unfinished = job.family == kPower  ? solve_family<Power>(t, ok, rounds, limits)
+                 : job.family == kPole ? solve_family<Pole>(t, ok, rounds, limits)
+                                       : solve_family<Exponential>(t, ok, rounds, limits);
+  }
   status = pick_int(ok & reaches_horizon(t, limits), kUnbounded, status);
   status = pick_int(ok & unfinished, kMaxSteps, status);
   if (quadratic) {

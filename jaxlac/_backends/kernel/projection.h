@@ -111,8 +111,10 @@ bool recentre(const Tile<V> t, V* z, Column<V> rate, V* offset, const Limits lim
     z[k] += moved * rate[k];
     offset[k] += moved;
     t.trial[k] -= moved;
-    t.low[k] -= pick(abs(t.low[k]) < limits.largest, moved, 0.0);
-    t.high[k] -= pick(abs(t.high[k]) < limits.largest, moved, 0.0);
+    // The new z is rounded, so the root may have slipped just past the far end.
+    const V margin = limits.grain * abs(moved), low = t.low[k] - moved, high = t.high[k] - moved;
+    t.low[k] = pick(t.low[k] > -limits.largest, low - pick(low < 0.0, margin, 0.0), t.low[k]);
+    t.high[k] = pick(t.high[k] < limits.largest, high + pick(high > 0.0, margin, 0.0), t.high[k]);
     t.outcome[k] = pick_int(again, kLive, pick_int(stuck, kSolved, t.outcome[k]));
     found = true;
   }
@@ -155,6 +157,29 @@ Mask<V> project_tile(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int
   if (!any(unfinished)) return unfinished;
   resume_search(t, unfinished, limits);
   return finish(t, cost, rounds, limits);
+}
+
+// Without brackets a segment whose sum is met by a whole range of levels can end on one that lies
+// on the wrong side of its neighbour's. y is right even so, but the prices are not. Such rows are
+// solved again by the sweep alone. Returns those that then ran out of rounds.
+template <class V>
+Mask<V> restore_order(const Tile<V> t, const Quadratic<V> cost, Mask<V> ok, Int<V>& rounds,
+                      const Limits limits) {
+  Mask<V> rows = {};
+  for (int64_t k = 0; k < t.n - t.has_total; ++k) {
+    const V after = k + 1 < t.n ? t.trial[k + 1] : V{};
+    rows |= ((after > t.trial[k]) & (t.pin[k] < t.prefix_upper[k])) |
+            ((after < t.trial[k]) & (t.pin[k] > t.prefix_lower[k]));
+  }
+  rows &= ok;
+  if (!any(rows)) return rows;
+  return finish(t, cost, rounds, limits, [&](const Quadratic<V>& centred) {
+    for (int64_t k = 0; k < t.n; ++k)
+      t.centre[k] = pick(rows, t.centre[k], t.y[k]), t.offset[k] = pick(rows, 0.0, t.trial[k]);
+    pin_equalities(t, rows);
+    begin_search(t, rows, limits);
+    return sweep(t, centred, limits);
+  });
 }
 
 }  // namespace

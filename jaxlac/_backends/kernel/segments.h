@@ -13,9 +13,11 @@ struct Response {
 
 // Equalities are pinned from the start.
 template <class V>
-void pin_equalities(const Tile<V> t) {
-  for (int64_t k = 0; k < t.n; ++k)
-    t.pin[k] = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
+void pin_equalities(const Tile<V> t, Mask<V> rows = everywhere<V>()) {
+  for (int64_t k = 0; k < t.n; ++k) {
+    const V pin = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
+    t.pin[k] = pick(rows, pin, t.pin[k]);
+  }
   if (t.has_total) t.pin[t.n - 1] = t.total;
 }
 

@@ -58,7 +58,8 @@ JAXLAC_INLINE Search<V> next_trial(const Search<V>& now, const Tally<V>& tally, 
       other = pick((rate > 0.0) & (rate < kInfinity) & (abs(end) < limits.largest), end, other);
     chosen = schedule.trusts_newton ? pick(stride < width, chosen, other) : other;
     outcome = pick_int(width <= least, kCollapsed, outcome);
-    outcome = pick_int(tally.moving() & (step <= least), kTangent, outcome);
+    const Mask<V> slight = abs(tally.excess) <= limits.tangent_tolerance * tally.mass;
+    outcome = pick_int(tally.moving() & (step <= least) & slight, kTangent, outcome);
     chosen = pick(outcome == kLive, chosen, now.trial);
   }
   return {pick(open, chosen, now.trial), pick(open & !down, now.trial, now.low),
