@@ -154,14 +154,15 @@ def with_cvxpylayers(z: np.ndarray, c: jl.Constraints) -> Result:
     problem = cp.Problem(
         cp.Minimize(cp.sum_squares(differences(n) @ sums - point)), [a @ sums <= limits]
     )
-    layer = CvxpyLayer(problem, [point, limits], [sums])
+    # Its default solver, SCS, misses y by 0.25 at n = 2000.
+    layer = CvxpyLayer(problem, [point, limits], [sums], solver_args={"solve_method": "Clarabel"})
     once(layer, jnp.asarray(z), jnp.asarray(b))
     seconds, (found,) = once(layer, jnp.asarray(z), jnp.asarray(b))
     return seconds / len(z), _answers(found)
 
 
 def paper_with_clarabel(problem: PaperProblem, alphas: np.ndarray) -> Result:
-    """TP-1 to TP-3 for each row of `alphas`, with one cone and one variable t for each coordinate."""
+    """TP-1 to TP-3 for each row of `alphas`, with a cone and a variable t a coordinate."""
     (count, n), cost = alphas.shape, problem.cost
     d, one, zero = differences(n), sparse.identity(n), sparse.csc_matrix((n, n))
     y, t, s = (sparse.hstack(pair).tocsr() for pair in ((d, zero), (zero, one), (one, zero)))

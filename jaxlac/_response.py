@@ -94,7 +94,7 @@ class Responder(NamedTuple):
             y, low, high, stride, count = state
             slope, curvature = jax.jvp(self.cost._slope, (y,), (jnp.ones_like(y),))
             excess = slope - level
-            # A NaN means that y has left the cost's domain: go back towards the start, or up from it.
+            # A NaN means that y has left the cost's domain: go back towards the start, or up.
             lost = jnp.where(y > start, 1, -1).astype(y.dtype)
             sign = jnp.where(jnp.isnan(excess), lost, jnp.where(excess == 0, side, excess))
             low, high = jnp.where(sign < 0, y, low), jnp.where(sign > 0, y, high)

@@ -78,7 +78,8 @@ def plan(alpha: Any, *, baseline: Any = None, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="grade", ylabel="quantity")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if baseline is not None:
-        ax.legend(frameon=False)
+        ax.margins(y=0.2)
+        ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax
 
 

@@ -130,6 +130,6 @@ if __name__ == "__main__":
     found = soak(options.count, options.seed, options.backend)
     for (cost, dtype), (total, worst, rounds) in found.items():
         print(
-            f"{cost:<11}{dtype:<9}{total:>8} problems  residual {worst:6.2f} eps  {rounds:>4} rounds"
+            f"{cost:<11}{dtype:<8}{total:>8} problems, residual {worst:5.1f} eps, {rounds} rounds"
         )
     sys.exit(0 if all(worst <= LIMIT for _, worst, _ in found.values()) else "above the limit")

@@ -15,7 +15,11 @@ import pytest
 import jaxlac as jl
 
 ROOT = Path(__file__).parent.parent
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
 
 
 def test_docstrings(x32):
@@ -23,7 +27,9 @@ def test_docstrings(x32):
     with np.printoptions(precision=5):
         for found in pkgutil.walk_packages(jl.__path__, "jaxlac."):
             if not found.name.endswith("libjaxlac_kernel"):
-                for test in doctest.DocTestFinder().find(importlib.import_module(found.name), globs=names):
+                for test in doctest.DocTestFinder().find(
+                    importlib.import_module(found.name), globs=names
+                ):
                     runner.run(test)
     assert runner.tries > 20
     assert runner.failures == 0

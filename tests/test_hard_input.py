@@ -299,7 +299,9 @@ def test_prices_keep_their_order_at_ties_with_uneven_weights(rng):
 def test_a_supply_below_the_last_digit_of_the_level(sweep_backend):
     """Near y = 0 a cubic's level cannot tell 1e-9 from 5e-9, and a prefix bound lies between."""
     cost = jl.costs.Power(1.0, 3.0, [0.25, 0.75])
-    constraints = jl.Constraints(0, prefix_upper=[5e-9, np.inf], total=np.linspace(5.1e-9, 9e-9, 50))
+    constraints = jl.Constraints(
+        0, prefix_upper=[5e-9, np.inf], total=np.linspace(5.1e-9, 9e-9, 50)
+    )
     y = jl.solve(cost, constraints, backend=sweep_backend).y
     assert_allclose(y[:, 0], 5e-9, rtol=1e-14)
     assert_allclose(y.sum(-1), constraints.total, rtol=1e-14)

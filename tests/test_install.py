@@ -29,7 +29,11 @@ print(jax.numpy.arange(4).sum())
         ("", "absent.so", "C++17 compiler"),
         ("", __file__, "does not load"),
         ("library.installed_ffi = lambda: (0, 1)", "", "Upgrade jaxlib"),
-        ("library.installed_ffi = lambda: (9, 0); library._TRIAL = 'exit(1)'", "", "Upgrade jaxlac"),
+        (
+            "library.installed_ffi = lambda: (9, 0); library._TRIAL = 'exit(1)'",
+            "",
+            "Upgrade jaxlac",
+        ),
     ],
     ids=["no kernel", "broken kernel", "old jaxlib", "refused"],
 )
@@ -92,7 +96,15 @@ if library.problem() is None:
     answers = np.array([jl.solve(cost, jl.ascending(alpha), backend="native").y for cost in costs])
     print(library.instruction_set(), hashlib.sha256(answers).hexdigest())
 """
-    runs = dict(filter(None, (run_python("-c", script, JAXLAC_ISA=name).split() for name in library.INSTRUCTION_SETS)))
+    runs = dict(
+        filter(
+            None,
+            (
+                run_python("-c", script, JAXLAC_ISA=name).split()
+                for name in library.INSTRUCTION_SETS
+            ),
+        )
+    )
     assert "baseline" in runs
     assert library.instruction_set() in runs
     assert len(set(runs.values())) == 1

@@ -47,7 +47,9 @@ def test_its_own_powers_at_every_scale(exponent):
     """With a free tail, y = (-linear / exponent) ** (1 / (exponent - 1))."""
     y = np.geomspace(1e-30, 1e30, 999)
     slope = exponent * y.astype(np.longdouble) ** (exponent - 1)
-    found = jl.solve(jl.costs.Power(1.0, exponent, -slope.astype(float)), jl.Constraints(), backend="native").y
+    found = jl.solve(
+        jl.costs.Power(1.0, exponent, -slope.astype(float)), jl.Constraints(), backend="native"
+    ).y
     # 1 / (exponent - 1) is rounded, and log(y) up to 70 magnifies that.
     assert_allclose(found, y, rtol=50 * np.finfo(float).eps)
 
@@ -55,7 +57,9 @@ def test_its_own_powers_at_every_scale(exponent):
 def test_its_own_logarithm():
     underage = np.geomspace(1, 1e300, 999)
     cost = jl.costs.Newsvendor(underage, 1.0, jl.demand.Exponential(1.0))
-    assert_allclose(jl.solve(cost, jl.Constraints(0), backend="native").y, np.log1p(underage), rtol=1e-15)
+    assert_allclose(
+        jl.solve(cost, jl.Constraints(0), backend="native").y, np.log1p(underage), rtol=1e-15
+    )
 
 
 @pytest.mark.parametrize("shape", [(11, 30), (2, 6000)])
@@ -69,6 +73,8 @@ def test_garbage_in_a_row_stays_in_that_row(shape, rng):
             spoiled = problem[name].copy()
             spoiled[0, ::3] = garbage
             z, constraints, weights = split(problem | {name: spoiled})
-            found = jl.solve(jl.costs.Quadratic(z, weights), constraints, backend="native", throw=False)
+            found = jl.solve(
+                jl.costs.Quadratic(z, weights), constraints, backend="native", throw=False
+            )
             assert_array_equal(found.y[1:], clean.y[1:])
             assert np.isfinite(found.y[0]).all() == found.ok[0]

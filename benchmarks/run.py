@@ -1,0 +1,280 @@
+"""jaxlac beside its peers, in one run: `make bench`. Rewrites the tables in docs/performance.md."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxlac as jl
+from tests.oracles import kkt_residual
+
+from . import chart, peers
+from .timing import DOCS, duration, machine, median, once, publish, table
+from .workloads import PATTERNS, paper_problem, projections
+
+PAGE = "performance.md"
+# Each shape with its target, and how many of its problems the peers solve.
+SHAPES = {(4096, 50): (300, 128), (256, 2000): (150, 8), (1, 100_000): (50, 1)}
+# Each peer with the longest n that it gets: the last two are dense, or slow to set up.
+PEERS: dict[str, tuple[Callable[..., peers.Result], int]] = {
+    "PIQP": (peers.with_piqp, 100_000),
+    "Moreau": (peers.with_moreau, 100_000),
+    "Moreau, with gradient": (functools.partial(peers.with_moreau, gradient=True), 2000),
+    "Clarabel": (peers.with_clarabel, 100_000),
+    "cvxpylayers": (peers.with_cvxpylayers, 2000),
+    "qpax": (peers.with_qpax, 50),
+}
+# An interior-point answer at its default tolerance is about this near.
+PEER_ERROR = 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A ratio that must reach `goal`, or with `at_most` stay under it."""
+
+    work: str
+    ours: float
+    other: float
+    against: str
+    goal: float
+    at_most: bool = False
+
+    def row(self) -> list[str]:
+        ratio = self.ours / self.other if self.at_most else self.other / self.ours
+        met = ratio <= self.goal if self.at_most else ratio >= self.goal
+        words = "as long" if self.at_most else "faster"
+        goal = f"{'at most ' * self.at_most}{self.goal:g}x: {'met' if met else '**missed**'}"
+        other = f"{self.against}, {duration(self.other)}"
+        return [self.work, duration(self.ours), other, f"{ratio:.3g}x {words}", goal]
+
+
+def require(error: float, limit: float, what: str) -> float:
+    if not error <= limit:
+        raise SystemExit(f"{what} is off by {error:.2g}, more than {limit:.2g}")
+    return error
+
+
+def certified(
+    z: np.ndarray, constraints: jl.Constraints, backend: str = "auto"
+) -> tuple[float, Any]:
+    """The seconds a call, and y once it has passed a KKT certificate."""
+    inputs = jax.device_put((z, constraints))
+    seconds, y = median(jax.jit(functools.partial(jl.project, backend=backend)), *inputs)
+    prices = jl.solve(jl.costs.Quadratic(z), constraints, backend=backend).prices
+    residual = kkt_residual(y, prices, np.asarray(y, float) - z, vars(constraints), np.abs(z).max())
+    require(residual.max(), 40 * np.finfo(z.dtype).eps, f"the projection of {z.shape}")
+    return seconds, np.asarray(y)
+
+
+def gradient_time(z: np.ndarray, constraints: jl.Constraints, argnums: Any) -> float:
+    """Checked by Euler's identity: y is homogeneous of degree 1 in z and the bounds together."""
+
+    def loss(z: jax.Array, constraints: jl.Constraints) -> jax.Array:
+        return (jl.project(z, constraints) ** 2).sum()
+
+    inputs = jax.device_put((z, constraints))
+    seconds, (value, found) = median(jax.jit(jax.value_and_grad(loss, argnums)), *inputs)
+    every = jax.grad(loss, (0, 1))(*inputs)
+    pairs = zip(jax.tree.leaves(every), jax.tree.leaves(inputs), strict=True)
+    require(abs(sum(np.vdot(*pair) for pair in pairs) / (2 * value) - 1), 1e-9, "the gradient")
+    require(np.abs(jax.tree.leaves(found)[0] - every[0]).max(), 1e-12, "the gradient in z")
+    return seconds
+
+
+def one_pass(z: jax.Array, constraints: jl.Constraints) -> jax.Array:
+    return sum(jax.tree.leaves(constraints), z)
+
+
+def projection_targets(
+    times: dict[str, dict[str, float]], errors: dict[str, float]
+) -> Iterator[Target]:
+    """Also fills in each solver's seconds a problem, and each peer's largest error."""
+    for (batch, n), (goal, subset) in SHAPES.items():
+        label, (z, constraints) = f"{batch} x {n}", projections(batch, n)
+        seconds, y = certified(z, constraints)
+        column = times[label] = {
+            "one elementwise pass": median(jax.jit(one_pass), *jax.device_put((z, constraints)))[0],
+            "jaxlac": seconds,
+            "jaxlac, float32": certified(*jax.tree.map(np.float32, (z, constraints)))[0],
+            "jaxlac, one-sided": certified(*projections(batch, n, one_sided=True))[0],
+            "jaxlac, with gradient": gradient_time(z, constraints, 0),
+            "jaxlac, with every gradient": gradient_time(z, constraints, (0, 1)),
+            'jaxlac, backend="jax"': certified(z, constraints, "jax")[0],
+        }
+        column.update({name: t / batch for name, t in column.items()})
+        few = jax.tree.map(lambda x, count=subset: x[:count], (z, constraints))
+        for name, (peer, longest) in PEERS.items():
+            if n <= longest:
+                column[name], answer = peer(*few)
+                error = require(np.abs(answer - y[:subset]).max(), PEER_ERROR, name)
+                errors[name] = max(errors.get(name, 0), error)
+        column["PIQP, one-sided"] = peers.with_piqp(few[0], few[1]._replace(prefix_lower=None))[0]
+        best = min(PEERS.keys() & column.keys(), key=column.__getitem__)
+        ours = column["jaxlac"]
+        yield Target(f"`project`, {label}, a problem", ours, column[best], best, goal)
+        for name, row in (
+            ("z", "jaxlac, with gradient"),
+            ("all five arrays", "jaxlac, with every gradient"),
+        ):
+            yield Target(
+                f"value and gradient in {name}, {label}", column[row], ours, "forward", 2, True
+            )
+
+
+def simplex_targets() -> Iterator[Target]:
+    z, simplex = jnp.asarray(projections(4096, 50)[0]), jl.Constraints(0, total=1)
+    ours, y = median(jax.jit(lambda z: jl.project(z, simplex)), z)
+    theirs, expected = median(jax.jit(jax.vmap(optax.projections.projection_simplex)), z)
+    require(jnp.abs(y - expected).max(), 1e-12, "the simplex")
+    yield Target("simplex, 4096 x 50", ours, theirs, "optax", 5)
+
+    z, constraints = projections(1, 50)
+    certified(z, constraints)
+    one = jax.device_put(jax.tree.map(lambda x: x[0], (z, constraints)))
+    empty = median(jax.jit(lambda z, constraints: z), *one)[0]
+    yield Target(
+        "one jitted `project`, n = 50",
+        median(jax.jit(jl.project), *one)[0],
+        empty,
+        "an empty call",
+        2,
+        True,
+    )
+
+
+def two_stage(backend: str = "auto") -> tuple[Any, Any, tuple[jax.Array, jax.Array]]:
+    problem, rng = paper_problem("TP-3", 50), np.random.default_rng(1)
+    model = jl.TwoStage(rng.uniform(2, 6, 50), problem.cost, backend=backend)
+    return problem, model, jax.device_put((problem.alpha, rng.uniform(0.5, 1, (4096, 50))))
+
+
+def two_stage_targets() -> Iterator[Target]:
+    problem, model, (alpha, yields) = two_stage()
+    step = jax.jit(jax.value_and_grad(model.expected_cost))
+    ours, (_, gradient) = median(step, alpha, yields)
+    slope = (step(alpha * (1 + 1e-6), yields)[0] - step(alpha * (1 - 1e-6), yields)[0]) / 2e-6
+    require(abs(gradient @ alpha / slope - 1), 1e-6, "the two-stage gradient")
+    theirs, answers = peers.paper_with_clarabel(problem, np.asarray(alpha * yields[:64]))
+    require(np.abs(answers - model.decisions(alpha, yields[:64])[1]).max(), PEER_ERROR, "Clarabel")
+    yield Target(
+        "two-stage value and gradient, 4096 x 50, a scenario", ours / 4096, theirs, "Clarabel", 400
+    )
+
+    def first_call(function: Any, *inputs: Any) -> float:
+        jax.clear_caches()
+        return once(jax.jit(jax.value_and_grad(function)), *inputs)[0]
+
+    def simplex_loss(z: jax.Array) -> jax.Array:
+        return (jax.vmap(optax.projections.projection_simplex)(z) ** 2).sum()
+
+    pairs = [
+        (first_call(model.expected_cost, alpha, yields), first_call(simplex_loss, yields))
+        for _ in range(3)
+    ]
+    yield Target(
+        "its first call, compiling", *np.median(pairs, axis=0), "optax's simplex gradient", 10, True
+    )
+
+
+def paper_targets(name: str) -> Iterator[Target]:
+    problem = paper_problem(name, 2000)
+    theirs, answers = peers.paper_with_clarabel(problem, np.tile(problem.alpha, (5, 1)))
+
+    def objective(y: jax.Array) -> jax.Array:
+        return problem.callable(y).sum()
+
+    for work, goal, run in (
+        ("`solve`, built-in cost", 200, jl.solve),
+        ("`solve`, plain callable", 50, lambda _, c: jl.solve(problem.callable, c)),
+        ("`minimize`", 10, lambda _, c: jl.minimize(objective, jnp.zeros(2000), c)),
+    ):
+        outputs = jax.jit(lambda *x, run=run: (lambda s: (s.y, s.value, s.prices))(run(*x)))
+        ours, (y, _, prices) = median(outputs, *jax.device_put((problem.cost, problem.constraints)))
+        require(
+            kkt_residual(y, prices, jax.grad(objective)(y), vars(problem.constraints)), 1e-8, work
+        )
+        require(abs(problem.value(answers[0]) / problem.value(y) - 1), 1e-8, f"the gap of {work}")
+        yield Target(f"{work}, {name}, n = 2000", ours, theirs, "Clarabel", goal)
+
+
+def growth_table() -> str:
+    rows = []
+    for pattern in PATTERNS:
+        rows.append([pattern])
+        for shapes in (((1, 10**5), (1, 10**6)), ((4096, 50), (40_960, 50))):
+            small, large = (
+                certified(*projections(*s, pattern=pattern))[0] / np.prod(s) for s in shapes
+            )
+            rows[-1] += [
+                duration(small),
+                duration(large),
+                f"{large / small:.2f}x" + " **missed**" * (large > 2 * small),
+            ]
+    return table(
+        ["z", "n = 10^5", "n = 10^6", "growth", "4096 x 50", "40,960 x 50", "growth"], rows
+    )
+
+
+def jax_backend_table() -> str:
+    def kernels(function: Any, *inputs: Any) -> int:
+        return len(re.findall(r" fusion\(", jax.jit(function).lower(*inputs).compile().as_text()))
+
+    rows = []
+    for batch, n in SHAPES:
+        z, constraints = projections(batch, n)
+        rounds = jl.solve(jl.costs.Quadratic(z), constraints, backend="jax").steps
+        count = kernels(functools.partial(jl.project, backend="jax"), z, constraints)
+        rows.append(
+            [f"`project`, {batch} x {n}", f"{rounds.mean():.1f}", rounds.max(), count, "above"]
+        )
+    problem, model, (alpha, yields) = two_stage("jax")
+    step = jax.value_and_grad(model.expected_cost)
+    seconds, (_, gradient) = median(jax.jit(step), alpha, yields)
+    require(
+        np.abs(gradient - jax.grad(two_stage()[1].expected_cost)(alpha, yields)).max(), 1e-9, "jax"
+    )
+    rounds = jl.solve(problem.cost, jl.ascending(alpha * yields), backend="jax").steps
+    work = "two-stage value and gradient, 4096 x 50"
+    rows.append(
+        [
+            work,
+            f"{rounds.mean():.1f}",
+            rounds.max(),
+            kernels(step, alpha, yields),
+            duration(seconds / 4096),
+        ]
+    )
+    return table(["work", "mean rounds", "most rounds", "fused kernels", "time a problem"], rows)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    times: dict[str, dict[str, float]] = {}
+    errors: dict[str, float] = {}
+    targets = [*projection_targets(times, errors), *simplex_targets(), *two_stage_targets()]
+    targets += [target for name in ("TP-1", "TP-2", "TP-3") for target in paper_targets(name)]
+    header = ["work", "jaxlac", "against", "ratio", "target"]
+    publish(PAGE, "targets", f"{table(header, (t.row() for t in targets))}\n\n{machine()}.")
+
+    rows = [
+        [
+            name,
+            *(duration(c[name]) if name in c else "" for c in times.values()),
+            f"{errors[name]:.0e}" if name in errors else "",
+        ]
+        for name in next(iter(times.values()))
+    ]
+    publish(PAGE, "projections", table(["time a problem", *times, "largest error in y"], rows))
+    chart.save(times, DOCS / "benchmark.png")
+    publish(PAGE, "growth", growth_table())
+    publish(PAGE, "jax", jax_backend_table())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+#!/usr/bin/env bash
+# Installs the package outside the checkout, as users do, and runs the main job.
+# PYTHON must have the `build` package. With NEWEST_PYTHON set, the wheel is tried on the newest JAX.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+unset PYTHONPATH
+
+# Runs the main job, and checks which back end it used.
+demo() {
+  "$1" -m jaxlac --grades 4 --scenarios 64 --steps 20 2>stderr | tee stdout || { cat stderr; exit 1; }
+  grep -q "^back end: $2" stdout
+  grep -q "saving" stdout
+}
+
+echo "== a wheel built from the sdist, on the oldest JAX"
+"$PYTHON" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
+oldest=$(sed -n 's/.*"jaxlib==\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
+"$PYTHON" -m venv oldest
+oldest/bin/pip install --quiet --no-compile dist/*.whl "jax==$oldest" "jaxlib==$oldest"
+demo oldest/bin/python native
+
+if [ -n "${NEWEST_PYTHON:-}" ]; then
+  echo "== the same wheel on the newest JAX, with the whole test suite"
+  "$NEWEST_PYTHON" -m venv newest
+  newest/bin/pip install --quiet "$(echo dist/*.whl)[test]"
+  newest/bin/python -c "import jax; print('JAX', jax.__version__)"
+  newest/bin/pytest -q -n auto -p no:cacheprovider "$root/tests"
+
+  echo "== from a git URL"
+  oldest/bin/pip install --quiet --force-reinstall --no-deps "git+file://$root"
+  demo oldest/bin/python native
+fi
+
+echo "== without a compiler"
+CXX=/no/such/compiler oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir dist/*.tar.gz
+oldest/bin/python -c "import jaxlac as jl; print(jl.project([2, 0], jl.Constraints(0, total=1)))" >stdout 2>&1
+cat stdout
+grep -q "C++17 compiler" stdout
+grep -qF "[1. 0.]" stdout
