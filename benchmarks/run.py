@@ -214,7 +214,7 @@ def growth_table() -> str:
             rows[-1] += [
                 duration(small),
                 duration(large),
-                f"{large / small:.2f}x" + " **missed**" * (large > 2 * small),
+                f"{large / small:.2f}x" + " **missed**" * bool(large > 2 * small),
             ]
     return table(
         ["z", "n = 10^5", "n = 10^6", "growth", "4096 x 50", "40,960 x 50", "growth"], rows

@@ -127,7 +127,10 @@ def _optimum(cost: Cost, bounds: Bounds, plan: Plan) -> tuple[Optimum, Array, Ar
     optimum = _raw_optimum(cost, bounds, plan)
     local = Local.of(cost, optimum.y, optimum.level, bounds)
     value = _values(cost, optimum.y, local.point).sum(axis=-1, keepdims=True)
-    checks: list[Any] = [(~rule.holds, Status.INVALID) for rule in cost._rules()]
+    valid = functools.reduce(
+        jnp.logical_and, (rule.holds for rule in cost._rules()), jnp.array(True)
+    )
+    checks: list[Any] = [(~valid, Status.INVALID)]
     checks += [(~optimum.ok, optimum.status), (~jnp.isfinite(value), Status.NOT_FINITE)]
     if plan.dual_sign:
         # Algorithm 1 can go wrong on a linear piece, and if it does the sums show it.

@@ -168,9 +168,11 @@ def test_steep_costs_recover_a_planted_answer(name, sweep_backend, rng):
 
 def test_entropy_on_the_simplex_is_softmax(backend, rng):
     scores = np.append(rng.normal(0, 4, 7), -2000) + 300
-    for make in (costs.Entropy, lambda s: lambda y: y * jnp.log(y) - s * y)[
-        : 1 + (backend == "native")
-    ]:
+
+    def plain(s):
+        return lambda y: y * jnp.log(y) - s * y
+
+    for make in [costs.Entropy, plain] if backend == "native" else [costs.Entropy]:
 
         def softmax(s, make=make):
             y = jl.solve(make(s), jl.Constraints(0, total=1), backend=backend).y

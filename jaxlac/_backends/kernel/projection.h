@@ -21,7 +21,7 @@ struct Quadratic {
 };
 
 // After this many rounds so little is left that the sweep, which skips what is solved, is cheaper.
-constexpr int64_t kPlainRounds = 8;
+constexpr int64_t kPlainRounds = 5;
 // Each recentring gains about 50 bits, and the range of a double is 2100.
 constexpr int kMaxRecentrings = 48;
 
@@ -29,8 +29,8 @@ constexpr int kMaxRecentrings = 48;
 // pins, so only the promise to finish is lost. A balanced segment stays exactly as it is, so a
 // row's answer does not depend on its neighbours in the tile.
 //
-// Between the passes a segment's first coordinate has its next step, negated, in `low`. Every
-// coordinate has its last step in `high`.
+// Between the passes a segment's first coordinate has its next step in `low`, and every coordinate
+// its last step in `high`. Steps are subtracted.
 template <bool kWeighted, class V>
 void plain_forward(const Tile<V>& tile, const Quadratic<V> cost) {
   const Tile<V> t = tile;
@@ -39,11 +39,10 @@ void plain_forward(const Tile<V>& tile, const Quadratic<V> cost) {
   V step = {};
   for (int64_t k = 0; k < t.n; ++k) {
     // Going back nearly as far as the last step came is how Newton cycles: go halfway instead.
-    const V newton = t.low[k], came = t.high[k];
-    const Mask<V> cycles = (times_sign(came, newton) > 0.0) & (abs(newton) > abs(came) * 0.875);
-    step = pick(first, pick(cycles, came * 0.5, newton), step);
+    const V newton = t.low[k], back = t.high[k] * -0.5;
+    step = pick(first, pick(newton * back > back * back * 1.75, back, newton), step);
     const V trial = t.trial[k] - step;
-    t.trial[k] = trial, t.high[k] = -step;
+    t.trial[k] = trial, t.high[k] = step;
     const Response<V> response = cost.template respond<kWeighted>(k, trial);
     t.y[k] = response.y, t.gap[k] = response.gap;
     t.excess[k] = sum.add(t, k, response.y);

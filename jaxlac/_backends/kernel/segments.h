@@ -35,14 +35,19 @@ struct RunningSum {
     const V room_below = low - base, room_above = high - base, reached = local + y;
     // Both hold only if the rooms are equal, as they are at a pin.
     const Mask<V> over = reached >= room_above, under = reached <= room_below;
-    base = pick(over, high, pick(under, low, base));
-    local = pick(over, 0.0, pick(under, 0.0, reached));
+    V excess = {};
+    local = reached;
+    if (worth_doing<V>(over | under)) {
+      excess = pick(over, reached - room_above, pick(under, reached - room_below, 0.0));
+      base = pick(over, high, pick(under, low, base));
+      local = pick(over | under, 0.0, reached);
+    }
     if (k % 8 == 7) {
       const V sum = base + local;
       local -= sum - base;
       base = sum;
     }
-    return pick(over, reached - room_above, pick(under, reached - room_below, 0.0));
+    return excess;
   }
 };
 
@@ -53,11 +58,14 @@ struct Tally {
   V mass = {}, rate = {}, gap = kInfinity, gap_rate = {};
 
   JAXLAC_INLINE void add(Mask<V> afresh, V clipped, const Response<V>& response) {
-    excess = pick(afresh, clipped, excess + clipped);
-    mass = pick(afresh, abs(response.y), mass + abs(response.y));
-    rate = pick(afresh, 0.0, rate);
+    if (worth_doing<V>(afresh)) {
+      excess = pick(afresh, 0.0, excess), mass = pick(afresh, 0.0, mass);
+      rate = pick(afresh, 0.0, rate), gap = pick(afresh, kInfinity, gap);
+    }
+    excess += clipped, mass += abs(response.y);
     rate = pick(response.gap == 0.0, rate + response.rate, rate);
-    gap = pick(afresh, kInfinity, gap);
+    // With a free coordinate the gap is 0, and its rate is not needed.
+    if (!worth_doing<V>(gap > 0.0)) return;
     const V behind = times_sign(response.gap, excess), distance = abs(response.gap);
     const Mask<V> nearer = (behind <= 0.0) & (distance <= gap);
     gap = pick(nearer, distance, gap);
@@ -78,11 +86,11 @@ struct Tally {
 template <class V>
 JAXLAC_INLINE Mask<V> split(const Tile<V>& t, int64_t k, const Tally<V>& after) {
   const V excess = t.excess[k], pin = t.pin[k];
-  const Mask<V> open = pin != pin;
-  const Mask<V> rises = open & (excess > 0.0) & (after.excess <= 0.0);
-  const Mask<V> falls = open & (excess < 0.0) & (after.excess >= 0.0);
-  t.pin[k] = pick(rises, t.prefix_upper[k], pick(falls, t.prefix_lower[k], pin));
-  return (!open) | rises | falls;
+  if (!worth_doing<V>(excess != 0.0)) return pin == pin;
+  const Mask<V> turns = (pin != pin) & (excess != 0.0) & (times_sign(after.excess, excess) <= 0.0);
+  const V pinned = pick(turns, pick(excess > 0.0, t.prefix_upper[k], t.prefix_lower[k]), pin);
+  t.pin[k] = pinned;
+  return pinned == pinned;
 }
 
 }  // namespace

@@ -59,7 +59,8 @@ struct WideMask {
   JAXLAC_INLINE WideMask operator op(WideInt a, WideInt b) {    \
     return {_mm512_cmp_epi64_mask((__m512i)a.raw, (__m512i)b.raw, integer)}; \
   }
-JAXLAC_INLINE WideMask operator&(WideMask a, WideMask b) { return {_kand_mask8(a.raw, b.raw)}; }
+// A plain `and` lets the compiler fold one mask into the other's comparison.
+JAXLAC_INLINE WideMask operator&(WideMask a, WideMask b) { return {__mmask8(a.raw & b.raw)}; }
 JAXLAC_INLINE WideMask operator|(WideMask a, WideMask b) { return {_kor_mask8(a.raw, b.raw)}; }
 JAXLAC_INLINE WideMask operator!(WideMask a) { return {_knot_mask8(a.raw)}; }
 JAXLAC_INLINE bool any(WideMask mask) { return mask.raw; }
@@ -146,6 +147,14 @@ JAXLAC_INLINE double min(double a, double b) { return a < b ? a : b; }
 JAXLAC_INLINE double max(double a, double b) { return a > b ? a : b; }
 JAXLAC_INLINE bool any(bool mask) { return mask; }
 
+// Guards work that changes nothing where the mask is off. A lone row gains by skipping it, which
+// also shortens its chain of dependent operations; a vector would lose by the branch.
+template <class V>
+JAXLAC_INLINE bool worth_doing(Mask<V> mask) {
+  if constexpr (kLanes<V> == 1) return __builtin_expect(mask, false);
+  else return true;
+}
+
 template <class V, class Low, class High>
 JAXLAC_INLINE V clip(V x, Low low, High high) {
   return min(max(x, low), high);
@@ -174,7 +183,12 @@ JAXLAC_INLINE Wide abs(Wide x) { return from_bits(bits(x) & INT64_MAX); }
 // x, negated where `sign` is negative.
 JAXLAC_INLINE double times_sign(double x, double sign) { return x * __builtin_copysign(1, sign); }
 JAXLAC_INLINE Wide times_sign(Wide x, Wide sign) {
+#if defined(__AVX512F__)
+  const auto x_bits = (__m512i)x.raw, sign_bits = (__m512i)sign.raw;
+  return (Doubles)_mm512_ternarylogic_epi64(x_bits, sign_bits, _mm512_set1_epi64(INT64_MIN), 0x78);
+#else
   return from_bits(bits(x) ^ (bits(sign) & INT64_MIN));
+#endif
 }
 
 template <class V>
