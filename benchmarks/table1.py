@@ -17,7 +17,7 @@ from .workloads import PaperProblem, paper_problem
 
 SIZES, INSTANCES = (50, 150, 500, 2000), 3
 PRECISION = 1.5e-8
-CAP_SECONDS, CAP_STEPS = 20, 20_000
+CAP_SECONDS, CAP_STEPS = 10, 10_000
 
 Run = tuple[float, np.ndarray | None, bool]
 """The seconds, the answer, and whether a cap was hit."""

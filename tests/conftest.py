@@ -1,11 +1,16 @@
 import os
 
-# Must precede the import of JAX. Most of the suite's time is compilation, which this halves.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
-
 import jax
+import jaxlib
 import numpy as np
 import pytest
+
+# Most of the suite's time is compilation, which these cut to a third. Later versions of XLA refuse
+# the second flag. The notebooks, the install test and the soak run with XLA's defaults.
+FLAGS = ["--xla_backend_optimization_level=0"]
+if jaxlib.__version__.startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 jax.config.update("jax_enable_x64", True)
 

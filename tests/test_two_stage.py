@@ -1,6 +1,5 @@
 """The two-stage model and its training."""
 
-import _thread
 import functools
 
 import cvxpy as cp
@@ -240,12 +239,15 @@ def test_a_step_into_an_infinite_cost_is_taken_back():
 def test_ctrl_c_keeps_the_run_so_far(rng, monkeypatch):
     from tqdm.auto import tqdm
 
-    monkeypatch.setattr(tqdm, "update", lambda *_: _thread.interrupt_main())
+    def press_ctrl_c(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tqdm, "update", press_ctrl_c)
     run = functools.partial(train, *small_model(rng))
     with pytest.warns(RuntimeWarning, match="interrupted"):
-        fit = run(steps=10**9)
+        fit = run(steps=1000)
     monkeypatch.undo()
-    assert len(fit.history) > 0
+    assert 0 < len(fit.history) < 1000
     assert_array_equal(fit.alpha, run(steps=len(fit.history)).alpha)
 
 
