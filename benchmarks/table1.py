@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlac as jl
+from jaxlac._backends.roots import inverse
 
 from . import padakandla
 from .timing import duration, machine, median, once, publish, table
@@ -33,6 +34,15 @@ def exact(problem: PaperProblem, method: str) -> Run:
     return *median(_solve, *inputs, method, seconds=0.2), False
 
 
+def lower_bound(problem: PaperProblem) -> float:
+    """The Lagrangian dual at the solver's prices: below the optimum, whoever found them."""
+    prices = np.asarray(jl.solve(problem.cost, problem.constraints).prices)
+    family, parameters = problem.cost._family()
+    with np.errstate(all="ignore"):
+        y = np.maximum(inverse(family, -prices, *parameters), 0)
+    return problem.value(y) + float(prices @ (y - problem.alpha))
+
+
 def gradient_projection(problem: PaperProblem) -> Run:
     """Stopped, as in the paper, at the first step within PRECISION of the known optimum."""
 
@@ -43,7 +53,7 @@ def gradient_projection(problem: PaperProblem) -> Run:
             lambda y: problem.callable(y).sum(), start, problem.constraints, **options
         )
 
-    best = problem.value(exact(problem, "sweep")[1])
+    best = lower_bound(problem)
     near = np.flatnonzero(
         np.asarray(run(CAP_STEPS, history=True).history) <= best * (1 + PRECISION)
     )
@@ -82,14 +92,14 @@ METHODS: dict[str, Callable[[PaperProblem], Run]] = {
 
 
 def cell(method: Callable[[PaperProblem], Run], problems: list[PaperProblem]) -> str:
-    """The median time, and the largest gap to the default solver's objective."""
+    """The median time, and the largest relative gap to the lower bound."""
     times, gaps, capped = [], [], False
     for problem in problems:
         seconds, y, capped = method(problem)
         if y is None:
             return f"over {CAP_SECONDS} s †"
         times.append(seconds)
-        gaps.append(problem.value(y) / problem.value(exact(problem, "sweep")[1]) - 1)
+        gaps.append(problem.value(y) / lower_bound(problem) - 1)
         if capped:
             break
     return f"{duration(float(np.median(times)))} ({max(gaps, key=abs):.0e}){' †' * capped}"

@@ -172,7 +172,9 @@ class Descent(NamedTuple):
             _select(going | (converged & ahead.finite), ahead, here),
             jnp.where(going, count + 1, count),
         )
-        history = jnp.where(jnp.arange(len(state.history), dtype=count.dtype) == count, point.value, state.history)
+        history = jnp.where(
+            jnp.arange(len(state.history), dtype=count.dtype) == count, point.value, state.history
+        )
         curvature = _select(going, curvature, state.curvature)
         return State(point, curvature, record, trial._replace(status=status, steps=count), history)
 

@@ -184,6 +184,8 @@ class Logarithmic(Cost):
 class Entropy(Cost):
     """`temperature * y * log(y) - scores * y`. On the simplex the answer is a softmax.
 
+    A score of -inf masks its coordinate, which is then 0.
+
     >>> print(jl.solve(jl.costs.Entropy(jnp.log(jnp.array([1.0, 3.0]))), jl.Constraints(total=1)).y)
     [0.25 0.75]
     """
@@ -192,25 +194,32 @@ class Entropy(Cost):
     temperature: Any = 1.0
     _ranges: ClassVar = {"temperature": POSITIVE}
 
+    @property
+    def _scores(self) -> Array:
+        return jnp.where(jnp.isneginf(self.scores), 0, self.scores)
+
+    def _rules(self) -> Iterator[Rule]:
+        return Cost._rules(self._replace(scores=self._scores))
+
     def _log(self, y: Array) -> Array:
         """Finite at 0, so that a coordinate with no supply has a finite price."""
         least = _rounding.tiny(jnp.result_type(y, 1.0))
         return jnp.log(jnp.where(y < least, least, y))
 
     def __call__(self, y: Array) -> Array:
-        return y * (self.temperature * self._log(y) - self.scores)
+        return y * (self.temperature * self._log(y) - self._scores)
 
     def _slope(self, y: Array) -> Array:
-        return self.temperature * (self._log(y) + 1) - self.scores
+        return self.temperature * (self._log(y) + 1) - self._scores
 
     def _curvature(self, y: Array) -> Array:
         return self.temperature / jnp.maximum(y, _rounding.tiny(y.dtype))
 
     def _inverse(self, level: Array) -> Array:
-        return jnp.exp((level + self.scores) / self.temperature - 1)
+        return jnp.exp((level + self._scores) / self.temperature - 1)
 
     def _domain(self) -> tuple[Any, Any]:
-        return 0.0, None
+        return 0.0, jnp.where(jnp.isneginf(self.scores), 0.0, jnp.inf)
 
 
 class Newsvendor(Cost):

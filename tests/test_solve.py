@@ -183,6 +183,15 @@ def test_entropy_on_the_simplex_is_softmax(backend, rng):
         assert_allclose(jacobian, jax.jacrev(jax.nn.softmax)(scores), atol=1e-13)
 
 
+def test_a_masked_score_gets_no_share():
+    def softmax(scores):
+        return jl.solve(costs.Entropy(scores), jl.Constraints(total=1)).y
+
+    scores = jnp.array([1.0, -jnp.inf, 0.5], jnp.float32)
+    assert_allclose(softmax(scores), jax.nn.softmax(scores), rtol=1e-6)
+    assert_allclose(jax.jacrev(softmax)(scores), jax.jacrev(jax.nn.softmax)(scores), atol=1e-7)
+
+
 def outputs(solution):
     return solution.y, solution.value, solution.prices, solution.bound_multipliers
 

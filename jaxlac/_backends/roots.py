@@ -86,7 +86,7 @@ class Smooth:
 
 
 def inverse(
-    family: Family, level: float, a: np.ndarray, b: np.ndarray, c: np.ndarray
+    family: Family, level: float | np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
     """Where the slope is `level`; infinite beyond the slope's range."""
     if family == Family.POWER:

@@ -47,7 +47,7 @@ Int<V> set_status(const Tile<V>& t, const Limits& limits) {
   return pick_int(invalid, kInvalid, pick_int(empty, kInfeasible, kOk));
 }
 
-// Checks the scores (a) and weights (b), and fixes a coordinate with an infinite score on its bound.
+// Checks the scores (a) and weights (b), and fixes each infinite score on its bound.
 template <class V>
 Int<V> score_status(Tile<V>& t) {
   Mask<V> fine = everywhere<V>(), finite = fine;

@@ -25,7 +25,7 @@ constexpr int64_t kPlainRounds = 5;
 // Each recentring gains about 50 bits, and the range of a double is 2100.
 constexpr int kMaxRecentrings = 48;
 
-// The first rounds go without brackets or branches, at a third of the cost. Any trial gives valid
+// The first rounds go without brackets or branches, at about half the cost. Any trial gives valid
 // pins, so only the promise to finish is lost. A balanced segment stays exactly as it is, so a
 // row's answer does not depend on its neighbours in the tile.
 //
