@@ -120,8 +120,10 @@ def _operations(jaxpr: Any) -> Hashable:
     def operation(eqn: core.JaxprEqn) -> Hashable:
         options = eqn.params
         if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # The rules are new objects on every trace, and a function has only one derivative.
-            options = {"call_jaxpr": options["call_jaxpr"]}
+            # The rules are new objects on every trace, so they are known by where they are defined.
+            sources = (getattr(option, "debug_info", None) for option in options.values())
+            rules = tuple(source.func_src_info for source in sources if source is not None)
+            options = {"call_jaxpr": options["call_jaxpr"], "rules": rules}
         described = tuple((key, _fingerprint(option)) for key, option in options.items())
         return eqn.primitive, described, *map(atom, [*eqn.invars, *eqn.outvars])
 

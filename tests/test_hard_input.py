@@ -250,6 +250,18 @@ def test_a_changed_closure_is_not_mistaken_for_the_old_one():
         assert_allclose(jl.solve(inner, box).y, centre + np.zeros(2))
 
 
+def test_a_corrected_custom_rule_takes_effect():
+    def square(y):
+        return y**2 / 2
+
+    mistaken, corrected = jax.custom_jvp(square), jax.custom_jvp(square)
+    mistaken.defjvp(lambda y, dy: (square(*y), 3 * y[0] * dy[0]))
+    corrected.defjvp(lambda y, dy: (square(*y), y[0] * dy[0]))
+    constraints = jl.ascending([1, 1], equality=True)
+    assert_allclose(jl.solve(mistaken, constraints).prices, -3)
+    assert_allclose(jl.solve(corrected, constraints).prices, -1)
+
+
 def test_memory_stays_flat(rng):
     def resident():
         gc.collect()
