@@ -36,10 +36,10 @@ JAXLAC_INLINE SplitLog split_log(Wide x) {
 // 2^whole exp(r) for |r| <= ln(2) / 2, where the first Taylor term left out is below 1e-17.
 JAXLAC_INLINE Wide scaled_exp(Wide whole, Wide r) {
   const Wide u = r * r, v = u * u;
-  const Wide series =
-      ((1. / 2 + r * (1. / 6)) + u * (1. / 24 + r * (1. / 120))) +
-      v * (((1. / 720 + r * (1. / 5040)) + u * (1. / 40320 + r * (1. / 362880))) +
-           v * ((1. / 3628800 + r * (1. / 39916800)) + u * (1. / 479001600 + r * (1. / 6227020800))));
+  const Wide series = ((1. / 2 + r * (1. / 6)) + u * (1. / 24 + r * (1. / 120))) +
+                      v * (((1. / 720 + r * (1. / 5040)) + u * (1. / 40320 + r * (1. / 362880))) +
+                           v * ((1. / 3628800 + r * (1. / 39916800)) +
+                                u * (1. / 479001600 + r * (1. / 6227020800))));
   // The ends of this range give the bit patterns of 0 and of infinity.
   const Wide biased = clip(whole, -1023.0, 1024.0) + (kRounder + 1023);
   return (1.0 + (r + u * series)) * Wide((Doubles)((Words)biased.raw << 52));

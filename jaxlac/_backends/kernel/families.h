@@ -23,7 +23,9 @@ struct Power {
 };
 
 struct Pole {
-  static JAXLAC_INLINE Wide slope(Wide y, Wide a, Wide b, Wide c) { return -b / pow(abs(y - a), c); }
+  static JAXLAC_INLINE Wide slope(Wide y, Wide a, Wide b, Wide c) {
+    return -b / pow(abs(y - a), c);
+  }
   static JAXLAC_INLINE void convert(Wide&, Wide&, Wide& c) { c = 1.0 / c; }
   static JAXLAC_INLINE Response<Wide> inverse(Wide level, Wide a, Wide b, Wide c) {
     const Wide reciprocal = 1.0 / abs(level), distance = pow(abs(b) * reciprocal, c);
@@ -99,7 +101,8 @@ class Inverted : public Tabulated<V> {
     const Wide left = get(t.left, i), right = get(t.right, i), within = clip(level, left, right);
     const Response<Wide> free =
         Form::inverse(within, get(t.a.data, i), get(t.b.data, i), get(t.c.data, i));
-    const Wide y = pick(level < left, lower, pick(level > right, upper, clip(free.y, lower, upper)));
+    const Wide y =
+        pick(level < left, lower, pick(level > right, upper, clip(free.y, lower, upper)));
     // The horizon is no real bound, and says nothing about the next level.
     const auto beyond = abs(y) >= horizon_;
     return {y, pick(beyond, kInfinity, free.rate),

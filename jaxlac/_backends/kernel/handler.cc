@@ -82,8 +82,9 @@ void describe(Job& job, const ffi::RemainingArgs& args, const ffi::RemainingRets
       operand.strides[axis] = dims[axis] > 1 ? stride : 0;
   }
   for (size_t i = 0; i < kMaxResults; ++i)
-    job.results[i] =
-        i < rets.size() ? static_cast<char*>((*rets.get<ffi::AnyBuffer>(i))->untyped_data()) : nullptr;
+    job.results[i] = i < rets.size()
+                         ? static_cast<char*>((*rets.get<ffi::AnyBuffer>(i))->untyped_data())
+                         : nullptr;
 }
 
 // Threads take chunks of rows until none is left. The last chunk done, not the last thread to

@@ -81,16 +81,22 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   status = pick_int(ok & reaches_horizon(t, limits), kUnbounded, status);
   status = pick_int(ok & unfinished, kMaxSteps, status);
   if (quadratic) {
-    settle(t, [y = t.y, z = t.a, weight = t.b](int64_t k) {
-      const V slope = weight[k] * (y[k] - z[k]);
-      return Slopes<V>{slope, slope};
-    }, limits);
+    settle(
+        t,
+        [y = t.y, z = t.a, weight = t.b](int64_t k) {
+          const V slope = weight[k] * (y[k] - z[k]);
+          return Slopes<V>{slope, slope};
+        },
+        limits);
   } else {
-    settle(t, [&t](int64_t k) {
-      const V inside = pick(t.y[k] >= t.upper[k], t.right[k], t.trial[k]);
-      const V slope = pick(t.y[k] <= t.lower[k], t.left[k], inside);
-      return Slopes<V>{slope, slope};
-    }, limits);
+    settle(
+        t,
+        [&t](int64_t k) {
+          const V inside = pick(t.y[k] >= t.upper[k], t.right[k], t.trial[k]);
+          const V slope = pick(t.y[k] <= t.lower[k], t.left[k], inside);
+          return Slopes<V>{slope, slope};
+        },
+        limits);
   }
   store_optimum(t, rows, status, rounds);
 }
@@ -136,11 +142,11 @@ void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   spread(t, {0, static_cast<int32_t>(t.n), round}, t.ranges, live);
 
   for (int64_t k = 0; k < t.n; ++k) {
-    const Int<V> side =
-        pick_int(t.pin[k] == t.prefix_upper[k], kPinUpper, kPinLower);
+    const Int<V> side = pick_int(t.pin[k] == t.prefix_upper[k], kPinUpper, kPinLower);
     t.active[k] = t.outcome[k] | pick_int(t.pin[k] == t.pin[k], side, kFree);
   }
-  rows.store(0, t.trial), rows.store(1, t.low), rows.store(2, t.high), rows.store_flags(3, t.active);
+  rows.store(0, t.trial), rows.store(1, t.low), rows.store(2, t.high),
+      rows.store_flags(3, t.active);
 }
 
 template <class V>
@@ -168,7 +174,8 @@ void block_ratio(Tile<V>& tile, const Rows<V>& rows) {
     const auto ends = t.active[k] > kLowBits;
     top = pick(ends, V{}, top), bottom = pick(ends, V{}, bottom);
   }
-  for (int64_t k = t.n - 1; k >= 0; --k) t.y[k] = ratio = pick(t.active[k] > kLowBits, t.y[k], ratio);
+  for (int64_t k = t.n - 1; k >= 0; --k)
+    t.y[k] = ratio = pick(t.active[k] > kLowBits, t.y[k], ratio);
   rows.store(0, t.y);
 }
 
@@ -178,12 +185,24 @@ void run_tiles(const Job& job, int64_t begin, int64_t end, void* scratch) {
     Tile<V> tile(job.n, scratch);
     const Rows<V> rows(job, first, end);
     switch (job.operation) {
-      case kSolve: solve(tile, rows, job); break;
-      case kRefine: refine(tile, rows, job); break;
-      case kCheck: check(tile, rows, job); break;
-      case kAdvance: advance(tile, rows, job); break;
-      case kSettle: settle(tile, rows, job); break;
-      case kBlockRatio: block_ratio(tile, rows); break;
+      case kSolve:
+        solve(tile, rows, job);
+        break;
+      case kRefine:
+        refine(tile, rows, job);
+        break;
+      case kCheck:
+        check(tile, rows, job);
+        break;
+      case kAdvance:
+        advance(tile, rows, job);
+        break;
+      case kSettle:
+        settle(tile, rows, job);
+        break;
+      case kBlockRatio:
+        block_ratio(tile, rows);
+        break;
     }
   }
 }

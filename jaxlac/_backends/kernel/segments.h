@@ -1,4 +1,5 @@
-// What a round does at one coordinate: the clipped sum going forward, the split and tally going back.
+// What a round does at one coordinate: the clipped sum going forward, the split and tally going
+// back.
 #pragma once
 
 #include "tile.h"

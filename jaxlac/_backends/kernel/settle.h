@@ -14,7 +14,8 @@ struct Slopes {
   V left, right;
 };
 
-// The active set as the sweep left it. Returns the lanes with a stretch that has no free coordinate.
+// The active set as the sweep left it. Returns the lanes with a stretch that has no free
+// coordinate.
 template <class V, class SlopesAt>
 Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
   V running = {}, mass = {};
@@ -34,7 +35,8 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     const V slack = limits.bound_slack * mass;
     const V below = running - (is_total ? t.total : t.prefix_lower[k]);
     const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
-    const auto low = below <= slack, high = above <= slack, touching = (below == 0.0) | (above == 0.0);
+    const auto low = below <= slack, high = above <= slack,
+               touching = (below == 0.0) | (above == 0.0);
     mass = pick(pinned, abs(pin), mass);
 
     const auto rises = high & ((!low) | ((k + 1 < t.n ? t.trial[k + 1] : V{}) >= t.trial[k]));
@@ -82,8 +84,12 @@ class Resolver {
       has_free |= (lane(t_.active[k], row_) & kLowBits) == kFree;
       const int8_t tight = lane(t_.tight[k], row_);
       if (!tight && k + 1 < t_.n) continue;
-      stretches_[count_++] = {lane(t_.trial[k], row_), static_cast<int32_t>(k + 1), -1, tight,
-                              has_free || !tight ? kAnchor : kUnknown, false};
+      stretches_[count_++] = {lane(t_.trial[k], row_),
+                              static_cast<int32_t>(k + 1),
+                              -1,
+                              tight,
+                              has_free || !tight ? kAnchor : kUnknown,
+                              false};
       has_free = false;
     }
   }
@@ -119,7 +125,8 @@ class Resolver {
     for (int64_t s = 0; s < count_; ++s) {
       Stretch& stretch = stretches_[s];
       if (!stretch.choosing) continue;
-      if (s && !(stretches_[s - 1].tight & may_rise)) offer(stretch, stretches_[s - 1].level, kBefore);
+      if (s && !(stretches_[s - 1].tight & may_rise))
+        offer(stretch, stretches_[s - 1].level, kBefore);
       if (!(abs(stretch.level) < kInfinity)) stretch.source = kUnknown, complete = false;
     }
     return complete;

@@ -52,11 +52,11 @@ struct WideInt {
 struct WideMask {
   __mmask8 raw;
 };
-#define JAXLAC_COMPARE(op, real, integer)                       \
-  JAXLAC_INLINE WideMask operator op(Wide a, Wide b) {          \
-    return {_mm512_cmp_pd_mask(a.raw, b.raw, real)};            \
-  }                                                             \
-  JAXLAC_INLINE WideMask operator op(WideInt a, WideInt b) {    \
+#define JAXLAC_COMPARE(op, real, integer)                                    \
+  JAXLAC_INLINE WideMask operator op(Wide a, Wide b) {                       \
+    return {_mm512_cmp_pd_mask(a.raw, b.raw, real)};                         \
+  }                                                                          \
+  JAXLAC_INLINE WideMask operator op(WideInt a, WideInt b) {                 \
     return {_mm512_cmp_epi64_mask((__m512i)a.raw, (__m512i)b.raw, integer)}; \
   }
 // A plain `and` lets the compiler fold one mask into the other's comparison.
@@ -73,7 +73,7 @@ JAXLAC_INLINE Wide max(Wide a, Wide b) { return Doubles(_mm512_maskz_max_pd(0xff
 struct WideMask {
   Integers raw;
 };
-#define JAXLAC_COMPARE(op, real, integer)                                           \
+#define JAXLAC_COMPARE(op, real, integer)                                         \
   JAXLAC_INLINE WideMask operator op(Wide a, Wide b) { return {a.raw op b.raw}; } \
   JAXLAC_INLINE WideMask operator op(WideInt a, WideInt b) { return {a.raw op b.raw}; }
 JAXLAC_INLINE WideMask operator&(WideMask a, WideMask b) { return {a.raw & b.raw}; }
@@ -107,7 +107,7 @@ JAXLAC_INLINE void operator|=(WideMask& a, WideMask b) { a = a | b; }
 
 #define JAXLAC_ARITHMETIC(Type, op)                                         \
   JAXLAC_INLINE Type operator op(Type a, Type b) { return a.raw op b.raw; } \
-  JAXLAC_INLINE void operator op##=(Type& a, Type b) { a = a op b; }
+  JAXLAC_INLINE void operator op## = (Type & a, Type b) { a = a op b; }
 JAXLAC_ARITHMETIC(Wide, +)
 JAXLAC_ARITHMETIC(Wide, -)
 JAXLAC_ARITHMETIC(Wide, *)

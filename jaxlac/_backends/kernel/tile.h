@@ -36,7 +36,7 @@ struct Tile {
   V total;
   bool has_total;
 
-  V* pin;  // the pinned sum, or NaN
+  V* pin;                 // the pinned sum, or NaN
   V *trial, *low, *high;  // once the sweep is over, `trial` has the levels
   Int<V>* outcome;
   V* excess;  // what the forward pass clipped off
@@ -53,7 +53,9 @@ struct Tile {
   // An odd number of cache lines keeps the arrays out of each other's cache sets, and the spare
   // one lets a loop over a single row run on to a whole vector.
   static size_t array_bytes(int64_t n) { return ((n * sizeof(V) / 64 + 2) | 1) * 64; }
-  static size_t bytes(int64_t n) { return kArrays * array_bytes(n) + (n * sizeof(Range) / 64 + 2) * 64; }
+  static size_t bytes(int64_t n) {
+    return kArrays * array_bytes(n) + (n * sizeof(Range) / 64 + 2) * 64;
+  }
 
   Tile(int64_t length, void* scratch) : n(length) {
     char* next = static_cast<char*>(scratch);
@@ -62,8 +64,8 @@ struct Tile {
        ...);
     };
     claim(lower.data, upper.data, prefix_lower.data, prefix_upper.data, pin, trial, low, high,
-          outcome, excess, a.data, b.data, c.data, y, gap, active, tight, centre, offset, spare, rate, left, right,
-          model[0], model[1], model[2], model[3], model[4]);
+          outcome, excess, a.data, b.data, c.data, y, gap, active, tight, centre, offset, spare,
+          rate, left, right, model[0], model[1], model[2], model[3], model[4]);
     ranges = reinterpret_cast<Range*>(next);
     rest = static_cast<char*>(scratch) + bytes(n);
   }
@@ -110,7 +112,8 @@ class Rows {
       for (int i = 0; i < W; ++i) {
         int64_t packed = 0;
         if (count == 8 && step) packed = read<int64_t>(source[i] + k);
-        else for (int j = 0; j < count; ++j) packed |= int64_t{source[i][(k + j) * step]} << 8 * j;
+        else
+          for (int j = 0; j < count; ++j) packed |= int64_t{source[i][(k + j) * step]} << 8 * j;
         set_lane(word, i, packed);
       }
       for (int j = 0; j < count; ++j) flags[k + j] = (word >> 8 * j) & int64_t{15};
@@ -132,7 +135,8 @@ class Rows {
       for (int i = 0; i < W; ++i) {
         char* target = job_.results[result] + row_[i] * n + k;
         if (count == 8) write(target, lane(word, i));
-        else for (int j = 0; j < count; ++j) target[j] = lane(word, i) >> 8 * j & 15;
+        else
+          for (int j = 0; j < count; ++j) target[j] = lane(word, i) >> 8 * j & 15;
       }
     }
   }
@@ -195,7 +199,8 @@ class Rows {
   void scatter(int result, const V* values) const {
     const int64_t n = job_.n;
     T* target[W];
-    for (int i = 0; i < W; ++i) target[i] = reinterpret_cast<T*>(job_.results[result]) + row_[i] * n;
+    for (int i = 0; i < W; ++i)
+      target[i] = reinterpret_cast<T*>(job_.results[result]) + row_[i] * n;
     if (W == 1 || n < W) {
       for (int i = 0; i < W; ++i)
         for (int64_t k = 0; k < n; ++k) target[i][k] = lane(values[k], i);
