@@ -25,6 +25,8 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # Without contraction every instruction set, and a row alone or in a tile, gives the same bits.
 add_compile_options(-ffp-contract=off -fno-strict-aliasing -Wall -Wextra -Wno-unused-function)
+# Conditions are combined with & and |, so that one line serves a bool and a vector mask.
+add_compile_options($<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-bitwise-instead-of-logical>)
 if(JAXLAC_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
   add_link_options(-fsanitize=address,undefined)

@@ -35,8 +35,8 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     const V slack = limits.bound_slack * mass;
     const V below = running - (is_total ? t.total : t.prefix_lower[k]);
     const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
-    const auto low = below <= slack, high = above <= slack,
-               touching = (below == 0.0) | (above == 0.0);
+    const Mask<V> low = below <= slack, high = above <= slack,
+                  touching = (below == 0.0) | (above == 0.0);
     mass = pick(pinned, abs(pin), mass);
 
     const auto rises = high & ((!low) | ((k + 1 < t.n ? t.trial[k + 1] : V{}) >= t.trial[k]));
