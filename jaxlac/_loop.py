@@ -13,7 +13,7 @@ from jax import Array
 from ._scenarios import draw, is_valid
 from ._two_stage import Policy, TwoStage
 
-LONGEST_STRETCH = 256
+LONGEST_STRETCH, SHARED_STRETCH = 256, 32
 # Short enough for the bar to move and for Ctrl-C to be prompt.
 STRETCH_SECONDS = 0.2
 FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED = range(6)
@@ -55,14 +55,20 @@ def run(
                 losses, fault = np.asarray(losses)[: int(taken)], int(code)
                 history = np.concatenate([state.history.astype(losses.dtype), losses])
                 state = State._make([*carry, history])
-                ideal = length * STRETCH_SECONDS / (time.perf_counter() - started)
-                length = int(np.clip(ideal, 1, LONGEST_STRETCH))
+                length = _next_length(length, time.perf_counter() - started)
                 if len(losses):
                     bar.set_postfix(cost=f"{losses.mean():.6g}", refresh=False)
                     bar.update(len(losses))
         except KeyboardInterrupt:
             fault = INTERRUPTED
     return state, fault
+
+
+def _next_length(length: int, seconds: float) -> int:
+    """Several processes must launch the same stretches, so their clocks cannot choose."""
+    if jax.process_count() > 1:
+        return SHARED_STRETCH
+    return int(np.clip(length * STRETCH_SECONDS / seconds, 1, LONGEST_STRETCH))
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
