@@ -1,0 +1,158 @@
+"""Record what a release promises: its public surface, and pickles of its public objects.
+
+Run it once for each release, with that release installed, and commit the folder that it writes:
+
+    python tests/release/record.py <commit>
+"""
+
+import contextlib
+import dataclasses
+import enum
+import inspect
+import io
+import json
+import operator
+import pickle
+import re
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlac as jl
+from jaxlac import costs, demand, plot
+from jaxlac.__main__ import main
+
+MODULES = (jl, costs, demand, plot)
+
+
+def signatures():
+    """The parameters of every public function, class and method, as (name, kind, default)."""
+    found = {}
+    for name, value in _public():
+        if inspect.isclass(value):
+            methods = inspect.getmembers(value, inspect.isfunction)
+            found |= {f"{name}.{k}": _parameters(v) for k, v in methods if not k.startswith("_")}
+            if "__init__" in dict(methods) and not issubclass(value, enum.Enum):
+                found[name] = _parameters(value)
+        elif callable(value):
+            found[name] = _parameters(value)
+    return found
+
+
+def facts():
+    """Every other promise, one to a line: names, attributes, bases, statuses and flags."""
+    found = [f"Status.{status.name} = {status.value}" for status in jl.Status]
+    for name, value in _public():
+        found.append(name)
+        if inspect.isclass(value):
+            fields = getattr(value, "__dataclass_fields__", ())
+            own = [k for k in (*fields, *vars(value)) if not k.startswith("_")]
+            bases = [base for base in value.__mro__ if base.__module__ == "builtins"]
+            found += [f"{name}.{attribute}" for attribute in own]
+            found += [f"{name} is a {base.__name__}" for base in bases if base is not object]
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main(["--help"])
+    flags = re.findall(r"^  (--[\w-]+) [^()]*\(default:\s+(\w+)\)", text.getvalue(), re.MULTILINE)
+    return sorted({*found, *(f"{flag} defaults to {default}" for flag, default in flags)})
+
+
+def _public():
+    return [(f"{m.__name__}.{name}", getattr(m, name)) for m in MODULES for name in m.__all__]
+
+
+def _parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def objects():
+    """One of each public object. Functions inside them come from Python itself."""
+    key, yields = jax.random.key(0), np.random.default_rng(0).uniform(0.3, 1, (40, 3))
+    demands = [
+        demand.Exponential([0.1, 0.2, 0.4]),
+        demand.Normal(np.array([4.0, 5.0, 6.0]), 2),
+        demand.LogNormal(jnp.array([1.0, 1.5, 2.0]), 0.5),
+        demand.Uniform(1, [8, 9, 10]),
+        demand.Empirical(10 * yields[:5]),
+    ]
+    each_cost = [
+        costs.Quadratic([3, 2, 1], 2.0),
+        costs.Linear([-3, -1, -2]),
+        costs.Power(0.25, 4, [-3, -1, -2]),
+        costs.Reciprocal([1, 2, 3], pole=9, side="below"),
+        costs.Logarithmic([1, 2, 3], 0.5),
+        costs.Entropy([1, 0, 2], 0.5),
+        costs.Newsvendor(20, 5, demands[0]),
+        costs.Custom(costs.Quadratic(), operator.pos),
+    ]
+    constraints = jl.Constraints(0, [2, 3, 4], [0.5, 1, 2], np.array([1.0, 3.0, 6.0]), 5)
+    problem = jl.TwoStage([4, 3, 2], each_cost[6], jl.Constraints(upper=30), 0.5, "jax")
+    plain = jl.TwoStage([4, 3, 2], each_cost[6])
+    policy = jl.Policy(jnp.full(3, 5.0), operator.mul)
+    scenarios = jl.Scenarios(yields, features=yields[:, :1], data={"rate": yields / 4})
+    options = {"key": key, "steps": 5, "progress": False}
+    fit = jl.train(plain, yields, **options)
+    return {
+        **{type(x).__name__: x for x in (*demands, *each_cost, constraints, policy, scenarios)},
+        "TwoStage": problem,
+        "TwoStage of a callable": jl.TwoStage(1.0, abs),
+        "PerScenario": jl.PerScenario(costs.Quadratic),
+        "NonSeparable": jl.NonSeparable(sum),
+        "Solution": jl.solve(each_cost[0], constraints),
+        "Solution with a history": jl.minimize(
+            lambda y: jnp.sum((y - 1) ** 2), np.zeros(3), constraints, max_steps=9, history=True
+        ),
+        "Fit": fit,
+        "Fit of a policy": jl.train(plain, scenarios, start=policy, **options),
+        "Evaluation": jl.evaluate(
+            plain, fit.alpha, yields, key=key, baseline=[5, 5, 5], replications=2
+        ),
+        "Status": jl.Status.UNBOUNDED,
+        "InfeasibleError": jl.InfeasibleError("the set is empty"),
+        "SolverError": jl.SolverError("there is no minimum", jl.Status.UNBOUNDED),
+        "functions": [v for _, v in _public() if inspect.isfunction(v)],
+    }
+
+
+def contents(x):
+    """All that an object holds, as plain data."""
+    if isinstance(x, jax.Array | np.ndarray):
+        weak = "weak " * getattr(x, "weak_type", False)
+        return f"{weak}{x.dtype} {np.asarray(x).tolist()}"
+    if isinstance(x, Exception):
+        return {"type": type(x).__name__, "args": contents(x.args), **contents(vars(x))}
+    if isinstance(x, jax.tree_util.Partial):
+        return contents(x.func)
+    if dataclasses.is_dataclass(x) and not inspect.isclass(x):
+        fields = {f.name: getattr(x, f.name) for f in dataclasses.fields(x)}
+        return {"type": type(x).__name__, **contents(fields)}
+    if isinstance(x, dict) or hasattr(x, "_asdict"):
+        return {k: contents(v) for k, v in (x if isinstance(x, dict) else x._asdict()).items()}
+    if isinstance(x, list | tuple):
+        return [contents(item) for item in x]
+    return x.__name__ if callable(x) else repr(x)
+
+
+def _write(path, data):
+    """JSON with one entry to a line."""
+    if isinstance(data, dict):
+        lines, ends = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in data.items()], "{}"
+    else:
+        lines, ends = map(json.dumps, data), "[]"
+    path.write_text("\n".join([ends[0], ",\n".join(lines), ends[1], ""]), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder = Path(__file__).with_name(sys.argv[1])
+    folder.mkdir()
+    stored = objects()
+    (folder / "objects.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+    _write(folder / "contents.json", contents(stored))
+    _write(folder / "signatures.json", signatures())
+    _write(folder / "facts.json", facts())
