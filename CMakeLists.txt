@@ -32,7 +32,7 @@ if(JAXLAC_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-set(KERNEL_DIR jaxlac/_backends/kernel)
+set(KERNEL_DIR jaxlac/_backends/cpu/kernel)
 add_library(jaxlac_kernel MODULE ${KERNEL_DIR}/handler.cc)
 target_include_directories(jaxlac_kernel SYSTEM PRIVATE "${JAXLIB_DIR}/include")
 
@@ -50,4 +50,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 endif()
 
-install(TARGETS jaxlac_kernel LIBRARY DESTINATION jaxlac/_backends)
+install(TARGETS jaxlac_kernel LIBRARY DESTINATION jaxlac/_backends/cpu)

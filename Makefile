@@ -1,20 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := CMakeLists.txt $(wildcard jaxlac/_backends/kernel/*)
+KERNEL := CMakeLists.txt $(wildcard jaxlac/_backends/cpu/kernel/*)
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint notebooks test-install test-kernel test-newest soak bench table1
+.PHONY: demo test test-all lint notebooks test-install test-kernel test-newest soak bench table1
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python -m jaxlac $(ARGS)
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # ARGS=--save stores the new outputs.
 notebooks: $(VENV)/.with-notebooks

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlac._backends.roots import Smooth
+from jaxlac._backends.dual.roots import Smooth
 
 from .workloads import PaperProblem
 
@@ -23,10 +23,10 @@ def solve(problem: PaperProblem, seconds: float) -> np.ndarray | None:
     # TP-3 is "at most": negated, its bound at 0 is an upper one, and its level is at least 0.
     mirrored = problem.name == "TP-3"
     sign, upper = (-1.0, 0.0) if mirrored else (1.0, 1.0 if problem.name == "TP-2" else FAR)
-    family, parameters = problem.cost._family()
-    parameters = [np.broadcast_to(p, n) for p in parameters]
+    family = problem.cost._family()
+    family = family._make(np.broadcast_to(p, n) for p in family)
     # The equations are solved as Algorithm 1 solves its own, unless they have a closed form.
-    cost = Smooth(family, parameters, np.full(n, -FAR), np.full(n, upper), sign)
+    cost = Smooth(family, np.full(n, -FAR), np.full(n, upper), sign)
     roots = _closed_form(problem.cost.coefficient) if problem.name == "TP-2" else _searched(cost)
     slope_at_zero = (
         np.full(n, -np.inf) if mirrored else np.asarray(problem.cost._slope(np.zeros(n)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlac as jl
-from jaxlac._backends.roots import inverse
+from jaxlac._backends.dual.roots import inverse
 
 from . import padakandla
 from .timing import duration, machine, median, once, publish, table
@@ -37,9 +37,8 @@ def exact(problem: PaperProblem, method: str) -> Run:
 def lower_bound(problem: PaperProblem) -> float:
     """The Lagrangian dual at the solver's prices: below the optimum, whoever found them."""
     prices = np.asarray(jl.solve(problem.cost, problem.constraints).prices)
-    family, parameters = problem.cost._family()
     with np.errstate(all="ignore"):
-        y = np.maximum(inverse(family, -prices, *parameters), 0)
+        y = np.maximum(inverse(problem.cost._family(), -prices), 0)
     return problem.value(y) + float(prices @ (y - problem.alpha))
 
 

@@ -1,16 +1,16 @@
 """Exact, batched, differentiable solvers for convex problems with prefix-sum constraints."""
 
-from . import costs, demand
-from ._constraints import Constraints, ascending
-from ._evaluate import Evaluation, evaluate
-from ._minimize import minimize
-from ._optimizers import keep_feasible
-from ._project import project
-from ._scenarios import Scenarios
-from ._solution import InfeasibleError, Solution, SolverError, Status
-from ._solve import solve
-from ._train import Fit, train
-from ._two_stage import NonSeparable, PerScenario, Policy, TwoStage
+from jaxlac import _pickles, costs, demand
+from jaxlac._problem.constraints import Constraints, ascending
+from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
+from jaxlac._solvers.descent.minimize import minimize
+from jaxlac._solvers.keep_feasible import keep_feasible
+from jaxlac._solvers.project import project
+from jaxlac._solvers.separable.solve import solve
+from jaxlac._two_stage.evaluate import Evaluation, evaluate
+from jaxlac._two_stage.model import NonSeparable, PerScenario, Policy, TwoStage
+from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.train import Fit, train
 
 __all__ = [
     "Constraints",
@@ -35,3 +35,5 @@ __all__ = [
     "solve",
     "train",
 ]
+
+_pickles.publish(__all__)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import TwoStage, costs, demand, evaluate, train
-from ._backends import describe
+from jaxlac import TwoStage, costs, demand, evaluate, train
+from jaxlac._backends.choice import describe
 
 
 def model(grades: int, key: Array) -> tuple[TwoStage, Callable[[Array, int], Array]]:

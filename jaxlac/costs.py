@@ -4,19 +4,19 @@ Calling a cost gives the vector of per-coordinate costs. A cost that is defined 
 confines y to it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from . import _rounding
-from ._arrays import choose
-from ._backends.interface import Family
-from ._cost import ABOVE_ONE, NOT_NEGATIVE, POSITIVE, Cost
-from ._diagnose import Rule
-from ._pytree import Pytree, static
-from .demand import Exponential, _Demand
+from jaxlac._core import rounding
+from jaxlac._core.arrays import choose
+from jaxlac._core.pytree import Pytree, static
+from jaxlac._problem import families
+from jaxlac._problem.cost import ABOVE_ONE, NOT_NEGATIVE, POSITIVE, Cost
+from jaxlac._problem.diagnose import Rule
+from jaxlac.demand import Exponential, _Demand
 
 __all__ = [
     "Custom",
@@ -50,8 +50,8 @@ class Quadratic(Cost):
     def _inverse(self, level: Array) -> Array:
         return self.center + level / self.weights
 
-    def _family(self) -> tuple[Family, Sequence[Any]]:
-        return Family.QUADRATIC, (self.center, self.weights)
+    def _family(self) -> families.Family:
+        return families.Quadratic(self.center, self.weights)
 
 
 class Linear(Cost):
@@ -106,8 +106,8 @@ class Power(Cost):
         scaled = (level - self.linear) / (self.coefficient * self.exponent)
         return jnp.sign(scaled) * jnp.abs(scaled) ** (1 / (self.exponent - 1))
 
-    def _family(self) -> tuple[Family, Sequence[Any]]:
-        return Family.POWER, (self.linear, self.coefficient * self.exponent, self.exponent - 1)
+    def _family(self) -> families.Family:
+        return families.Power(self.linear, self.coefficient * self.exponent, self.exponent - 1)
 
 
 class Reciprocal(Cost):
@@ -149,9 +149,9 @@ class Reciprocal(Cost):
     def _domain(self) -> tuple[Any, Any]:
         return (self.pole, None) if self.side == "above" else (None, self.pole)
 
-    def _family(self) -> tuple[Family, Sequence[Any]]:
+    def _family(self) -> families.Family:
         scale = self._sign * self.coefficient * self.exponent
-        return Family.POLE, (self.pole, scale, self.exponent + 1)
+        return families.Pole(self.pole, scale, self.exponent + 1)
 
 
 class Logarithmic(Cost):
@@ -177,8 +177,8 @@ class Logarithmic(Cost):
     def _domain(self) -> tuple[Any, Any]:
         return -self.offset, None
 
-    def _family(self) -> tuple[Family, Sequence[Any]]:
-        return Family.POLE, (-self.offset, self.coefficient, 1.0)
+    def _family(self) -> families.Family:
+        return families.Pole(-self.offset, self.coefficient, 1.0)
 
 
 class Entropy(Cost):
@@ -203,7 +203,7 @@ class Entropy(Cost):
 
     def _log(self, y: Array) -> Array:
         """Finite at 0, so that a coordinate with no supply has a finite price."""
-        least = _rounding.tiny(jnp.result_type(y, 1.0))
+        least = rounding.tiny(jnp.result_type(y, 1.0))
         return jnp.log(jnp.where(y < least, least, y))
 
     def __call__(self, y: Array) -> Array:
@@ -213,7 +213,7 @@ class Entropy(Cost):
         return self.temperature * (self._log(y) + 1) - self._scores
 
     def _curvature(self, y: Array) -> Array:
-        return self.temperature / jnp.maximum(y, _rounding.tiny(y.dtype))
+        return self.temperature / jnp.maximum(y, rounding.tiny(y.dtype))
 
     def _inverse(self, level: Array) -> Array:
         return jnp.exp((level + self._scores) / self.temperature - 1)
@@ -269,10 +269,10 @@ class Newsvendor(Cost):
     def _inverse(self, level: Array) -> Array:
         return self.demand._exceeded(jnp.clip((self.overage - level) / self._stake, 0, 1))
 
-    def _family(self) -> tuple[Family, Sequence[Any]] | None:
+    def _family(self) -> families.Family | None:
         if not isinstance(self.demand, Exponential):
             return None
-        return Family.EXPONENTIAL, (self.underage, self.overage, self.demand.rate)
+        return families.Exponential(self.underage, self.overage, self.demand.rate)
 
 
 class Custom(Pytree):

@@ -8,10 +8,10 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
-from . import _rounding
-from ._arrays import Shape
-from ._cost import FINITE, POSITIVE, Parameters
-from ._diagnose import Rule
+from jaxlac._core import rounding
+from jaxlac._core.arrays import Shape
+from jaxlac._problem.cost import FINITE, POSITIVE, Parameters
+from jaxlac._problem.diagnose import Rule
 
 __all__ = ["Empirical", "Exponential", "LogNormal", "Normal", "Uniform"]
 
@@ -166,7 +166,7 @@ class Empirical(_Demand):
     def _exceeded(self, chance: Array) -> Array:
         ordered, count = jnp.sort(self._table, axis=-2), self._table.shape[-2]
         # At a chance of exactly k / count the answer is a whole interval: take its upper end.
-        above = jnp.ceil(chance * count * (1 - _rounding.eps(chance.dtype))).astype(jnp.int32)
+        above = jnp.ceil(chance * count * (1 - rounding.eps(chance.dtype))).astype(jnp.int32)
         ordered = jnp.expand_dims(ordered, tuple(range(chance.ndim + 1 - ordered.ndim)))
         index = jnp.clip(count - above, 0, count - 1)[..., None, :]
         return jnp.take_along_axis(ordered, index, axis=-2)[..., 0, :]

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._constraints import Constraints
-from ._solution import Solution
-from ._train import Fit
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.solution import Solution
+from jaxlac._two_stage.train import Fit
 
 try:
     import matplotlib.pyplot as plt

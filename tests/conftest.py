@@ -15,6 +15,16 @@ os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The other back ends compile for seconds, so `make test` takes most grids on "native" only."""
+    for item in items:
+        chosen = item.callspec.params if hasattr(item, "callspec") else {}
+        backend = chosen.get("backend", chosen.get("sweep_backend"))
+        if backend in ("jax", "callback") and not item.get_closest_marker("every_backend"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

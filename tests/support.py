@@ -3,13 +3,20 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracles import central_difference
 
 import jaxlac as jl
+
+
+def slow(*values, **options):
+    """A case of `parametrize` that is left to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def split(problem):
@@ -64,7 +71,7 @@ def run_python(*arguments, **environment):
     """Run Python in a process of its own, and return what it printed."""
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | environment,
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment,
         capture_output=True,
         text=True,
         timeout=600,

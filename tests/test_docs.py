@@ -24,14 +24,14 @@ PAGES = [
 
 def test_docstrings(x32):
     runner, names = doctest.DocTestRunner(), {"jl": jl, "jax": jax, "jnp": jnp, "optax": optax}
+    inside = [found.name for found in pkgutil.walk_packages(jl.__path__, "jaxlac.")]
+    modules = [importlib.import_module(name) for name in inside if "libjaxlac" not in name]
     with np.printoptions(precision=5):
-        for found in pkgutil.walk_packages(jl.__path__, "jaxlac."):
-            if not found.name.endswith("libjaxlac_kernel"):
-                for test in doctest.DocTestFinder().find(
-                    importlib.import_module(found.name), globs=names
-                ):
-                    runner.run(test)
-    assert runner.tries > 20
+        for module in (jl, *modules):
+            for test in doctest.DocTestFinder().find(module, globs=names):
+                runner.run(test)
+    sources = Path(jl.__file__).parent.rglob("*.py")
+    assert runner.tries == sum(path.read_text("utf-8").count(">>> ") for path in sources)
     assert runner.failures == 0
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._placement import on_own_mesh, vary, varying_axes
+from jaxlac._core.placement import on_own_mesh, vary, varying_axes
 
 Routine = Callable[..., Sequence[Array]]
 

@@ -1,0 +1,99 @@
+"""From the `backend` and `method` that the user names to the back end that runs."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+
+from jaxlac._backends.contract import Backend
+from jaxlac._backends.cpu import library
+from jaxlac._backends.cpu.backend import Kernel
+from jaxlac._backends.dual.backend import Callback, Dual
+from jaxlac._backends.rounds.search import SweepBackend
+from jaxlac._backends.scans.backend import Scans
+from jaxlac._core.arrays import choose
+from jaxlac._problem.constraints import Constraints
+
+T = TypeVar("T")
+
+NAMES = ("auto", "native", "jax", "callback")
+# Coordinates are indexed by int32, with room for an index one past the end.
+MAX_LENGTH = 2**31 - 2
+
+
+class Choice(NamedTuple):
+    """A back end for each platform. Only lowering knows which platform it will be."""
+
+    on_cpu: Backend
+    elsewhere: Backend
+
+    @property
+    def needs_strict_convexity(self) -> bool:
+        return any(backend.needs_strict_convexity for backend in self)
+
+    def run(self, work: Callable[[Backend], T]) -> T:
+        if self.on_cpu == self.elsewhere:
+            return work(self.on_cpu)
+        return jax.lax.platform_dependent(
+            cpu=lambda: work(self.on_cpu), default=lambda: work(self.elsewhere)
+        )
+
+
+def resolve(name: str, constraints: Constraints, n: int, method: str = "sweep") -> Choice:
+    """The choice, once it is known to take the problem."""
+    choose("backend", name, NAMES)
+    if n > MAX_LENGTH:
+        raise ValueError(f"n = {n} is too long: the limit is {MAX_LENGTH} coordinates")
+    backend: Backend
+    if method == "dual":
+        sign = _side(constraints, 'method="dual"', 'method="sweep"')
+        on_host = name in ("auto", "callback")
+        backend = Callback(Scans(), sign) if on_host else Dual(_sweep(name), sign)
+    elif name == "callback":
+        sign = _side(constraints, 'backend="callback"', 'backend="native" or backend="jax"')
+        backend = Callback(Scans(), sign)
+    else:
+        backend = _sweep(name)
+    return Choice(backend, Scans() if (name, method) == ("auto", "sweep") else backend)
+
+
+def for_any_set(name: str) -> str:
+    """The named back end, unless it takes one-sided sets only."""
+    return "auto" if name == "callback" else name
+
+
+def describe() -> str:
+    """What "auto" runs on the default device."""
+    if jax.default_backend() == "cpu" and library.problem() is None:
+        return f"native ({library.instruction_set()})"
+    return f"jax ({jax.default_backend()})"
+
+
+def _sweep(name: str) -> SweepBackend:
+    if name == "jax":
+        return Scans()
+    if (problem := library.problem()) is None:
+        return Kernel()
+    if name == "native":
+        raise library.UnavailableError(f'backend="native" is not available: {problem}.')
+    _warn_once(problem)
+    return Scans()
+
+
+def _side(constraints: Constraints, what: str, instead: str) -> int:
+    """`Dual.sign`, for a set that has one."""
+    if constraints.prefix_lower is not None and constraints.prefix_upper is not None:
+        raise ValueError(
+            f"{what} runs the paper's Algorithm 1, which takes prefix_lower or prefix_upper but "
+            f"not both; use {instead}"
+        )
+    return 1 if constraints.prefix_lower is None else -1
+
+
+@functools.cache
+def _warn_once(problem: str) -> None:
+    if jax.default_backend() == "cpu":
+        message = f'jaxlac is using its slower "jax" back end: {problem} to get the fast one.'
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

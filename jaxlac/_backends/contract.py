@@ -1,0 +1,46 @@
+"""What the solvers ask of a back end."""
+
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.optimum import Optimum
+
+
+class Projection(NamedTuple):
+    """An `Optimum` without what a projection has no use for."""
+
+    y: Array
+    active: Array
+    status: Array
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Projection":
+        return cls(optimum.y, optimum.active, optimum.status)
+
+
+class Backend(Protocol):
+    """A way to find optima. It is hashable, as it is a static argument of `jit`.
+
+    Every method is called while tracing, and works under `vmap` and sharding. Its floating arrays
+    share one dtype, float32 or float64, and broadcast to (*batch, n). A failure is a status for one
+    member, and changes no other. Nothing here is differentiated: the solvers do that.
+    """
+
+    @property
+    def needs_strict_convexity(self) -> bool:
+        """Whether a linear piece can make its answer wrong."""
+
+    def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
+        """An infinite z sits on its bound. A failed member has NaN for y, and nothing active."""
+
+    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+        """The bounds lie in the cost's domain. A failed member's y is unspecified.
+
+        The caller judges the cost's parameters, and whether a callable is convex and separable.
+        """
+
+    def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
+        """Over each block, sum(x) / sum(weight of the free coordinates); 0 if either is absent."""

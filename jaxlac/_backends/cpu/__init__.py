@@ -1,0 +1,1 @@
+"""The "native" back end: the C++ kernel, through XLA's FFI."""

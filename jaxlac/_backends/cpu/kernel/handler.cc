@@ -1,0 +1,169 @@
+// The FFI handler: describes the job, picks the instruction set, and shares rows among threads.
+#include <algorithm>
+#include <atomic>
+#include <cstdlib>
+#include <cstring>
+#include <memory>
+
+#include "job.h"
+#include "xla/ffi/api/ffi.h"
+
+#define JAXLAC_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace jaxlac {
+namespace {
+
+namespace ffi = xla::ffi;
+
+// Waking a thread costs about as much as solving this many coordinates.
+constexpr int64_t kChunkElements = 4096;
+// A thread keeps its scratch between calls up to this size: fresh pages cost as much as a round.
+constexpr size_t kKeptScratchBytes = size_t{256} << 20;
+
+const Kernel* find_kernel(const char* name) {
+#if defined(JAXLAC_X86)
+  if (!std::strcmp(name, "avx512") && __builtin_cpu_supports("avx512f") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw"))
+    return &avx512_kernel;
+  if (!std::strcmp(name, "avx2") && __builtin_cpu_supports("avx2")) return &avx2_kernel;
+#endif
+  return std::strcmp(name, "baseline") ? nullptr : &baseline_kernel;
+}
+
+std::atomic<const Kernel*> selected_kernel = &baseline_kernel;
+
+class Scratch {
+ public:
+  ~Scratch() { release(); }
+
+  // Null if there is no memory.
+  void* reserve(size_t bytes) {
+    if (bytes > bytes_) {
+      release();
+      data_ = std::aligned_alloc(64, (bytes + 63) / 64 * 64);
+      bytes_ = data_ ? bytes : 0;
+    }
+    return data_;
+  }
+
+  void trim() {
+    if (bytes_ > kKeptScratchBytes) release();
+  }
+
+ private:
+  void release() {
+    std::free(data_);
+    data_ = nullptr, bytes_ = 0;
+  }
+
+  void* data_ = nullptr;
+  size_t bytes_ = 0;
+};
+
+thread_local Scratch scratch;
+
+// Which Operand each argument is, or which Result each return value.
+using Names = ffi::Span<const int64_t>;
+
+// The first operand's type is the job's; the first result has its batch axes.
+void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
+              const ffi::RemainingRets& rets, Names results) {
+  const auto shape = (*rets.get<ffi::AnyBuffer>(0))->dimensions();
+  const int64_t axes = shape.size() - 1;
+  job.is_double = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
+  job.has_total = false, job.batch_axes = axes, job.rows = 1;
+  for (int64_t axis = 0; axis < axes; ++axis) job.rows *= job.batch[axis] = shape[axis];
+  for (size_t i = 0; i < args.size(); ++i) {
+    const ffi::AnyBuffer array = *args.get<ffi::AnyBuffer>(i);
+    const auto dims = array.dimensions();
+    job.has_total |= Operand(operands[i]) == Operand::kTotal;
+    Input& input = job.inputs[operands[i]];
+    input.data = static_cast<const char*>(array.untyped_data());
+    input.varies = dims[axes] > 1;
+    input.strides[0] = 0;
+    int64_t stride = ffi::ByteWidth(array.element_type()) * dims[axes];
+    for (int64_t axis = axes - 1; axis >= 0; stride *= dims[axis--])
+      input.strides[axis] = dims[axis] > 1 ? stride : 0;
+  }
+  for (char*& output : job.outputs) output = nullptr;
+  for (size_t i = 0; i < rets.size(); ++i)
+    job.outputs[results[i]] = static_cast<char*>((*rets.get<ffi::AnyBuffer>(i))->untyped_data());
+}
+
+// Threads take chunks of rows until none is left. The last chunk done, not the last thread to
+// wake, completes the call.
+struct SharedWork {
+  SharedWork(const Job& job, const Kernel& kernel, int64_t chunk_rows, int64_t chunks)
+      : job(job), kernel(kernel), chunk_rows(chunk_rows), done(chunks) {}
+
+  void work() {
+    for (int64_t begin; (begin = next_row.fetch_add(chunk_rows)) < job.rows; done.CountDown()) {
+      void* memory = scratch.reserve(kernel.scratch_bytes(job));
+      kernel.run(job, begin, std::min(begin + chunk_rows, job.rows), memory);
+    }
+    scratch.trim();
+  }
+
+  const Job job;
+  const Kernel& kernel;
+  const int64_t chunk_rows;
+  std::atomic<int64_t> next_row = 0;
+  ffi::CountDownPromise done;
+};
+
+ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
+                   int64_t operation, int64_t n, Names operands, Names results,
+                   ffi::Span<const double> limits) {
+  Job job;
+  job.operation = Operation(operation), job.n = n;
+  std::memcpy(&job.limits, limits.begin(), sizeof job.limits);
+  describe(job, args, operands, rets, results);
+
+  const Kernel& kernel = *selected_kernel;
+  const int64_t lanes = kernel.lanes(job);
+  const int64_t chunk_rows = lanes * std::max<int64_t>(1, kChunkElements / (lanes * job.n));
+  const int64_t chunks = (job.rows + chunk_rows - 1) / chunk_rows;
+  if (chunks <= 1) {
+    kernel.run(job, 0, job.rows, scratch.reserve(kernel.scratch_bytes(job)));
+    scratch.trim();
+    ffi::Promise promise;
+    ffi::Future future(promise);
+    promise.SetAvailable();
+    return future;
+  }
+
+  const auto shared = std::make_shared<SharedWork>(job, kernel, chunk_rows, chunks);
+  ffi::Future future(shared->done);
+  for (int64_t thread = 1; thread < std::min(chunks, pool.num_threads()); ++thread)
+    pool.Schedule([shared] { shared->work(); });
+  shared->work();
+  return future;
+}
+
+XLA_FFI_DEFINE_HANDLER(handler, handle,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::ThreadPool>()
+                           .RemainingArgs()
+                           .RemainingRets()
+                           .Attr<int64_t>("operation")
+                           .Attr<int64_t>("n")
+                           .Attr<Names>("operands")
+                           .Attr<Names>("results")
+                           .Attr<ffi::Span<const double>>("limits"));
+
+}  // namespace
+
+JAXLAC_EXPORT XLA_FFI_Error* jaxlac_handler(XLA_FFI_CallFrame* frame) { return handler(frame); }
+
+// Selects the named instruction set if this build and this processor have it.
+JAXLAC_EXPORT bool jaxlac_select(const char* name) {
+  const Kernel* kernel = find_kernel(name);
+  if (kernel) selected_kernel = kernel;
+  return kernel;
+}
+
+JAXLAC_EXPORT int jaxlac_ffi_major() { return XLA_FFI_API_MAJOR; }
+JAXLAC_EXPORT int jaxlac_ffi_minor() { return XLA_FFI_API_MINOR; }
+
+}  // namespace jaxlac

@@ -1,0 +1,248 @@
+// The operations, tile by tile. This file is compiled once for each instruction set.
+#include "check.h"
+#include "families.h"
+#include "long_rows.h"
+#include "rows.h"
+#include "settle.h"
+
+namespace jaxlac {
+namespace {
+
+template <class V>
+void load_bounds(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  rows.load(Operand::kLower, t.lower), rows.load(Operand::kUpper, t.upper);
+  rows.load(Operand::kPrefixLower, t.prefix_lower);
+  rows.load(Operand::kPrefixUpper, t.prefix_upper);
+  t.has_total = job.has_total;
+  t.total = t.has_total ? rows.load(Operand::kTotal) : V{};
+}
+
+// Turns the pins of the flags into sums.
+template <class V>
+void set_pins(Tile<V>& t) {
+  const Int<V>* flags = t.flags();
+  for (int64_t k = 0; k < t.n; ++k) {
+    const V side = pick((flags[k] & kPinUpper) != kFree, t.prefix_upper[k], t.prefix_lower[k]);
+    t.pin[k] = pick((flags[k] & kPinBits) != kFree, side, kNan);
+  }
+  if (t.has_total) t.pin[t.n - 1] = t.total;
+}
+
+template <class V>
+Scores<V> load_scores(const Tile<V>& t, const Rows<V>& rows) {
+  Scores<V> scores = t.scores();
+  rows.load(Operand::kCenter, scores.z), rows.load(Operand::kWeights, scores.weight);
+  scores.rate.mask = scores.weight.mask;
+  for (int64_t k = 0; k < scores.weight.stored(t.n); ++k) scores.rate[k] = 1.0 / scores.weight[k];
+  return scores;
+}
+
+template <class V>
+Mask<V> reaches_horizon(const Tile<V> t, const Limits limits) {
+  Mask<V> within = everywhere<V>();
+  for (int64_t k = 0; k < t.n; ++k) within &= abs(t.y[k]) < limits.horizon;
+  return !within;
+}
+
+// What every solve ends with. `status` is that of the checks before the search.
+template <class V, class SlopesAt>
+void conclude(Tile<V>& t, const Rows<V>& rows, SlopesAt slopes, Int<V> status, Mask<V> unfinished,
+              Int<V> rounds, const Limits& limits) {
+  const Mask<V> ok = status == kOk;
+  status = pick_int(ok & reaches_horizon(t, limits), kUnbounded, status);
+  status = pick_int(ok & unfinished, kMaxSteps, status);
+  settle(t, slopes, limits);
+  const auto failed = status != kOk;
+  for (int64_t k = 0; any(failed) && k < t.n; ++k) {
+    t.y[k] = pick(failed, kNan, t.y[k]);
+    t.level()[k] = pick(failed, kNan, t.level()[k]);
+    t.active[k] = pick_int(failed, kFree, t.active[k]);
+  }
+  rows.store(Result::kY, t.y), rows.store(Result::kLevel, t.level());
+  rows.store_flags(Result::kActive, t.active);
+  rows.store_count(Result::kStatus, status), rows.store_count(Result::kSteps, rounds);
+}
+
+template <class V>
+void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  const Limits& limits = job.limits;
+  load_bounds(t, rows, job);
+  Scores<V> scores = load_scores(t, rows);
+  Int<V> status = score_status(t, scores), rounds = {};
+  status = pick_int(status != kOk, status, set_status(t, limits));
+  limit_box(t, limits);
+  pin_equalities(t);
+
+  const Mask<V> ok = status == kOk;
+  const Quadratic<V> cost = quadratic_cost(t, scores);
+  Mask<V> unfinished = project(t, cost, ok, rounds, limits);
+  unfinished |= restore_order(t, cost, ok, rounds, limits);
+  auto slopes = [y = t.y, z = cost.z, weight = cost.weight](int64_t k) {
+    const V slope = weight[k] * (y[k] - z[k]);
+    return Slopes<V>{slope, slope};
+  };
+  conclude(t, rows, slopes, status, unfinished, rounds, limits);
+}
+
+template <class Form, class V>
+void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  const Limits& limits = job.limits;
+  load_bounds(t, rows, job);
+  for (int i = 0; i < 3; ++i) rows.load(Form::kOperands[i], t.parameters[i]);
+  Int<V> status = set_status(t, limits), rounds = {};
+  limit_box(t, limits);
+  pin_equalities(t);
+
+  const Mask<V> unfinished = solve_family<Form>(t, status == kOk, rounds, limits);
+  auto slopes = [&t](int64_t k) {
+    const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
+    const V slope = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
+    return Slopes<V>{slope, slope};
+  };
+  conclude(t, rows, slopes, status, unfinished, rounds, limits);
+}
+
+template <class V>
+void refine(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  load_bounds(t, rows, job);
+  const Scores<V> scores = load_scores(t, rows);
+  limit_box(t, job.limits);
+  pin_equalities(t);
+  Int<V> rounds = {};
+  project(t, quadratic_cost(t, scores), everywhere<V>(), rounds, job.limits);
+  rows.store(Result::kY, t.y);
+}
+
+template <class V>
+void check(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  load_bounds(t, rows, job);
+  rows.store_count(Result::kStatus, set_status(t, job.limits));
+}
+
+// One round on a response that the caller evaluated.
+template <class V>
+void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  load_bounds(t, rows, job);
+  rows.load(Operand::kTrial, t.trial), rows.load_flags(Operand::kFlags, t.flags());
+  rows.load(Operand::kLow, t.low), rows.load(Operand::kHigh, t.high);
+  rows.load(Operand::kY, t.y), rows.load(Operand::kRate, t.rate), rows.load(Operand::kGap, t.gap);
+  set_pins(t);
+  for (int64_t k = 0; k < t.n; ++k) t.outcome[k] = t.flags()[k] & kLowBits;
+
+  const Tabulated<V> cost(t);
+  // Under vmap a finished row's count stands still; all the live ones share the largest.
+  const V counts = rows.load(Operand::kRound);
+  int32_t round = 0;
+  for (int i = 0; i < kLanes<V>; ++i) round = max(round, lane(counts, i));
+  Mask<V> live;
+  Range* const end = spread(t, {0, static_cast<int32_t>(t.n), round}, t.ranges, live);
+  for (const Range* range = t.ranges; range != end; ++range) {
+    forward(t, cost, *range);
+    backward(t, cost, *range, job.limits);
+  }
+  spread(t, {0, static_cast<int32_t>(t.n), round}, t.ranges, live);
+
+  for (int64_t k = 0; k < t.n; ++k) {
+    const Int<V> side = pick_int(t.pin[k] == t.prefix_upper[k], kPinUpper, kPinLower);
+    t.flags()[k] = t.outcome[k] | pick_int(t.pin[k] == t.pin[k], side, kFree);
+  }
+  rows.store(Result::kTrial, t.trial), rows.store_flags(Result::kFlags, t.flags());
+  rows.store(Result::kLow, t.low), rows.store(Result::kHigh, t.high);
+}
+
+template <class V>
+void settle(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  load_bounds(t, rows, job);
+  rows.load(Operand::kY, t.y), rows.load(Operand::kLevel, t.level());
+  rows.load(Operand::kLeft, t.left), rows.load(Operand::kRight, t.right);
+  rows.load_flags(Operand::kPins, t.flags());
+  set_pins(t);
+  settle(t, [&t](int64_t k) { return Slopes<V>{t.left[k], t.right[k]}; }, job.limits);
+  rows.store(Result::kLevel, t.level()), rows.store_flags(Result::kActive, t.active);
+}
+
+// sum(terms) / sum(weights of the free coordinates) over each block: the whole backward pass but
+// for elementwise work.
+template <class V>
+void block_ratio(const Tile<V> t, const Rows<V>& rows) {
+  BlockSums<V> loaded = t.block_sums();
+  rows.load(Operand::kTerms, loaded.terms), rows.load(Operand::kWeights, loaded.weights);
+  rows.load_flags(Operand::kActive, t.active);
+  const BlockSums<V> sums = loaded;
+  V top = {}, bottom = {}, ratio = {};
+  for (int64_t k = 0; k < t.n; ++k) {
+    top += sums.terms[k];
+    bottom += pick((t.active[k] & kLowBits) == kFree, sums.weights[k], V{});
+    sums.ratio[k] = pick(bottom > 0.0, top / bottom, V{});
+    const auto ends = t.active[k] > kLowBits;
+    top = pick(ends, V{}, top), bottom = pick(ends, V{}, bottom);
+  }
+  for (int64_t k = t.n - 1; k >= 0; --k)
+    sums.ratio[k] = ratio = pick(t.active[k] > kLowBits, sums.ratio[k], ratio);
+  rows.store(Result::kRatio, sums.ratio);
+}
+
+template <class V>
+void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  switch (job.operation) {
+    case Operation::kQuadratic: return solve_quadratic(t, rows, job);
+    case Operation::kPower: return solve<Power>(t, rows, job);
+    case Operation::kPole: return solve<Pole>(t, rows, job);
+    case Operation::kExponential: return solve<Exponential>(t, rows, job);
+    case Operation::kRefine: return refine(t, rows, job);
+    case Operation::kCheck: return check(t, rows, job);
+    case Operation::kAdvance: return advance(t, rows, job);
+    case Operation::kSettle: return settle(t, rows, job);
+    case Operation::kBlockRatio: return block_ratio(t, rows);
+  }
+}
+
+template <class V>
+void run_tiles(const Job& job, int64_t begin, int64_t end, void* scratch) {
+  for (int64_t first = begin; first < end; first += kLanes<V>) {
+    Tile<V> tile(job.n, scratch);
+    run_tile(tile, Rows<V>(job, first, end), job);
+  }
+}
+
+// Without scratch memory every float is NaN, every flag inert and every status kNoMemory.
+void give_up(const Job& job, int64_t begin, int64_t end) {
+  auto fill = [&](Result result, int64_t length, auto value) {
+    char* const output = job.outputs[static_cast<int>(result)];
+    for (int64_t k = begin * length; output && k < end * length; ++k)
+      write(output + k * sizeof value, value);
+  };
+  constexpr Result kFloats[] = {Result::kY,   Result::kLevel, Result::kTrial,
+                                Result::kLow, Result::kHigh,  Result::kRatio};
+  for (const Result result : kFloats) {
+    if (job.is_double) fill(result, job.n, kNan);
+    else fill(result, job.n, static_cast<float>(kNan));
+  }
+  fill(Result::kActive, job.n, int8_t{kFree}), fill(Result::kFlags, job.n, int8_t{kSolved});
+  fill(Result::kStatus, 1, int32_t{kNoMemory}), fill(Result::kSteps, 1, int32_t{0});
+}
+
+// Beyond this a tile of rows is too large for the cache to serve better than one row at a time.
+constexpr int64_t kLongestTile = 1 << 15;
+
+int64_t lanes(const Job& job) {
+  const bool projects =
+      job.operation == Operation::kQuadratic || job.operation == Operation::kRefine;
+  return job.rows > 1 && job.n <= (projects ? kLongestTiledProjection : kLongestTile) ? kWidth : 1;
+}
+
+size_t scratch_bytes(const Job& job) {
+  return lanes(job) > 1 ? Tile<Wide>::bytes(job.n) : Tile<double>::bytes(job.n) + Pieces::bytes();
+}
+
+void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
+  if (!scratch) give_up(job, begin, end);
+  else if (lanes(job) > 1) run_tiles<Wide>(job, begin, end, scratch);
+  else run_tiles<double>(job, begin, end, scratch);
+}
+
+}  // namespace
+
+const Kernel JAXLAC_KERNEL = {lanes, scratch_bytes, run};
+
+}  // namespace jaxlac

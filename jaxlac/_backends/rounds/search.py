@@ -1,0 +1,66 @@
+"""A sweep between rounds, and the passes that take it on."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.contract import Backend
+from jaxlac._core import rounding
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.optimum import LOW_BITS, PIN_UPPER
+
+# How a segment's search for its level stands, in the low bits of its flags; the pins are as in an
+# active set. TANGENT: the Newton step is too small for the level to hold. COLLAPSED: the bracket is
+# a few floats wide and the sum jumps inside it.
+LIVE, SOLVED, TANGENT, COLLAPSED = 0, 1, 2, 3
+
+
+class Response(NamedTuple):
+    """How each coordinate answers a trial level."""
+
+    y: Array
+    rate: Array
+    """dy/dlevel; for a coordinate on a bound, where it leaves the bound."""
+    gap: Array
+    """The change of level that frees the coordinate: 0 if it is free, infinite if it is fixed."""
+
+
+class Search(NamedTuple):
+    """A sweep between rounds. All coordinates of a segment hold the same values, but for pins."""
+
+    trial: Array
+    low: Array
+    high: Array
+    flags: Array
+
+
+class SweepBackend(Backend, Protocol):
+    """A back end that lends the passes of its sweep, so that JAX can evaluate the cost between."""
+
+    def check(self, bounds: Bounds, n: int) -> Array:
+        """The status of each member's set. One that is empty only by rounding passes."""
+
+    def advance(self, search: Search, response: Response, bounds: Bounds, round: Array) -> Search:
+        """One round: find the events, split where the direction changes, choose the next trials."""
+
+    def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
+        """The projection alone, on a set that is known to be feasible to rounding."""
+
+    def settle(
+        self, y: Array, level: Array, left: Array, right: Array, pins: Array, bounds: Bounds
+    ) -> tuple[Array, Array]:
+        """The levels and the active set, given the cost's slopes on each side of y."""
+
+
+def begin(bounds: Bounds, zeros: Array, ok: Array) -> Search:
+    """The first trial is 0, the level of a free tail. Failed members never start."""
+    low, high = bounds.corridor(zeros.shape[-1])
+    pins = jnp.where(low >= high, PIN_UPPER, 0)
+    flags = jnp.zeros_like(zeros, jnp.int8) | (pins | jnp.where(ok, LIVE, SOLVED)).astype(jnp.int8)
+    far = rounding.largest(zeros.dtype)
+    return Search(zeros, zeros - far, zeros + far, flags)
+
+
+def is_live(search: Search) -> Array:
+    return search.flags & LOW_BITS == LIVE

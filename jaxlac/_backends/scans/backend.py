@@ -1,0 +1,36 @@
+"""The scans as a back end."""
+
+import dataclasses
+
+from jax import Array
+
+from jaxlac._backends.contract import Projection
+from jaxlac._backends.rounds import driver
+from jaxlac._backends.scans import quadratic, sweep
+from jaxlac._backends.scans.settle import settle
+from jaxlac._problem import families
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost, family_of
+from jaxlac._problem.optimum import Optimum
+
+
+@dataclasses.dataclass(frozen=True)
+class Scans:
+    """A `SweepBackend` that runs wherever JAX does."""
+
+    needs_strict_convexity = False
+
+    def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
+        return Projection.of(quadratic.solve(z, weights, bounds, n, sweep.search_levels))
+
+    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+        family = family_of(cost, bounds.lower.dtype)
+        if isinstance(family, families.Quadratic):
+            return quadratic.solve(family.center, family.weights, bounds, n, sweep.search_levels)
+        return driver.solve(cost, bounds, n, self)
+
+    block_ratio = staticmethod(sweep.block_ratio)
+    check = staticmethod(sweep.check)
+    advance = staticmethod(sweep.advance)
+    refine = staticmethod(sweep.refine)
+    settle = staticmethod(settle)

@@ -1,0 +1,47 @@
+"""A projection: the checks before the search for its levels, and its active set after."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.rounds.search import LIVE
+from jaxlac._backends.scans import sweep
+from jaxlac._backends.scans.settle import settle
+from jaxlac._core import rounding
+from jaxlac._core.arrays import blank
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.optimum import LOW_BITS, PIN_BITS, Optimum, first_failure
+from jaxlac._problem.solution import Status
+
+Method = Callable[[Array, Array, Bounds, Array], Sequence[Array]]
+"""As `sweep.search_levels`."""
+
+
+def solve(z: Array, weights: Array, bounds: Bounds, n: int, method: Method) -> Optimum:
+    z = z + blank((z, weights, bounds, jnp.zeros(n, z.dtype)))
+    centre, bounds, status = _check_scores(z, weights, bounds)
+    y, level, flags, steps = method(centre, weights, bounds, status == Status.OK.value)
+    slope = weights * (y - z)
+    level, active = settle(y, level, slope, slope, flags & PIN_BITS, bounds)
+    status = first_failure(
+        (status != 0, status),
+        (flags & LOW_BITS == LIVE, Status.MAX_STEPS),
+        (jnp.abs(y) >= rounding.horizon(y.dtype, n), Status.UNBOUNDED),
+    )
+    return Optimum(y, level, active, status, steps).failing(status)
+
+
+def _check_scores(z: Array, weights: Array, bounds: Bounds) -> tuple[Array, Bounds, Array]:
+    """Fix each coordinate with an infinite z on its bound. Returns z, the bounds and the status."""
+    held = jnp.where(z < 0, bounds.lower, bounds.upper)
+    masked = jnp.isinf(z)
+    invalid = jnp.isnan(z) | (masked & jnp.isinf(held)) | ~((weights > 0) & (weights < jnp.inf))
+    # The other bound is kept where it makes the box empty or NaN, for the check to find.
+    held_bounds = bounds._replace(
+        lower=jnp.where(z == jnp.inf, jnp.maximum(bounds.lower, held), bounds.lower),
+        upper=jnp.where(z == -jnp.inf, jnp.minimum(bounds.upper, held), bounds.upper),
+    )
+    of_set = sweep.check(held_bounds, held.shape[-1])
+    status = first_failure((invalid, Status.INVALID), (of_set != 0, of_set))
+    return jnp.where(masked, held, z), held_bounds, status

@@ -1,0 +1,162 @@
+"""The passes of the sweep, which `SweepBackend` and `Backend` describe.
+
+docs/algorithms.md describes the steps that the functions here follow.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.rounds import trials
+from jaxlac._backends.rounds.search import LIVE, SOLVED, Response, Search, begin, is_live
+from jaxlac._backends.scans import primitives
+from jaxlac._core import rounding
+from jaxlac._core.arrays import blank, shift
+from jaxlac._core.placement import counter
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.optimum import FREE, LOW_BITS, PIN_BITS, PIN_LOWER, PIN_UPPER, first_failure
+from jaxlac._problem.solution import Status
+
+
+def check(bounds: Bounds, n: int) -> Array:
+    slack = rounding.BOUND_ULPS * rounding.eps(bounds.lower.dtype)
+
+    def down(x: Array) -> Array:
+        return x * jnp.where(x > 0, 1 - slack, 1 + slack)
+
+    def up(x: Array) -> Array:
+        return -down(-x)
+
+    lower, upper = bounds.box(n)
+    low, high = bounds.corridor(n)
+    zeros = blank((bounds, jnp.zeros(n, lower.dtype)))
+    # The least and, negated, the greatest value that each prefix can take.
+    least = jnp.expand_dims(jnp.array([True, False]), range(1, zeros.ndim + 1))
+    terms, floors = (
+        down(jnp.where(least, a, -b) + zeros) for a, b in ((lower, upper), (low, high))
+    )
+    reach = primitives.clipped_sums(terms, floors, jnp.full((), jnp.inf, lower.dtype))
+    empty = (reach[0] > -reach[1]) | (down(bounds.lower) > up(bounds.upper))
+    empty |= (down(bounds.prefix_lower) > up(high)) | (down(low) > up(bounds.prefix_upper))
+    for bottom, top in ((bounds.lower, bounds.upper), (low, high)):
+        empty |= (bottom == jnp.inf) | (top == -jnp.inf)
+    nans = [(jnp.isnan(bound), Status.INVALID) for bound in jax.tree.leaves(bounds)]
+    return first_failure(*nans, (empty, Status.INFEASIBLE))
+
+
+def advance(search: Search, response: Response, bounds: Bounds, round: Array) -> Search:
+    live, pins = is_live(search), search.flags & PIN_BITS
+    event = jnp.where(live, _events(response.y, pins, bounds), 0)
+    direction = primitives.take(event, primitives.upcoming((event != 0) | (pins != 0)))
+    turns = (pins == 0) & (direction != shift(direction, -1, 0))
+    pins = jnp.where(turns, jnp.where(event > 0, PIN_UPPER, PIN_LOWER).astype(jnp.int8), pins)
+
+    down = direction > 0
+    tally = _tally(response, down, pins, bounds)
+    tally = tally._replace(excess=jnp.where(direction == 0, 0, tally.excess))
+    ahead = trials.next_trial(search, tally, down, round)
+    ahead = Search(*(jnp.where(live, new, old) for new, old in zip(ahead, search, strict=True)))
+    return ahead._replace(flags=ahead.flags & LOW_BITS | pins)
+
+
+def _events(y: Array, pins: Array, bounds: Bounds) -> Array:
+    """+1 where the clipped running sum overflows its bound, and -1 where it falls short.
+
+    In a long row the sums are far coarser than y. So a second scan measures from the first one's
+    sums, and its rounding is at the scale of y.
+    """
+    sums = bounds.pinned_sums(pins)
+    low, high = (jnp.where(pins != 0, sums, side) for side in bounds.corridor(y.shape[-1]))
+
+    def measure(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reference = state[0]
+        terms = y - (reference - shift(reference, 1, 0))
+        floor, ceiling = low - reference, high - reference
+        running = primitives.clipped_sums(terms, floor, ceiling)
+        before = shift(running, 1, 0)
+        over, short = terms > ceiling - before, terms < floor - before
+        return running, over.astype(jnp.int8) - short.astype(jnp.int8)
+
+    return jax.lax.fori_loop(0, 2, measure, (jnp.zeros_like(y), jnp.zeros_like(pins)))[1]
+
+
+def _tally(response: Response, down: Array, pins: Array, bounds: Bounds) -> trials.Tally:
+    """Each segment's tally, at every one of its coordinates."""
+
+    def join(later: Any, own: Any) -> Any:
+        nearer = later[3] < own[3]
+        nearest = (jnp.where(nearer, *pair) for pair in zip(later[3:], own[3:], strict=True))
+        return (*primitives.add(later[:3], own[:3]), *nearest)
+
+    pinned, sums = pins != 0, bounds.pinned_sums(pins)
+    first = primitives.latest(primitives.starts_of(pinned))
+    parts = primitives.segment_scan(join, tuple(trials.terms(response, down)), pinned, reverse=True)
+    tally = trials.Tally(*(primitives.take(part, first) for part in parts))
+    target = primitives.take(sums, primitives.upcoming(pinned)) - primitives.take(
+        shift(sums, 1, 0), first
+    )
+    return tally._replace(excess=tally.excess - jnp.where(down, target, -target))
+
+
+def refine(z: Array, weights: Array, bounds: Bounds) -> Array:
+    z = z + blank((z, weights, bounds))
+    return search_levels(z, weights, bounds, ~jnp.isnan(z).any(axis=-1, keepdims=True))[0]
+
+
+def search_levels(z: Array, weights: Array, bounds: Bounds, ok: Array) -> tuple[Array, ...]:
+    """Sweep until every segment is solved. Returns y, the levels, the flags and the rounds."""
+    lower, upper = bounds.box(z.shape[-1])
+    rate = 1 / weights + jnp.zeros_like(z)
+
+    def respond(z: Array, trial: Array) -> Response:
+        wish = z + trial * rate
+        y = jnp.clip(wish, lower, upper)
+        return Response(y, rate, jnp.where(lower >= upper, jnp.inf, (y - wish) * weights))
+
+    def unfinished(state: Any) -> Array:
+        return is_live(state[0]).any() & (state[-1] < rounding.MAX_ROUNDS)
+
+    def round_(state: Any) -> Any:
+        search, z, offset, rounds, round = state
+        rounds = jnp.where(is_live(search).any(axis=-1, keepdims=True), rounds + 1, rounds)
+        search = advance(search, respond(z, search.trial), bounds, round)
+        search, moved = _recentre(search)
+        return search, z + moved * rate, offset + moved, rounds, round + 1
+
+    zeros = jnp.zeros_like(z)
+    start = (
+        begin(bounds, zeros, ok),
+        z,
+        zeros,
+        jnp.zeros_like(z[..., :1], jnp.int32),
+        counter(),
+    )
+    search, z, offset, rounds, _ = jax.lax.while_loop(unfinished, round_, start)
+    return respond(z, search.trial).y, offset + search.trial, search.flags, rounds
+
+
+def _recentre(search: Search) -> tuple[Search, Array]:
+    """Where z + level cancels, the level has too few digits: move it into z and go on from 0."""
+    stuck = search.flags & LOW_BITS > SOLVED
+    again = stuck & (search.trial != 0) & (search.low < search.high)
+    moved = jnp.where(again, search.trial, 0)
+    far = rounding.largest(moved.dtype)
+    # The new z is rounded, so the root may have slipped just past the far end.
+    margin = jnp.where(again, trials.grain(moved), 0)
+    low, high = (
+        jnp.where(jnp.abs(end) >= far, end, end - moved + jnp.sign(end - moved) * margin)
+        for end in (search.low, search.high)
+    )
+    outcome = jnp.where(again, LIVE, SOLVED).astype(jnp.int8)
+    flags = jnp.where(stuck, search.flags & PIN_BITS | outcome, search.flags)
+    return Search(search.trial - moved, low, high, flags), moved
+
+
+def block_ratio(x: Array, weight: Array, active: Array) -> Array:
+    weight = jnp.where(active & LOW_BITS == FREE, weight, 0)
+    ends = active & PIN_BITS != 0
+    top, bottom = primitives.segment_scan(primitives.add, (x, weight), primitives.starts_of(ends))
+    ratio = jnp.where(ends & (bottom > 0), top / bottom, 0)
+    return primitives.take(ratio, primitives.upcoming(ends))

@@ -1,0 +1,1 @@
+"""Pytrees, arrays, rounding, placement and closures: nothing here knows of the problem."""

@@ -1,0 +1,131 @@
+"""A user's function as a pytree: the arrays that it closes over become its leaves.
+
+That makes them differentiable through a custom rule. It also lets `jit` recognise the same
+computation in a new closure, so a new `lambda` with new arrays does not compile again.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxlac._core.arrays import Shape, result_dtype, working_dtype
+from jaxlac._core.placement import vary, varying_axes
+from jaxlac._core.pytree import Pytree, static
+
+
+class Program:
+    """A jaxpr that is equal to any other with the same operations."""
+
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
+        self.jaxpr, self._key = jaxpr, _fingerprint(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+class Closure(Pytree):
+    """A function of one array that returns one array."""
+
+    arrays: tuple[Array, ...]
+    program: Program = static()
+
+    @classmethod
+    def of(
+        cls, function: Callable[[Array], Any], shape: Shape, others: Any, name: str
+    ) -> tuple["Closure", np.dtype]:
+        """Trace `function` on an array of this shape. Also returns the dtype of the answer.
+
+        The array's type follows from `others` and from what the function closes over.
+        """
+        kind = result_dtype(others), varying_axes(others)
+        closure = cls._trace(function, shape, *kind, name)
+        joint = result_dtype((others, closure)), varying_axes((others, closure))
+        return closure if joint == kind else cls._trace(function, shape, *joint, name), joint[0]
+
+    @classmethod
+    def _trace(
+        cls, function: Any, shape: Shape, dtype: np.dtype, axes: frozenset[Any], name: str
+    ) -> "Closure":
+        def single(y: Array) -> Array:
+            result = function(y)
+            if not isinstance(result, Array | np.ndarray | np.number | int | float):
+                raise ValueError(f"{name} must return one array, not {type(result).__name__}")
+            return jnp.asarray(result)
+
+        if not callable(function):
+            raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+        example: Any = jax.ShapeDtypeStruct(shape, working_dtype(dtype))
+        if axes:
+            example = vary(jnp.zeros(shape, example.dtype), axes)
+        traced = jax.make_jaxpr(single)(example)
+        arrays = tuple(jnp.asarray(x) for x in traced.consts)
+        return cls(arrays, Program(_open(traced)))
+
+    @property
+    def result(self) -> Any:
+        return self.program.jaxpr.outvars[0].aval
+
+    def __call__(self, y: Array) -> Array:
+        jaxpr = self.program.jaxpr
+        axes = jaxpr.invars[-1].aval.manual_axis_type.varying  # type: ignore[attr-defined]
+        [result] = jax.core.eval_jaxpr(jaxpr, (), *self.arrays, vary(y, axes))
+        return vary(result.astype(y.dtype), axes)
+
+
+def fitting_mask(mask: Array, array: Array) -> Any:
+    """The mask, unless under `shard_map` it would change the type that `array` was traced with."""
+    return mask if varying_axes(mask) <= varying_axes(array) else True
+
+
+def _open(traced: core.ClosedJaxpr) -> core.Jaxpr:
+    """The jaxpr with its constants as leading arguments, holding on to none of their values."""
+    jaxpr = traced.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    debug = jaxpr.debug_info._replace(arg_names=None)
+    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, debug)
+
+
+def _fingerprint(value: Any) -> Hashable:
+    """Equal for values that are certain to compute the same."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        constants = _fingerprint(tuple(getattr(value, "consts", ())))
+        return constants, _operations(getattr(value, "jaxpr", value))
+    if isinstance(value, tuple | list):
+        return tuple(map(_fingerprint, value))
+    if isinstance(value, Hashable):
+        return type(value), value
+    if hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    return object()
+
+
+def _operations(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(x: Any) -> Hashable:
+        if isinstance(x, core.Literal):
+            return _fingerprint(np.asarray(x.val)), x.aval
+        return numbers.setdefault(x, len(numbers)), x.aval
+
+    def operation(eqn: core.JaxprEqn) -> Hashable:
+        options = eqn.params
+        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rules are new objects on every trace, so they are known by where they are defined.
+            sources = (getattr(option, "debug_info", None) for option in options.values())
+            rules = tuple(source.func_src_info for source in sources if source is not None)
+            options = {"call_jaxpr": options["call_jaxpr"], "rules": rules}
+        described = tuple((key, _fingerprint(option)) for key, option in options.items())
+        return eqn.primitive, described, *map(atom, [*eqn.invars, *eqn.outvars])
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

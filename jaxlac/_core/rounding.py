@@ -1,0 +1,56 @@
+"""Every tolerance and iteration limit of the solvers. The C++ kernel receives these values.
+
+Tolerances are multiples of the dtype's epsilon and apply to a magnitude taken from the data, so
+none is absolute.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+# Summing a segment by a tree, or with compensation, errs by about 2 eps of its absolute sum.
+SUM_ULPS = 4
+# A bound is often a rounded cumulative sum itself, and is compared with another such sum.
+BOUND_ULPS = 2 * SUM_ULPS
+# An excess this small may be absorbed along the tangent. A bound in the way would leave it
+# unabsorbed, so a larger one has its bracket closed instead, which takes a round or two more.
+TANGENT_ULPS = 2 * BOUND_ULPS
+# A bracket this narrow still has a float strictly inside it, with one to spare on each side.
+BRACKET_ULPS = 4
+# Twice the widest final bracket, so that points this far out lie on either side of a kink.
+KINK_ULPS = 2 * BRACKET_ULPS
+
+# Newton trials nearly always finish in these rounds. After them every fourth round bisects.
+FREE_ROUNDS = 24
+# Finding the exponent takes up to 32 bisections and the digits 64, at one bisection in four rounds;
+# the remainder is for starting afresh when z + level cancels.
+MAX_ROUNDS = 512
+
+
+def eps(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def tiny(dtype: Any) -> float:
+    """The least magnitude in use. XLA flushes subnormals, so half of this must be normal."""
+    return 4 * float(jnp.finfo(dtype).tiny)
+
+
+def faded(dtype: Any) -> float:
+    """A slope this near to underflow is taken to have vanished."""
+    return 2.0**30 * tiny(dtype)
+
+
+def largest(dtype: Any) -> float:
+    """The open end of a bracket. Half the range, so that a bracket's width cannot overflow."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp - 2)
+
+
+def horizon(dtype: Any, n: int) -> float:
+    """Stands in for an infinite coordinate: n of them still add up to a finite number."""
+    return largest(dtype) / 2.0 ** n.bit_length()
+
+
+def reach(dtype: Any) -> float:
+    """How far out a user's function is evaluated: its square does not yet overflow."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp // 2 - 4)

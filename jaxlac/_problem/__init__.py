@@ -1,0 +1,1 @@
+"""What a problem is: the set, the cost's contract, the result and the error messages."""

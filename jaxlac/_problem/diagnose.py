@@ -1,0 +1,124 @@
+"""Turning a failed status into an error that names the argument, the member and the index."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import Shape, is_concrete
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.solution import InfeasibleError, SolverError, Status
+
+Member = tuple[int, ...]
+
+
+class Rule(NamedTuple):
+    """A requirement on an input. `values` and `holds` broadcast to (*batch, n)."""
+
+    name: str
+    values: Any
+    holds: Any
+    requirement: str
+
+
+class Evidence(NamedTuple):
+    """What a solver knows that could explain its failures."""
+
+    constraints: Constraints
+    rules: Iterable[Rule]
+    reasons: Mapping[Status, str]
+    note: str = ""
+    """Added to the message about an empty set."""
+
+
+REASONS = {
+    Status.UNBOUNDED: "there is no minimum: the cost keeps falling as y grows without bound",
+    Status.INVALID: "an input is not valid",
+    Status.NOT_CONVEX: "the cost is not convex between lower and upper",
+    Status.NOT_FINITE: "the cost or its slope is not finite",
+    Status.MAX_STEPS: "the solver ran out of rounds",
+    Status.NO_MEMORY: "the native kernel could not allocate its scratch memory",
+}
+
+
+def raise_failure(
+    status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[[Member], Evidence]
+) -> None:
+    """Raise for the first failed member, if there is one and the inputs are concrete."""
+    if not is_concrete((status, inputs)) or not status.is_fully_addressable:
+        return
+    status = np.asarray(status).reshape(shape[:-1])
+    if not status.any():
+        return
+    member = tuple(int(i) for i in np.argwhere(status)[0]) if status.ndim else ()
+    code, evidence = Status(status[member]), gather(member)
+    where = f"batch member {member[0] if len(member) == 1 else member}: " if member else ""
+
+    def row(values: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values), shape)[member]
+
+    bounds = {name: row(values) for name, values in _bounds(evidence.constraints).items()}
+    if code == Status.INFEASIBLE:
+        raise InfeasibleError(f"{where}{_why_empty(bounds, dtype)}{evidence.note}")
+    if code == Status.INVALID:
+        for rule in (*evidence.rules, *_nan_rules(evidence.constraints)):
+            if (broken := np.flatnonzero(~row(rule.holds))).size:
+                index = "" if rule.name == "total" else f" at index {broken[0]}"
+                value = row(rule.values)[broken[0]]
+                message = f"{rule.name} must be {rule.requirement}, but is {value}{index}"
+                raise SolverError(where + message, code)
+    raise SolverError(where + {**REASONS, **evidence.reasons}[code], code)
+
+
+def _bounds(constraints: Constraints) -> dict[str, np.ndarray]:
+    given = {k: np.asarray(v, np.float64) for k, v in vars(constraints).items() if v is not None}
+    return {k: v[..., None] if k == "total" else v for k, v in given.items()}
+
+
+def _nan_rules(constraints: Constraints) -> Iterator[Rule]:
+    for name, values in _bounds(constraints).items():
+        yield Rule(name, values, ~np.isnan(values), "a number")
+
+
+def _why_empty(bounds: dict[str, np.ndarray], dtype: Any) -> str:
+    """The first conflict that is more than rounding, or else the first of all."""
+    slack = rounding.BOUND_ULPS * rounding.eps(dtype)
+    slight = "the constraints cannot be met"
+    for index, subject, (least, below), (most, above) in _conflicts(bounds):
+        message = (
+            f"the constraints cannot be met at index {index}: {subject} must be at least "
+            f"{np.dtype(dtype).type(least)!s} (by {below}) and at most "
+            f"{np.dtype(dtype).type(most)!s} (by {above})"
+        )
+        if not least - most < slack * (abs(least) + abs(most)):
+            return message
+        slight = slight if ":" in slight else message
+    return slight
+
+
+def _conflicts(bounds: dict[str, np.ndarray]) -> Iterator[tuple[int, str, Any, Any]]:
+    """Follow the range that each prefix can take, with the bound that sets each of its ends."""
+    n = len(next(iter(bounds.values())))
+    absent = {"lower": -np.inf, "upper": np.inf, "prefix_lower": -np.inf, "prefix_upper": np.inf}
+    columns = (bounds.get(name, np.full(n, fill)).tolist() for name, fill in absent.items())
+    least, most = (0.0, "lower"), (0.0, "upper")
+
+    def clash(low: float, high: float) -> bool:
+        return low > high or low == np.inf or high == -np.inf
+
+    for k, (lower, upper, low, high) in enumerate(zip(*columns, strict=True)):
+        if clash(lower, upper):
+            yield k, f"y[{k}]", (lower, "lower"), (upper, "upper")
+        floors = [(least[0] + lower, _carried(least[1], "lower")), (low, "prefix_lower")]
+        ceilings = [(most[0] + upper, _carried(most[1], "upper")), (high, "prefix_upper")]
+        if k == n - 1 and "total" in bounds:
+            floors.append((float(bounds["total"][0]), "total"))
+            ceilings.append(floors[-1])
+        least, most = max(floors, key=lambda x: x[0]), min(ceilings, key=lambda x: x[0])
+        if clash(least[0], most[0]):
+            yield k, f"the sum of y[:{k + 1}]", least, most
+
+
+def _carried(source: str, side: str) -> str:
+    return side if source == side else f"an earlier prefix_{side} and {side}"

@@ -1,0 +1,46 @@
+"""A cost near its optimum: its slopes on both sides, and its kinks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost
+
+
+def beside(y: Array) -> tuple[Array, Array]:
+    """Points just left and right of y, which enclose a kink that the search has found."""
+    margin = rounding.KINK_ULPS * rounding.eps(y.dtype) * jnp.abs(y) + 4 * rounding.tiny(y.dtype)
+    return y - margin, y + margin
+
+
+class Local(NamedTuple):
+    point: Array
+    """Where to take derivatives: y, or just beside it on the side that the level points to."""
+    left: Array
+    right: Array
+    """The slopes on each side of a kink. Elsewhere both are the slope at `point`."""
+
+    @classmethod
+    def of(cls, cost: Cost, y: Array, level: Array, bounds: Bounds) -> "Local":
+        if not cost._may_kink:
+            slope = cost._slope(y)
+            return cls(y, slope, slope)
+        before, after = beside(y)
+        left, right = cost._slope(before), cost._slope(after)
+        at_lower, at_upper = before <= bounds.lower, after >= bounds.upper
+        nearer = jnp.abs(right - level) <= jnp.abs(left - level)
+        forward = jnp.where(at_lower & at_upper, ~jnp.isnan(right), at_lower | (nearer & ~at_upper))
+        slope = jnp.where(forward, right, left)
+
+        # A kink is a jump that neither the curvature nor rounding explains.
+        eps = rounding.eps(y.dtype)
+        span = after - before + rounding.KINK_ULPS * eps * jnp.abs(y).max(axis=-1, keepdims=True)
+        bend = jnp.abs(cost._curvature(before)) + jnp.abs(cost._curvature(after))
+        smooth = 2 * bend * span + rounding.KINK_ULPS * eps * (jnp.abs(left) + jnp.abs(right))
+        sharp = (right - left > smooth) | jnp.isnan(left) | jnp.isnan(right)
+        sharp &= ~(at_lower | at_upper)
+        sides = (jnp.where(sharp, side, slope) for side in (left, right))
+        return cls(jnp.where(forward, after, before), *sides)

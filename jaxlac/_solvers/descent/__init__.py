@@ -1,0 +1,1 @@
+"""`minimize`: iterative, for any smooth objective."""

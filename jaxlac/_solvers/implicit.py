@@ -1,0 +1,161 @@
+"""The derivative of an optimum over its active set, defined once for every solver and back end.
+
+These are tangents; JAX transposes them for the backward pass. docs/gradients.md derives them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxlac._backends.choice import Choice
+from jaxlac._core.arrays import shift
+from jaxlac._core.placement import on_own_mesh, vary, varying_axes
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, LOW_BITS
+
+T = TypeVar("T")
+
+
+def is_free(active: Array) -> Array:
+    return active & LOW_BITS == FREE
+
+
+def block_ratio(x: Array, weight: Array, active: Array, backend: Choice) -> Array:
+    """Over each block, sum(x) / sum(weight of the free coordinates); 0 in a free tail.
+
+    That solves `weight * t = x` among the t that are constant on blocks. Saying so lets JAX
+    transpose and differentiate it without looking inside the back end.
+    """
+    x, weight, active = vary((x, weight, active), varying_axes((x, weight, active)))
+    fixed = jax.lax.stop_gradient(weight)
+
+    def solve(_: Any, b: Array) -> Array:
+        return backend.run(lambda chosen: chosen.block_ratio(b, fixed, active))
+
+    def apply(t: Array) -> Array:
+        return jnp.where(is_free(active), weight * t, 0)
+
+    # The selection changes no value. It gives x the shape and placement of the active set.
+    return jax.lax.custom_linear_solve(apply, jnp.where(active >= 0, x, 0), solve, symmetric=True)
+
+
+def bound_tangents(active: Array, d_bounds: Bounds) -> tuple[Array, Array]:
+    """How the coordinates that bounds hold move, and how the pinned sums do."""
+    d_bounds = jax.tree.map(instantiate, d_bounds)
+    state = active & LOW_BITS
+    held = jnp.where(
+        state == AT_UPPER, d_bounds.upper, jnp.where(state == AT_LOWER, d_bounds.lower, 0)
+    )
+    return held, d_bounds.pinned_sums(active)
+
+
+def supply_tangent(d_held: Array, d_pinned: Array) -> Array:
+    """Terms that add up, over a block, to the change in what its free coordinates must sum to."""
+    return d_pinned - shift(d_pinned, 1, 0) - d_held
+
+
+def tangent(
+    active: Array, rate: Array, drift: Array, d_held: Array, d_pinned: Array, backend: Choice
+) -> tuple[Array, Array]:
+    """The tangents of y and of the levels.
+
+    `rate` is 1 / curvature, and `drift` is how the free coordinates would move at a fixed level.
+    """
+    free = is_free(active)
+    drift = jnp.where(free, drift, 0)
+    d_level = block_ratio(supply_tangent(d_held, d_pinned) - drift, rate, active, backend)
+    return jnp.where(free, drift + rate * d_level, d_held), d_level
+
+
+def tangent_with_flats(
+    active: Array,
+    rate: Array,
+    flat: Array,
+    d_slope: Array,
+    d_held: Array,
+    d_pinned: Array,
+    backend: Choice,
+) -> tuple[Array, Array]:
+    """`tangent`, where some free coordinates are `flat`: they have no curvature.
+
+    Those set their block's level, and share whatever change the others leave.
+    """
+    free = is_free(active)
+    ones = (flat & free).astype(rate.dtype)
+    has_flat = block_ratio(ones, ones, active, backend) > 0
+    rate = jnp.where(free & ~flat, rate, 0)
+    weight = jnp.where(has_flat, ones, rate)
+    supply = supply_tangent(d_held, d_pinned)
+    d_level = block_ratio(
+        weight * d_slope + jnp.where(has_flat, 0, supply), weight, active, backend
+    )
+    dy = rate * (d_level - d_slope)
+    return d_held + dy + ones * block_ratio(supply - dy, ones, active, backend), d_level
+
+
+def envelope(slope: Array, level: Array, active: Array, d_held: Array, d_pinned: Array) -> Array:
+    """What the moving bounds add to the value, for each coordinate: minus multiplier times move."""
+    pressure = jnp.where(is_free(active), 0, slope - level)
+    return pressure * d_held + (level - shift(level, -1, 0)) * d_pinned
+
+
+def directional(function: Callable[[T], Any], tree: T, d_tree: T, masks: Sequence[Any]) -> Any:
+    """The tangent of `function(tree)`, through only the leaves that move.
+
+    Each leaf's tangent is dropped where its mask is False. A failed member's NaN then cannot reach
+    a parameter that it shares with the others.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {
+        i: jnp.where(mask, d, 0)
+        for i, (d, mask) in enumerate(zip(jax.tree.leaves(d_tree), masks, strict=True))
+        if not isinstance(d, SymbolicZero) and d.dtype != jax.dtypes.float0
+    }
+
+    def partial(changed: dict[int, Array]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+        )
+
+    primals = {
+        i: vary(jnp.broadcast_to(leaves[i], d.shape), varying_axes(d)) for i, d in moving.items()
+    }
+    return jax.jvp(partial, (primals,), (moving,))[1]
+
+
+def instantiate(d: Any) -> Array:
+    return jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d
+
+
+def constant(tree: Any) -> Any:
+    """The tangent of results that have none."""
+    return zero_from_primal(tree, symbolic_zeros=True)
+
+
+def reverse_mode(
+    function: Callable[..., T], inspect: Callable[[Any, Any], None] | None = None
+) -> Callable[..., T]:
+    """A `jax.custom_vjp` whose backward pass is the transpose of `function`'s tangent rule.
+
+    Its forward pass calls `function`, so second derivatives work too. `inspect` sees the
+    cotangents that go in and come out.
+    """
+
+    @on_own_mesh
+    def forward(*inputs: Any) -> Any:
+        return jax.vjp(function, *inputs)
+
+    @on_own_mesh
+    def backward(pull_back: Any, cotangents: Any) -> Any:
+        gradients = pull_back(cotangents)
+        if inspect is not None:
+            inspect(cotangents, gradients)
+        return gradients
+
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(forward, backward)
+    return wrapped

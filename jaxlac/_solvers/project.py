@@ -1,0 +1,117 @@
+"""The differentiable projection."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._backends.choice import Choice, resolve
+from jaxlac._core.arrays import as_leaf, cast, choose, problem_shape, result_dtype, working_dtype
+from jaxlac._core.placement import on_own_mesh
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.constraints import Constraints, shapes_of
+from jaxlac._problem.diagnose import Evidence, Member, Rule, raise_failure
+from jaxlac._problem.solution import Status
+from jaxlac._solvers import implicit
+
+
+def project(
+    z: Any,
+    constraints: Constraints,
+    *,
+    weights: Any = None,
+    backend: str = "auto",
+    autodiff: str = "reverse",
+    throw: bool = True,
+) -> Array:
+    """The y in `constraints` that minimises `sum(weights * (y - z)**2) / 2`.
+
+    It is differentiable with respect to z, the weights and every bound. An infinite z sits on its
+    bound, which masks a score.
+
+    Args:
+        z: The point. The last axis is the ordered one; leading axes are a batch.
+        constraints: The set.
+        weights: Positive weights, 1 by default.
+        backend: "auto", "native", "jax" or "callback".
+        autodiff: "reverse" is a `jax.custom_vjp`; "forward" also allows `jvp` and `jacfwd`.
+        throw: Whether a failure raises when the inputs are concrete. Otherwise, and always under
+            a transformation, the failed member is NaN and passes back zero cotangents.
+
+    >>> C = jl.Constraints(lower=0, prefix_upper=[1, 3.5, 5])
+    >>> print(jl.project([3.0, 1.0, 2.0], C))
+    [1. 1. 2.]
+    >>> print(jax.grad(lambda z: jl.project(z, C).sum())(jnp.array([3.0, 1.0, 2.0])))
+    [0. 1. 1.]
+    """
+    choose("autodiff", autodiff, ("reverse", "forward"))
+    z, weights = as_leaf(z), as_leaf(1.0 if weights is None else weights)
+    shapes = {"z": jnp.shape(z), "weights": jnp.shape(weights), **shapes_of(constraints)}
+    shape = problem_shape(shapes, ruler="z")
+    choice = resolve(backend, constraints, shape[-1])
+    y, status = _project(z, weights, constraints, shape[-1], choice, autodiff)
+    if throw:
+        evidence = functools.partial(_evidence, z, weights, constraints)
+        raise_failure(status, (z, weights, constraints), shape, working_dtype(y.dtype), evidence)
+    return y
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@on_own_mesh
+def _project(
+    z: Array, weights: Array, constraints: Constraints, n: int, backend: Choice, autodiff: str
+) -> tuple[Array, Array]:
+    dtype = result_dtype((z, weights, constraints))
+    working = working_dtype(dtype)
+    z, weights = (jnp.atleast_1d(x) for x in cast((z, weights), working))
+
+    def solve(z: Array, weights: Array, constraints: Constraints) -> tuple[Array, Array]:
+        y, _, status = _projection(z, weights, Bounds.of(constraints, working), n, backend)
+        return y, status
+
+    differentiable = implicit.reverse_mode(solve) if autodiff == "reverse" else solve
+    y, status = differentiable(z, weights, constraints)
+    return y.astype(dtype), status
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _projection(z: Array, weights: Array, bounds: Bounds, n: int, backend: Choice) -> Any:
+    return tuple(backend.run(lambda chosen: chosen.project(z, weights, bounds, n)))
+
+
+@functools.partial(_projection.defjvp, symbolic_zeros=True)
+def _projection_tangent(n: int, backend: Choice, primals: Any, tangents: Any) -> Any:
+    z, weights, bounds = primals
+    dz, d_weights = map(implicit.instantiate, tangents[:2])
+    y, active, status = _projection(z, weights, bounds, n, backend)
+    ok = status == Status.OK.value
+    free = implicit.is_free(active) & ok
+    rate = 1 / jnp.where((weights > 0) & (weights < jnp.inf), weights, 1)
+    drift = jnp.where(ok, dz, 0) - jnp.where(free, y - z, 0) * rate * d_weights
+    d_bounds = implicit.bound_tangents(active, tangents[2])
+    dy, _ = implicit.tangent(active, rate, drift, *d_bounds, backend)
+    return (y, active, status), (jnp.where(ok, dy, 0), *implicit.constant((active, status)))
+
+
+def _evidence(z: Any, weights: Any, constraints: Constraints, _: Member) -> Evidence:
+    z, weights = np.asarray(z, np.float64), np.asarray(weights, np.float64)
+    lower, upper = (
+        np.asarray(absent if bound is None else bound, np.float64)
+        for bound, absent in ((constraints.lower, -np.inf), (constraints.upper, np.inf))
+    )
+    held = np.where(z < 0, lower, upper)
+    rules = [
+        Rule("z", z, ~np.isnan(z), "a number"),
+        Rule("z", z, ~(np.isinf(z) & np.isinf(held)), "finite where no bound holds it"),
+        Rule("weights", weights, (weights > 0) & (weights < np.inf), "positive and finite"),
+    ]
+    masked = constraints._replace(
+        lower=np.where(z == np.inf, np.maximum(lower, upper), lower),
+        upper=np.where(z == -np.inf, np.minimum(lower, upper), upper),
+    )
+    note = "; an infinite z fixes its coordinate on its bound" if np.isinf(z).any() else ""
+    reasons = {Status.UNBOUNDED: "z is so large that the sum of y could overflow its dtype"}
+    return Evidence(masked, rules, reasons, note)

@@ -1,0 +1,1 @@
+"""`solve`: exact, for a sum of costs of one coordinate each."""

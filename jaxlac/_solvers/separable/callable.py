@@ -1,0 +1,99 @@
+"""A plain callable as a cost."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlac._core.arrays import Shape, problem_shape
+from jaxlac._core.closure import Closure, fitting_mask
+from jaxlac._core.pytree import static
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.diagnose import Rule
+from jaxlac.costs import Custom
+
+
+class CallableCost(Cost):
+    """Its derivatives come from autodiff. It takes y of the one `shape` that it was traced for."""
+
+    function: Closure
+    inverse: Closure | None
+    shape: Shape = static()
+
+    @property
+    def _may_kink(self) -> bool:
+        return True
+
+    @property
+    def _may_be_flat(self) -> bool:
+        return True
+
+    def __call__(self, y: Array) -> Array:
+        return self.function(y)
+
+    def _slope(self, y: Array) -> Array:
+        return jax.grad(lambda y: self.function(y).sum())(y)
+
+    def _inverse(self, level: Array) -> Array | None:
+        return None if self.inverse is None else self.inverse(level)
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    def _shapes(self) -> dict[str, Shape]:
+        return {"the cost": self.shape}
+
+    def _masks(self, ok: Array) -> list[Any]:
+        batch = self.shape[:-1]
+
+        def mask(x: Array) -> Array:
+            if batch and x.ndim > len(batch) and x.shape[: len(batch)] == batch:
+                return ok.reshape(*batch, *[1] * (x.ndim - len(batch)))
+            return ok.any()
+
+        return [fitting_mask(mask(x), x) for x in jax.tree.leaves(self)]
+
+
+def trace_cost(
+    cost: Any, shapes: Mapping[str, Shape], others: Any
+) -> tuple[CallableCost, np.dtype]:
+    """Trace a callable for one member, or for the whole batch if its own arrays have batch axes.
+
+    Returns the dtype of the answer too, in which those arrays have a say.
+    """
+    length = (np.broadcast_shapes(*(s[-1:] for s in shapes.values())) or (1,))[-1:]
+    function, dtype = _trace(cost, length, others, "the cost")
+    result = function.result.shape
+    if not result or (length != (1,) and result[-1:] != length):
+        _reject(length, result)
+    shape = result if len(result) == 1 else problem_shape({"the cost": result, **shapes})
+    if shape != length:
+        function, dtype = _trace(cost, shape, others, "the cost")
+    if function.result.shape != shape:
+        _reject(length, result)
+    inverse = None
+    if isinstance(cost, Custom):
+        inverse, _ = _trace(cost.inverse, shape, (others, function), "inverse")
+        if inverse.result.shape != shape:
+            raise ValueError(
+                f"inverse must keep the shape {shape}, not give {inverse.result.shape}"
+            )
+    return CallableCost(function, inverse, shape), dtype
+
+
+def _trace(function: Any, shape: Shape, others: Any, name: str) -> tuple[Closure, np.dtype]:
+    try:
+        return Closure.of(function, shape, others, name)
+    except (TypeError, IndexError) as error:
+        if isinstance(error, jax.errors.JAXTypeError):
+            raise
+        raise ValueError(f"{name} does not accept an array of shape {shape}: {error}") from error
+
+
+def _reject(given: Shape, result: Shape) -> None:
+    raise ValueError(
+        f"the cost must return one value for each coordinate, but for y of shape {given} it gave "
+        f"shape {result}. For an objective that is not separable, use minimize"
+    )

@@ -1,0 +1,43 @@
+"""Signs that a callable is not as promised."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost, span
+from jaxlac._problem.solution import Status
+
+PROBES = 9
+"""How many points a callable's slope is sampled at, to see that it rises."""
+
+
+def defects(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Status]]:
+    """Spot checks that a callable is separable and convex. Passing them is no proof."""
+    (start, end), tolerance = span(cost, bounds, jnp.zeros_like(y)), rounding.eps(y.dtype) ** 0.5
+    ordinary = jnp.abs(y) < rounding.reach(y.dtype)
+    centre = jnp.clip(jnp.where(ordinary, y, 0), start, end)
+    size = jnp.abs(centre).max(axis=-1, keepdims=True)
+    radius = jnp.where(size > 0, 2 * size, 1)
+    first, last = (
+        jnp.maximum(start, centre - radius),
+        jnp.minimum(end, centre + radius),
+    )
+    shares = (jnp.arange(PROBES, dtype=y.dtype) + 0.5) / PROBES
+    points = first + (last - first) * jnp.expand_dims(shares, range(1, y.ndim + 1))
+    values, slopes = jax.vmap(lambda y: (cost(y), cost._slope(y)))(points)
+    slopes = jnp.where(jnp.isfinite(values) & jnp.isfinite(slopes), slopes, jnp.nan)
+    steepest = jnp.nanmax(jnp.abs(slopes), axis=0)
+    # In a sliver of a box the slopes differ by rounding alone.
+    roomy = last - first > tolerance * radius
+    falls = (slopes[1:] < slopes[:-1] - tolerance * steepest).any(axis=0) & roomy
+
+    # A separable cost's tangent is its slope times the direction. These entries all differ.
+    direction = jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype)) + jnp.zeros_like(y)
+    middle = points[PROBES // 2] + direction * (last - first) / 4
+    slope = cost._slope(middle)
+    _, pull_back = jax.vjp(cost, middle)
+    coupling = jnp.abs(pull_back(direction)[0] - slope * direction)
+    coupled = coupling > tolerance * jnp.maximum(steepest, jnp.abs(slope))
+    return [(coupled & roomy, Status.INVALID), (falls, Status.NOT_CONVEX)]

@@ -1,0 +1,1 @@
+"""The two-stage model: scenarios, risk, training and evidence."""

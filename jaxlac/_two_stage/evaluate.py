@@ -1,0 +1,223 @@
+"""Statistical evidence for a plan, from fresh scenarios."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._core.arrays import as_leaf, positive_int, working_dtype
+from jaxlac._problem.solution import summarise
+from jaxlac._solvers.descent.minimize import minimize
+from jaxlac._solvers.separable.solve import solve
+from jaxlac._two_stage.model import Outcomes, Policy, TwoStage
+from jaxlac._two_stage.scenarios import Scenarios, as_key, as_source, draw
+from jaxlac._two_stage.statistics import Estimate, Moments
+from jaxlac._two_stage.train import train
+from jaxlac.costs import Linear
+
+# The gap's bound is valid for any sample size and any number of steps; more of each tightens it.
+GAP_SCENARIOS, GAP_STEPS = 1024, 200
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """What `evaluate` returns. An estimate has `mean`, `low` and `high`."""
+
+    cost: Estimate
+    baseline: Array | Policy
+    """The plan made for mean yields, unless another was given."""
+    baseline_cost: Estimate
+    saving: Estimate
+    """The baseline's cost minus the plan's, paired on the same scenarios."""
+    prices: np.ndarray | None
+    """What one more unit of each grade in hand saves, on average. None with a second stage."""
+    gap: float | None
+    """An upper confidence bound on how far the plan is from the best. None for a policy."""
+    count: int
+    confidence: float
+
+    def __repr__(self) -> str:
+        rows = {"cost": self.cost, "baseline": self.baseline_cost, "saving": self.saving}
+        text = {name: repr(estimate) for name, estimate in rows.items()}
+        if self.gap is not None:
+            text["gap"] = f"at most {self.gap:.3g}"
+        if self.prices is not None:
+            text["prices"] = summarise(self.prices, indent=12)
+        title = f"Evaluation on {self.count:,} scenarios, at {100 * self.confidence:g}% confidence"
+        return "\n".join([title, *(f"  {name:<10}{row}" for name, row in text.items())])
+
+
+def evaluate(
+    problem: TwoStage,
+    alpha: Any,
+    yields: Any,
+    *,
+    key: Array,
+    count: int = 100_000,
+    chunk_size: int = 8192,
+    confidence: float = 0.95,
+    baseline: Any = None,
+    replications: int = 10,
+) -> Evaluation:
+    """A plan's cost, its saving over a baseline, its shadow prices and a bound on its gap.
+
+    The intervals assume independent scenarios that training has not seen.
+
+    Args:
+        problem: The model.
+        alpha: The plan, or a `Policy`.
+        yields: As for `train`. An array is used whole.
+        key: Not the one that training used.
+        count: How many scenarios to draw from a sampler.
+        chunk_size: How many are in memory at once.
+        confidence: Of the intervals, and of the one-sided bound on the gap.
+        baseline: The plan or policy to compare with. By default, the best plan for mean yields.
+        replications: How many sampled problems are solved to bound the gap; 0 leaves it out.
+
+    >>> problem = jl.TwoStage([1.0], jl.costs.Quadratic(center=[4]))
+    >>> sampler = lambda key, count: jax.random.uniform(key, (count, 1))
+    >>> result = jl.evaluate(problem, [3.0], sampler, key=jax.random.key(1))
+    >>> print(round(result.cost.mean, 1), result.saving.low > 0)
+    6.5 True
+    """
+    count, chunk_size = positive_int("count", count, 2), positive_int("chunk_size", chunk_size)
+    if positive_int("replications", replications, 0) == 1:
+        raise ValueError("replications must be 0, or at least 2")
+    if not 0.5 <= confidence < 1:
+        raise ValueError(f"confidence must be at least 0.5 and below 1, not {confidence}")
+    source, plan = as_source(yields), as_leaf(alpha)
+    if not callable(source):
+        count = positive_int("the number of scenarios", len(source.yields), 2)
+    chunk_size = min(chunk_size, count)
+    pilot_key, baseline_key, chunk_key, gap_key = jax.random.split(as_key(key), 4)
+    pilot = draw(source, pilot_key, max(chunk_size, GAP_SCENARIOS))
+    if baseline is None:
+        baseline = _plan_for_mean_yields(problem, source, pilot, baseline_key)
+    plans = (plan, as_leaf(baseline))
+    thresholds = [_threshold(problem, each, pilot) for each in plans]
+
+    own, other, saving = Moments(), Moments(), Moments()
+    prices: Any = None
+    for chunk in _chunks(source, chunk_key, count, chunk_size):
+        outcomes = [_outcomes(problem, each, chunk) for each in plans]
+        mine, theirs = (
+            _scores(problem, o.costs, t) for o, t in zip(outcomes, thresholds, strict=True)
+        )
+        own, other, saving = own.plus(mine), other.plus(theirs), saving.plus(theirs - mine)
+        if outcomes[0].prices is not None:
+            share = np.asarray(outcomes[0].prices).sum(axis=0, dtype=np.float64) / count
+            prices = share if prices is None else prices + share
+
+    gap = None
+    size = GAP_SCENARIOS if callable(source) else min(GAP_SCENARIOS, count // max(replications, 1))
+    if replications and size and not isinstance(plan, Policy):
+        samples = _chunks(source, gap_key, replications * size, size)
+        gap = _upper_bound(
+            np.array([_gap(problem, plan, s, thresholds[0]) for s in samples]), confidence
+        )
+    return Evaluation(
+        cost=own.estimate(confidence),
+        baseline=plans[1],
+        baseline_cost=other.estimate(confidence),
+        saving=saving.estimate(confidence),
+        prices=prices,
+        gap=gap,
+        count=count,
+        confidence=confidence,
+    )
+
+
+def _chunks(source: Any, key: Array, count: int, size: int) -> Iterator[Scenarios]:
+    for start in range(0, count, size):
+        length = min(size, count - start)
+        if callable(source):
+            yield _draw(source, jax.random.fold_in(key, start), length)
+        else:
+            yield _slice(source, start, length)
+
+
+_draw = jax.jit(draw, static_argnums=2)
+_compiled_outcomes = jax.jit(TwoStage._outcomes)
+
+
+def _slice(scenarios: Scenarios, start: int, length: int) -> Scenarios:
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), scenarios)
+
+
+def _outcomes(problem: TwoStage, plan: Any, scenarios: Scenarios) -> Outcomes:
+    outcomes = _compiled_outcomes(problem, plan, scenarios)
+    if not np.isfinite(outcomes.costs).all():
+        problem._explain(plan, scenarios, outcomes)
+    return outcomes
+
+
+def _plan_for_mean_yields(problem: TwoStage, source: Any, pilot: Scenarios, key: Array) -> Any:
+    mean = (pilot if callable(source) else source).yields.mean(axis=0)
+    certain = pilot._replace(yields=jnp.broadcast_to(mean, pilot.yields.shape))
+    if pilot.data is None:
+        certain = Scenarios(mean[None])
+    return train(problem, certain, key=key, steps=2000, batch_size=256, progress=False).alpha
+
+
+def _threshold(problem: TwoStage, plan: Any, pilot: Scenarios) -> float | None:
+    """The value at risk, from scenarios of its own, so that the scores are independent."""
+    if problem.cvar is None:
+        return None
+    return float(
+        np.quantile(np.asarray(_outcomes(problem, plan, pilot).costs, float), problem.cvar)
+    )
+
+
+def _scores(problem: TwoStage, costs: Array, threshold: float | None) -> np.ndarray:
+    """Numbers whose mean is the objective. For CVaR they are Rockafellar and Uryasev's."""
+    values = np.asarray(costs, np.float64)
+    if problem.cvar is None or threshold is None:
+        return values
+    return threshold + np.maximum(values - threshold, 0) / (1 - problem.cvar)
+
+
+def _upper_bound(gaps: np.ndarray, confidence: float) -> float:
+    if not np.isfinite(gaps).all():
+        return np.inf
+    moments = Moments().plus(gaps)
+    return max(moments.mean + moments.margin(1 - confidence), 0.0)
+
+
+def _gap(problem: TwoStage, plan: Array, sample: Scenarios, threshold: float | None) -> float:
+    """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
+    costs = _outcomes(problem, plan, sample).costs
+    least = float(_least_cost(problem, jnp.asarray(plan, working_dtype(costs.dtype)), sample))
+    return _scores(problem, costs, threshold).mean() - least if np.isfinite(least) else np.inf
+
+
+@jax.jit
+def _least_cost(problem: TwoStage, plan: Array, sample: Scenarios) -> Array:
+    """A lower bound on the sample's optimum, which holds however well it has been approached.
+
+    The objective lies above its tangent, and no optimum spends more on production than the cost
+    here minus the least that the recourse can cost.
+    """
+
+    def objective(alpha: Array) -> Array:
+        return problem.expected_cost(alpha, sample)
+
+    plans = problem._plans()
+    found = minimize(objective, plan, plans, max_steps=GAP_STEPS).y
+    alpha = jnp.where(jnp.isnan(found), plan, found)
+    value, gradient = jax.value_and_grad(objective)(alpha)
+
+    unlimited = jnp.full_like(sample.yields, jnp.inf, plan.dtype)
+    floor = problem._recourse(alpha, unlimited, sample).costs.mean()
+    unit_cost = jnp.broadcast_to(problem.unit_cost, alpha.shape)
+    budget = jnp.where((unit_cost >= 0).all() & ~jnp.isnan(floor), value - floor, jnp.inf)
+    steepest = jnp.where(gradient < 0, gradient / unit_cost, 0).min()
+    least = jnp.where(steepest < 0, budget * steepest, 0)
+    if problem.constraints is not None:
+        affordable = jnp.where(unit_cost > 0, budget / unit_cost, jnp.inf)
+        upper = affordable if plans.upper is None else jnp.minimum(plans.upper, affordable)
+        least = jnp.fmax(least, solve(Linear(gradient), plans._replace(upper=upper)).value)
+    return value - gradient @ alpha + least

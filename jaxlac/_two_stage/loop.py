@@ -1,0 +1,137 @@
+"""The one training loop: compiled stretches of steps, with a progress bar between them."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxlac._two_stage.model import Policy, TwoStage
+from jaxlac._two_stage.scenarios import draw, is_valid
+
+LONGEST_STRETCH, SHARED_STRETCH = 256, 32
+# Short enough for the bar to move and for Ctrl-C to be prompt.
+STRETCH_SECONDS = 0.2
+FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED = range(6)
+
+
+class State(NamedTuple):
+    """All that training needs to go on."""
+
+    plan: Any
+    previous: Any
+    """The plan before the last step."""
+    optimizer: Any
+    history: np.ndarray
+
+
+class Job(NamedTuple):
+    problem: TwoStage
+    source: Any
+    key: Array
+
+    def batch(self, step: Any, size: int) -> Any:
+        return draw(self.source, jax.random.fold_in(self.key, step), size)
+
+
+def run(
+    job: Job, state: State, optimizer: Any, steps: int, batch_size: int, progress: bool
+) -> tuple[State, int]:
+    """The state after the last good step, and why the loop ended."""
+    from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
+
+    end, length, fault = len(state.history) + steps, 1, FINE
+    with tqdm(total=steps, desc="training", unit="step", disable=not progress) as bar:
+        try:
+            while fault == FINE and (done := len(state.history)) < end:
+                started = time.perf_counter()
+                carry, losses, taken, code = _stretch(
+                    job, state[:3], done, min(length, end - done), optimizer, batch_size
+                )
+                losses, fault = np.asarray(losses)[: int(taken)], int(code)
+                history = np.concatenate([state.history.astype(losses.dtype), losses])
+                state = State._make([*carry, history])
+                length = _next_length(length, time.perf_counter() - started)
+                if len(losses):
+                    bar.set_postfix(cost=f"{losses.mean():.6g}", refresh=False)
+                    bar.update(len(losses))
+        except KeyboardInterrupt:
+            fault = INTERRUPTED
+    return state, fault
+
+
+def _next_length(length: int, seconds: float) -> int:
+    """Several processes must launch the same stretches, so their clocks cannot choose."""
+    if jax.process_count() > 1:
+        return SHARED_STRETCH
+    return int(np.clip(length * STRETCH_SECONDS / seconds, 1, LONGEST_STRETCH))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _stretch(
+    job: Job, carry: Any, first: Array, count: Array, optimizer: Any, batch_size: int
+) -> Any:
+    def step(state: Any) -> Any:
+        carry, losses, taken, _ = state
+        ahead, loss, fault = _step(job, carry, first + taken, optimizer, batch_size)
+        carry = jax.tree.map(
+            lambda new, old: jnp.where(fault == FINE, new, old).astype(old.dtype), ahead, carry
+        )
+        return (
+            carry,
+            losses.at[taken].set(loss.astype(losses.dtype)),
+            jnp.where(fault == FINE, taken + 1, taken),
+            fault,
+        )
+
+    def going(state: Any) -> Array:
+        return (state[2] < count) & (state[3] == FINE)
+
+    dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(carry[0]))
+    start = (carry, jnp.zeros(LONGEST_STRETCH, dtype), jnp.int32(0), jnp.int32(FINE))
+    return jax.lax.while_loop(going, step, start)
+
+
+def _step(job: Job, carry: Any, index: Array, optimizer: Any, batch_size: int) -> Any:
+    (plan, _, optimizer_state), problem = carry, job.problem
+    scenarios, is_policy = job.batch(index, batch_size), isinstance(plan, Policy)
+    params = plan.params if is_policy else plan
+
+    def as_plan(params: Any) -> Any:
+        return plan._replace(params=params) if is_policy else params
+
+    def objective(params: Any) -> Array:
+        return problem.expected_cost(as_plan(params), scenarios)
+
+    loss, gradient = jax.value_and_grad(objective)(params)
+    direction = gradient if is_policy else _along_constraints(problem, params, gradient)
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        direction, optimizer_state, params, value=loss, grad=direction, value_fn=objective
+    )
+    params = optax.apply_updates(params, updates)
+    checks = [is_valid(scenarios.yields).all(), _finite(loss), _finite(gradient), _finite(params)]
+    fault = jnp.select([~x for x in checks], [BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE], FINE)
+    ahead = as_plan(params) if is_policy else problem._feasible(params)
+    return (ahead, plan, optimizer_state), loss, fault.astype(jnp.int32)
+
+
+def _along_constraints(problem: TwoStage, alpha: Array, gradient: Array) -> Array:
+    """The gradient without the part that the constraints on alpha push back.
+
+    An optimiser that rescales each coordinate would otherwise come to rest at the wrong point of a
+    capacity, where all its steps are equal and the projection undoes them.
+    """
+    if problem.constraints is None:
+        return gradient
+    step = 0.05 * alpha.mean() / jnp.abs(gradient).max()
+    usable = (step > 0) & (step < jnp.inf)
+    step = jnp.where(usable, step, 1)
+    return jnp.where(usable, (alpha - problem._feasible(alpha - step * gradient)) / step, gradient)
+
+
+def _finite(tree: Any) -> Array:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()

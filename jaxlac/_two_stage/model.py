@@ -1,0 +1,220 @@
+"""The paper's two-stage model: choose production, see the yields, then allocate the supply."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._backends import choice
+from jaxlac._core.arrays import as_leaf, choose, is_concrete, result_dtype, working_dtype
+from jaxlac._core.pytree import Pytree, static
+from jaxlac._problem.constraints import Constraints, ascending, shapes_of
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
+from jaxlac._solvers.descent.minimize import minimize
+from jaxlac._solvers.project import project
+from jaxlac._solvers.separable.solve import solve
+from jaxlac._two_stage.risk import tail_weights
+from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_yields, is_valid
+
+
+class PerScenario(Pytree):
+    """A recourse cost that varies: `build(data)` gives the cost for one scenario's `data`."""
+
+    build: Callable[[Any], Any] = static()
+
+
+class NonSeparable(Pytree):
+    """A recourse cost `fun(y) -> scalar` that couples the coordinates. `minimize` solves it."""
+
+    fun: Callable[[Array], Array] = static()
+
+
+class Policy(Pytree):
+    """Decisions as functions of what is observed, with any pytree of parameters.
+
+    Both functions see one scenario. `first_stage(params, features)` gives alpha, which is projected
+    onto the problem's constraints. `second_stage(params, supply, features)`, if there is one, gives
+    a y that is projected onto what the supply allows; without it the recourse is exact.
+    """
+
+    params: Any
+    first_stage: Callable[[Any, Any], Array] = static()
+    second_stage: Callable[[Any, Array, Any], Array] | None = static(default=None)
+
+
+class Outcomes(NamedTuple):
+    """What a plan comes to in each scenario."""
+
+    costs: Array
+    status: Array
+    y: Array
+    prices: Array | None
+    """None under a second-stage policy."""
+
+
+class TwoStage(Pytree):
+    """Minimise `unit_cost @ alpha + E min sum(cost(y))` over `y` in `ascending(alpha * yields)`.
+
+    Args:
+        unit_cost: The cost of producing one unit of each grade.
+        cost: The recourse: any cost that `solve` takes, a `PerScenario` or a `NonSeparable`.
+        constraints: Limits on alpha, such as a capacity. alpha is never negative.
+        cvar: A level in [0, 1): minimise the mean of the worst `1 - cvar` of the total costs.
+        backend: The back end of every solve.
+
+    >>> problem = jl.TwoStage([1, 1], jl.costs.Quadratic(center=[4, 4]))
+    >>> print(problem.expected_cost([2, 2], [[1, 1], [0.5, 0.5]]))
+    10.5
+    """
+
+    unit_cost: Any
+    cost: Any
+    constraints: Constraints | None = None
+    cvar: float | None = static(default=None)
+    backend: str = static(default="auto")
+
+    def __post_init__(self) -> None:
+        choose("backend", self.backend, choice.NAMES)
+        if self.cvar is not None and not 0 <= self.cvar < 1:
+            raise ValueError(f"cvar must be at least 0 and below 1, not {self.cvar}")
+        if self.constraints is not None:
+            shapes_of(self.constraints)
+        vars(self)["unit_cost"] = as_leaf(self.unit_cost)
+        if callable(self.cost) and jax.tree_util.all_leaves([self.cost]):
+            vars(self)["cost"] = jax.tree_util.Partial(self.cost)
+
+    def expected_cost(self, alpha: Any, yields: Any, *, throw: bool = True) -> Array:
+        """The objective: the mean of `scenario_costs`, or their CVaR.
+
+        `alpha` is a plan of shape (n,) or a `Policy`; `yields` has shape (scenarios, n), or is a
+        `Scenarios`. Under a transformation, or with `throw=False`, a failure gives NaN.
+        """
+        return self._objective(self.scenario_costs(alpha, yields, throw=throw))
+
+    def scenario_costs(self, alpha: Any, yields: Any, *, throw: bool = True) -> Array:
+        """The cost of production and recourse in each scenario."""
+        return self._checked(alpha, yields, throw).costs
+
+    def decisions(self, alpha: Any, yields: Any, *, throw: bool = True) -> tuple[Array, Array]:
+        """What is produced and what is allocated: alpha and y, both of shape (scenarios, n)."""
+        y = self._checked(alpha, yields, throw).y
+        return jnp.broadcast_to(self._production(as_leaf(alpha), as_scenarios(yields)), y.shape), y
+
+    def _checked(self, plan: Any, yields: Any, throw: bool) -> Outcomes:
+        plan, scenarios = as_leaf(plan), as_scenarios(yields)
+        outcomes = self._outcomes(plan, scenarios)
+        if (
+            throw
+            and is_concrete((self, plan, scenarios, outcomes))
+            and jnp.isnan(outcomes.costs).any()
+        ):
+            self._explain(plan, scenarios, outcomes)
+        return outcomes
+
+    def _objective(self, costs: Array) -> Array:
+        wide = costs.astype(working_dtype(costs.dtype))
+        mean = wide.mean() if self.cvar is None else (tail_weights(wide, self.cvar) * wide).sum()
+        return mean.astype(costs.dtype)
+
+    def _plans(self) -> Constraints:
+        """The set that alpha lies in."""
+        given = self.constraints or Constraints()
+        return given._replace(lower=0.0 if given.lower is None else jnp.maximum(given.lower, 0))
+
+    def _feasible(self, alpha: Array, *, throw: bool = False) -> Array:
+        return project(alpha, self._plans(), backend=choice.for_any_set(self.backend), throw=throw)
+
+    def _production(self, plan: Any, scenarios: Scenarios) -> Array:
+        count, n = jnp.shape(scenarios.yields)
+        if jnp.shape(self.unit_cost) not in ((), (n,)):
+            raise ValueError(
+                f"unit_cost has shape {jnp.shape(self.unit_cost)}, but there are {n} grades"
+            )
+        if not isinstance(plan, Policy):
+            if jnp.shape(plan) not in ((n,), (count, n)):
+                raise ValueError(f"alpha has shape {jnp.shape(plan)}, but yields {(count, n)}")
+            return jnp.asarray(plan)
+        first_stage = functools.partial(plan.first_stage, plan.params)
+        raw = jax.vmap(first_stage, axis_size=count)(scenarios.features)
+        if raw.shape != (count, n):
+            raise ValueError(f"first_stage must return shape {(n,)}, not {raw.shape[1:]}")
+        return self._feasible(raw)
+
+    def _outcomes(self, plan: Any, scenarios: Scenarios) -> Outcomes:
+        alpha = self._production(plan, scenarios)
+        production, supply = _produce(
+            self.unit_cost, alpha, scenarios.yields, self._dtype(alpha, scenarios)
+        )
+        recourse = self._recourse(plan, supply, scenarios)
+        return recourse._replace(costs=production.astype(recourse.costs.dtype) + recourse.costs)
+
+    def _recourse(self, plan: Any, supply: Array, scenarios: Scenarios) -> Outcomes:
+        allocate = functools.partial(self._allocate, plan, throw=False)
+        # A built-in cost takes the whole batch at once, and may have a row for each scenario.
+        whole = isinstance(self.cost, Cost) and not _has_second_stage(plan)
+        outcomes = (allocate if whole else jax.vmap(allocate))(supply, scenarios)
+        if (shape := outcomes.costs.shape) != supply.shape[:1]:
+            raise ValueError(f"the cost has batch axes {shape}; use PerScenario to vary it")
+        return outcomes
+
+    def _dtype(self, alpha: Array, scenarios: Scenarios) -> np.dtype:
+        return result_dtype((self.unit_cost, self.cost, alpha, scenarios.yields))
+
+    def _allocate(self, plan: Any, supply: Array, scenario: Scenarios, throw: bool) -> Outcomes:
+        cost = self.cost.build(scenario.data) if isinstance(self.cost, PerScenario) else self.cost
+        options: dict[str, Any] = {"backend": self.backend, "throw": throw}
+        available = ascending(supply)
+        if _has_second_stage(plan):
+            y = project(
+                plan.second_stage(plan.params, supply, scenario.features), available, **options
+            )
+            value = cost.fun(y) if isinstance(cost, NonSeparable) else cost(y).sum()
+            status = jnp.where(jnp.isfinite(value), Status.OK.value, Status.NOT_FINITE.value)
+            return Outcomes(value, status, y, None)
+        solution: Solution = (
+            minimize(cost.fun, jnp.where(supply < jnp.inf, supply, 0), available, **options)
+            if isinstance(cost, NonSeparable)
+            else solve(cost, available, **options)
+        )
+        value = jnp.where(solution.ok, solution.value, jnp.nan)
+        return Outcomes(value, solution.status, solution.y, solution.prices)
+
+    def _explain(self, plan: Any, scenarios: Scenarios, outcomes: Outcomes) -> None:
+        """Raise the error of the first scenario that failed."""
+        check_yields(scenarios)
+        k = int(jnp.argmax(~jnp.isfinite(outcomes.costs)))
+        alpha = jnp.broadcast_to(self._production(plan, scenarios), jnp.shape(scenarios.yields))
+        for name, values in (
+            ("unit_cost", np.atleast_1d(self.unit_cost)),
+            ("alpha", np.asarray(alpha[k])),
+        ):
+            if (bad := np.flatnonzero(~np.isfinite(values))).size:
+                message = f"{name} must be finite, but is {values[bad[0]]} at index {bad[0]}"
+                raise SolverError(message, Status.INVALID)
+        supply = alpha * scenarios.yields
+        if isinstance(self.cost, Cost) and not _has_second_stage(plan):
+            self._allocate(plan, supply, scenarios, throw=True)
+        try:
+            self._allocate(plan, supply[k], jax.tree.map(lambda x: x[k], scenarios), throw=True)
+        except (InfeasibleError, SolverError) as error:
+            error.args = (f"scenario {k}: {error}",)
+            raise
+        raise SolverError(f"scenario {k}: the cost is not finite", Status.NOT_FINITE)
+
+
+def _has_second_stage(plan: Any) -> bool:
+    return isinstance(plan, Policy) and plan.second_stage is not None
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _produce(unit_cost: Array, alpha: Array, yields: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """The cost of production, and the supply. A bad yield gives NaN, but a finite gradient."""
+    unit_cost, alpha, yields = (jnp.asarray(x, dtype) for x in (unit_cost, alpha, yields))
+    valid = is_valid(yields)
+    supply = jnp.where(valid, alpha * jnp.where(valid, yields, 0), jnp.nan)
+    return (unit_cost * alpha).sum(axis=-1), supply

@@ -1,0 +1,51 @@
+"""The default optimisers of `train`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+def _normalise() -> optax.GradientTransformation:
+    """Divide by the size of the first non-zero gradient, so that Adam's epsilon has no units."""
+
+    def update(gradients: Any, unit: Array, params: Any = None) -> tuple[Any, Array]:
+        size = jnp.stack([jnp.abs(g).max(initial=0) for g in jax.tree.leaves(gradients)]).max()
+        unit = jnp.where(unit > 0, unit, size.astype(unit.dtype))
+        return jax.tree.map(
+            lambda g: g / jnp.where(unit > 0, unit, 1).astype(g.dtype), gradients
+        ), unit
+
+    return optax.GradientTransformation(lambda _: jnp.zeros((), jnp.float32), update)
+
+
+class Floor(NamedTuple):
+    size: Array
+
+
+def _relative() -> optax.GradientTransformation:
+    """Scale each step by its grade's own quantity, plus a floor from which 0 can grow."""
+
+    def init(alpha: Array) -> Floor:
+        return Floor(alpha / 4 + alpha.mean() / 20)
+
+    def update(steps: Array, floor: Floor, alpha: Any = None) -> tuple[Array, Floor]:
+        return steps * (alpha + floor.size), floor
+
+    return optax.GradientTransformation(init, update)
+
+
+def _adam(first: float, settled_by: int) -> optax.GradientTransformation:
+    """The schedule ignores the number of steps, so that a resumed run equals an unbroken one."""
+
+    def rate(count: Array) -> Array:
+        time = count.astype(jnp.float32) / settled_by
+        return first * (1 / (1 + time**2) + 0.05 / (5 + time))
+
+    return optax.chain(_normalise(), optax.adam(rate, b2=0.99))
+
+
+FOR_PLANS = optax.chain(_adam(0.1, 100), _relative())
+FOR_POLICIES = _adam(0.02, 400)

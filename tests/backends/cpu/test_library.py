@@ -1,0 +1,110 @@
+"""Running without the kernel, on a jaxlib that would refuse it, and out of memory."""
+
+import sys
+
+import pytest
+from support import run_python, slow
+
+from jaxlac._backends.cpu import library
+
+FALLS_BACK = """
+import warnings, jax, jaxlac as jl
+from jaxlac._backends.cpu import library
+{setup}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print([jl.project([2.0, z], jl.Constraints(0, total=1)).tolist() for z in (0, 2)])
+print(len(caught), *(w.message for w in caught))
+try:
+    jl.project([1.0], jl.Constraints(), backend="native")
+except RuntimeError as error:
+    print("error:", error)
+print(jax.numpy.arange(4).sum())
+"""
+
+
+@pytest.mark.parametrize(
+    ("setup", "kernel", "cause"),
+    [
+        ("", "absent.so", "C++17 compiler"),
+        slow("", __file__, "does not load"),
+        slow("library.installed_ffi = lambda: (0, 1)", "", "Upgrade jaxlib"),
+        (
+            "library.installed_ffi = lambda: (9, 0); library._TRIAL = 'exit(1)'",
+            "",
+            "Upgrade jaxlac",
+        ),
+    ],
+    ids=["no kernel", "broken kernel", "old jaxlib", "refused"],
+)
+def test_falls_back_and_warns_once(setup, kernel, cause):
+    printed = run_python("-c", FALLS_BACK.format(setup=setup), JAXLAC_KERNEL=kernel)
+    answers, warning, error, still_works = printed.splitlines()
+    assert answers == "[[1.0, 0.0], [0.5, 0.5]]"
+    assert warning.startswith('1 jaxlac is using its slower "jax" back end')
+    assert cause in warning
+    assert cause in error
+    assert still_works == "6"
+
+
+def test_an_untested_jaxlib_is_tried_in_another_process():
+    printed = run_python("-c", FALLS_BACK.format(setup="library.installed_ffi = lambda: (0, 99)"))
+    assert printed.splitlines()[1:] == ["0", "6"]
+
+
+def test_the_installed_ffi_version_is_read():
+    assert (0, 3) <= library.installed_ffi() < (1, 0)
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    script = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import jaxlac
+print(before == dict(jax.config.values), "matplotlib" in sys.modules)
+"""
+    assert run_python("-c", script).split() == ["True", "False"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
+def test_no_scratch_memory_is_an_error():
+    script = """
+import resource, jax.numpy as jnp, jaxlac as jl
+z, simplex = jnp.ones(10**7), jl.Constraints(0, total=1)
+jl.project(z[:9000].reshape(-1, 9), simplex)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.RLIM_INFINITY))
+try:
+    jl.project(z, simplex, backend="native")
+except jl.SolverError as error:
+    print(error.status.name, error)
+print(jl.project(z[:4], simplex))
+"""
+    error, afterwards = run_python("-c", script).splitlines()
+    assert error == "NO_MEMORY the native kernel could not allocate its scratch memory"
+    assert afterwards == "[0.25 0.25 0.25 0.25]"
+
+
+def test_every_instruction_set_gives_the_same_bits():
+    script = """
+import hashlib, numpy as np, jax, jaxlac as jl
+from jaxlac._backends.cpu import library
+jax.config.update("jax_enable_x64", True)
+if library.problem() is None:
+    z, alpha = np.random.default_rng(0).random((2, 37, 50))
+    costs = jl.costs.Quadratic(z), jl.costs.Newsvendor(9, 1, jl.demand.Exponential(1 + z))
+    answers = np.array([jl.solve(cost, jl.ascending(alpha), backend="native").y for cost in costs])
+    print(library.instruction_set(), hashlib.sha256(answers).hexdigest())
+"""
+    runs = dict(
+        filter(
+            None,
+            (
+                run_python("-c", script, JAXLAC_ISA=name).split()
+                for name in library.INSTRUCTION_SETS
+            ),
+        )
+    )
+    assert "baseline" in runs
+    assert library.instruction_set() in runs
+    assert len(set(runs.values())) == 1

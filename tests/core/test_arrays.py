@@ -1,0 +1,49 @@
+"""Containers and dtypes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import small_model
+from verbs import by_callable, by_minimize, by_project, by_solve
+
+import jaxlac as jl
+
+
+@pytest.mark.parametrize("verb", [by_project, by_solve, by_minimize])
+def test_containers_and_dtypes(verb):
+    expected = [0.5, 1.5, 0, 2]
+    for convert in (list, tuple, np.array, jnp.array, pd.Series):
+        if verb is by_minimize and convert in (list, tuple):
+            continue  # In `args` these are pytrees, as everywhere in JAX.
+        y = verb(convert([3, 4, 2, 4]), jl.ascending(convert([1, 1, 1, 1]), 5))
+        assert y.dtype == np.float64
+        assert_allclose(y, expected, atol=1e-9)
+    for dtype in (jnp.float32, jnp.bfloat16, jnp.float16):
+        for alpha in ([1, 1, 1, 1.0], jnp.ones(4, dtype), np.ones(4, int)):
+            y = verb(jnp.array([3, 4, 2, 4], dtype), jl.ascending(alpha, 5.0))
+            assert y.dtype == dtype
+            assert_allclose(y.astype(float), expected, atol=1e-5)
+
+
+def test_half_precision_is_computed_wider():
+    y = jl.project(jnp.full(2000, 3, jnp.bfloat16), jl.ascending(jnp.ones(2000, jnp.bfloat16)))
+    assert_array_equal(y.astype(float), 1)
+
+
+def test_strict_dtype_promotion(backend, rng):
+    problem, yields = small_model(rng, backend=backend)
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.grad(problem.expected_cost)(jnp.ones(5), yields)
+        y = jl.project(
+            jnp.ones(3, jnp.float32), jl.Constraints(0, [1, 2, 3], total=1), backend=backend
+        )
+        for verb in (by_callable, by_minimize):
+            jax.eval_shape(
+                jax.grad(lambda z, verb=verb: verb(z, jl.ascending(z), backend=backend)[0]),
+                jnp.ones(3),
+            )
+    assert (gradient < 0).all()
+    assert y.dtype == np.float32

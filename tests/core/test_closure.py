@@ -1,0 +1,82 @@
+"""When a compiled program is used again, and when it must not be."""
+
+import gc
+import resource
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from verbs import by_callable, by_minimize, by_project, by_solve
+
+import jaxlac as jl
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def by_train(z, constraints):
+    problem = jl.TwoStage(constraints.prefix_upper, jl.costs.Quadratic(9 + z))
+    return jl.train(problem, np.ones((2, 7)), key=jax.random.key(0), steps=3, progress=False).alpha
+
+
+def by_relu(z, constraints):
+    return jl.solve(lambda y: jax.nn.relu(y - z) + y**2, constraints).y
+
+
+@pytest.mark.parametrize(
+    "verb", [by_project, by_solve, by_callable, by_relu, by_minimize, by_train]
+)
+def test_new_values_never_recompile(verb, compilations, rng):
+    counts = []
+    for _ in range(3):
+        verb(rng.normal(size=7), jl.ascending(rng.random(7), rng.uniform(1, 2)))
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[2]
+
+
+def test_a_changed_closure_is_not_mistaken_for_the_old_one():
+    box = jl.Constraints(np.zeros(2), 9)
+    for centre in (1.0, 2.0, np.array([3.0, 4.0])):
+        inner = jax.jit(lambda y, centre=centre: (y - centre) ** 2)
+        assert_allclose(jl.solve(inner, box).y, centre + np.zeros(2))
+
+
+def test_a_corrected_custom_rule_takes_effect():
+    def square(y):
+        return y**2 / 2
+
+    mistaken, corrected = jax.custom_jvp(square), jax.custom_jvp(square)
+    mistaken.defjvp(lambda y, dy: (square(*y), 3 * y[0] * dy[0]))
+    corrected.defjvp(lambda y, dy: (square(*y), y[0] * dy[0]))
+    constraints = jl.ascending([1, 1], equality=True)
+    assert_allclose(jl.solve(mistaken, constraints).prices, -3)
+    assert_allclose(jl.solve(corrected, constraints).prices, -1)
+
+
+@pytest.mark.slow
+def test_memory_stays_flat(rng):
+    def resident():
+        gc.collect()
+        with open("/proc/self/statm") as statm:
+            return int(statm.read().split()[1]) * resource.getpagesize()
+
+    def calls(count):
+        for k in range(count):
+            verb = {0: by_callable, 1: by_minimize}.get(k % 50, by_solve if k % 2 else by_project)
+            verb(rng.normal(size=500), jl.ascending(rng.random(500)))
+
+    calls(500)
+    before = resident()
+    calls(10_000)
+    assert resident() - before < 8 * 2**20  # One leaked y a call would be 40 MB.

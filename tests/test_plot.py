@@ -1,0 +1,34 @@
+"""The plots."""
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import small_model
+
+import jaxlac as jl
+from jaxlac import plot
+
+matplotlib.use("Agg")
+
+
+def test_the_solution_plot_marks_the_active_prefixes():
+    constraints = jl.ascending([[1, 1, 5], [9, 9, 9]])
+    solution = jl.solve(jl.costs.Quadratic([3, 2, 1]), constraints)
+    top, bottom = plot.solution(solution, constraints, member=0).axes
+    lines = {line.get_label(): line.get_xydata() for line in top.lines}
+    assert_allclose(lines["cumsum(y)"][:, 1], [1, 2, 3])
+    assert_allclose(lines["active"], [[0, 1], [1, 2]])
+    assert_allclose(bottom.patches[0].get_data().values, [2, 1, 0])
+    with pytest.raises(ValueError, match="member="):
+        plot.solution(solution, constraints)
+    assert "2 OK" in repr(solution)
+
+
+def test_the_training_and_plan_plots(rng):
+    fit = jl.train(*small_model(rng), key=jax.random.key(0), steps=60, progress=False)
+    assert_allclose(plot.history(fit).lines[0].get_ydata(), fit.history)
+    bars = plot.plan(fit.alpha, baseline=np.ones(5)).patches
+    assert_allclose([bar.get_height() for bar in bars], [*fit.alpha, *np.ones(5)])
+    assert "steps    60" in repr(fit)
