@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -13,6 +14,9 @@ if jaxlib.__version__.startswith("0.10."):
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many small objects, and lowering would describe pytest's deep stack for each one.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,14 +1,9 @@
 """Means with confidence intervals, from samples that arrive in chunks."""
 
-import statistics
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.scipy.special import betainc
-
-# From here on Student's t is within 0.1% of the normal, down to tails of 0.001.
-MANY_DEGREES = 3000
+from scipy.special import stdtrit
 
 
 class Estimate(NamedTuple):
@@ -39,17 +34,8 @@ class Moments(NamedTuple):
     def margin(self, tail: float) -> float:
         """How far above the mean the truth lies with a chance of only `tail`."""
         error = (self.squares / (self.size - 1) / self.size) ** 0.5
-        return student_quantile(tail, self.size - 1) * error
+        return -float(stdtrit(self.size - 1, tail)) * error
 
     def estimate(self, confidence: float) -> Estimate:
         margin = self.margin((1 - confidence) / 2)
         return Estimate(self.mean, self.mean - margin, self.mean + margin)
-
-
-def student_quantile(tail: float, degrees: int) -> float:
-    """The t that Student's distribution exceeds with chance `tail`, for a tail of at most 1/2."""
-    if degrees >= MANY_DEGREES:
-        return -statistics.NormalDist().inv_cdf(tail)
-    t = np.geomspace(1e-4, 1e6, 4096)
-    chances = np.asarray(jax.jit(betainc)(degrees / 2, 0.5, degrees / (degrees + t * t))) / 2
-    return float(np.interp(tail, chances[::-1], t[::-1]))

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import small_model
+from support import slow, small_model
 from verbs import by_callable, by_minimize, by_project, by_solve
 
 import jaxlac as jl
 
 
-@pytest.mark.parametrize("verb", [by_project, by_solve, by_minimize])
+@pytest.mark.parametrize("verb", [by_project, by_solve, slow(by_minimize)])
 def test_containers_and_dtypes(verb):
     expected = [0.5, 1.5, 0, 2]
     for convert in (list, tuple, np.array, jnp.array, pd.Series):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlac as jl
-from jaxlac._two_stage.statistics import student_quantile
+from jaxlac._two_stage.statistics import Moments
 
 C, D = 0.25, 6.0
 PROBLEM = jl.TwoStage(np.array([C]), jl.costs.Quadratic(D))
@@ -69,6 +69,7 @@ def test_intervals_and_the_gap_bound_cover_the_truth():
     assert np.median(bounds) < 2 * gap
 
 
+@pytest.mark.slow
 def test_the_gap_under_a_capacity():
     problem = jl.TwoStage(PROBLEM.unit_cost, PROBLEM.cost, jl.Constraints(upper=8.0))
     bound = jl.evaluate(problem, [7.0], sampler, key=KEY, confidence=0.999).gap
@@ -94,7 +95,7 @@ def test_a_policy_has_no_gap():
     assert result.saving == (0, 0, 0)
 
 
-@pytest.mark.parametrize("degrees", [1, 3, 9, 100, 2999, 10**6])
-def test_student_quantiles(degrees, x32):
-    for tail in (0.25, 0.025, 0.001):
-        assert_allclose(student_quantile(tail, degrees), stats.t.isf(tail, degrees), rtol=3e-3)
+def test_students_interval_in_closed_form():
+    """With one degree of freedom t is Cauchy, and the error of two numbers is half their range."""
+    estimate = Moments().plus(np.array([1.0])).plus(np.array([5.0])).estimate(0.9)
+    assert_allclose(estimate, 3 + 2 * np.tan(0.45 * np.pi) * np.array([0, -1, 1]), rtol=1e-9)

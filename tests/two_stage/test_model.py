@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from support import check_gradients, small_model
 
+import jaxlac as jl
+
 
 def test_gradients_match_finite_differences(backend, rng):
     problem, yields = small_model(rng, backend=backend)
@@ -43,3 +45,16 @@ def test_masking_a_failed_scenario_leaves_finite_gradients(rng):
         jnp.ones(5)
     )
     assert_allclose(gradient, jax.grad(problem.expected_cost)(jnp.ones(5), yields[1:]))
+
+
+def test_each_kind_of_recourse_gives_the_closed_form():
+    """With one grade the supply is used up to the demand of 6, and the rest is short."""
+    yields = np.array([[0.25], [0.5], [1.0]])
+    scenarios = jl.Scenarios(yields, data=np.full((3, 1), 6.0))
+    for cost in (
+        lambda y: (y - 6) ** 2 / 2,
+        jl.NonSeparable(lambda y: jnp.sum((y - 6) ** 2) / 2),
+        jl.PerScenario(jl.costs.Quadratic),
+    ):
+        costs = jl.TwoStage(0.5, cost).scenario_costs(np.array([8.0]), scenarios)
+        assert_allclose(costs, [12, 6, 4])

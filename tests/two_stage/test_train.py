@@ -60,6 +60,7 @@ def test_training_on_the_other_back_ends(rng):
         assert_allclose(train(other, yields[:4], steps=5).alpha, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_minibatches_and_a_grade_that_supplies_all_the_others(rng):
     problem, yields = small_model(rng)
     problem = jl.TwoStage(np.array([1.0, 6, 6, 6, 6]), problem.cost)
@@ -89,6 +90,7 @@ def test_cvar(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_cost_that_varies_by_scenario(rng):
     yields, demands = rng.uniform(0.3, 1, (40, 4)), rng.uniform(0, 10, (40, 4))
     cost = jl.PerScenario(lambda d: costs.Newsvendor(9, 1, demand.Empirical(d[None])))
@@ -102,6 +104,7 @@ def test_a_cost_that_varies_by_scenario(rng):
     assert_near_optimal(problem, train(problem, scenarios), scenarios, optimum)
 
 
+@pytest.mark.slow
 def test_callable_and_non_separable_recourse(rng):
     yields, mix = rng.uniform(0.3, 1, (20, 3)), np.eye(3) + 0.3 * rng.random((3, 3))
     unit_cost = np.array([3, 2.5, 2])

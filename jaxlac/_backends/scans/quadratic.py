@@ -1,7 +1,9 @@
 """A projection: the checks before the search for its levels, and its active set after."""
 
+import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +20,8 @@ Method = Callable[[Array, Array, Bounds, Array], Sequence[Array]]
 """As `sweep.search_levels`."""
 
 
+# Under "auto" this is traced on CPU too. `jit` has it traced once for each shape.
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def solve(z: Array, weights: Array, bounds: Bounds, n: int, method: Method) -> Optimum:
     z = z + blank((z, weights, bounds, jnp.zeros(n, z.dtype)))
     centre, bounds, status = _check_scores(z, weights, bounds)

@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import exact_projections, kkt_residual, random_problems
 from soak import COSTS, LIMIT, soak
-from support import split
+from support import slow, split
 
 import jaxlac as jl
 
 
-@pytest.mark.parametrize("cost", COSTS)
+@pytest.mark.parametrize("cost", [c if c in ("weighted", "power") else slow(c) for c in COSTS])
 def test_a_short_soak(cost):
     for _, worst, _ in soak(4000, 1, "native", (3, 17, 4200), (cost,)).values():
         assert worst <= LIMIT

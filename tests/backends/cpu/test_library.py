@@ -29,7 +29,7 @@ print(jax.numpy.arange(4).sum())
         ("", "absent.so", "C++17 compiler"),
         slow("", __file__, "does not load"),
         slow("library.installed_ffi = lambda: (0, 1)", "", "Upgrade jaxlib"),
-        (
+        slow(
             "library.installed_ffi = lambda: (9, 0); library._TRIAL = 'exit(1)'",
             "",
             "Upgrade jaxlac",
@@ -47,6 +47,7 @@ def test_falls_back_and_warns_once(setup, kernel, cause):
     assert still_works == "6"
 
 
+@pytest.mark.slow
 def test_an_untested_jaxlib_is_tried_in_another_process():
     printed = run_python("-c", FALLS_BACK.format(setup="library.installed_ffi = lambda: (0, 99)"))
     assert printed.splitlines()[1:] == ["0", "6"]
@@ -85,6 +86,7 @@ print(jl.project(z[:4], simplex))
     assert afterwards == "[0.25 0.25 0.25 0.25]"
 
 
+@pytest.mark.slow
 def test_every_instruction_set_gives_the_same_bits():
     script = """
 import hashlib, numpy as np, jax, jaxlac as jl

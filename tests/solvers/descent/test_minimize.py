@@ -131,6 +131,7 @@ def test_starts_on_and_beside_a_pole(dtype, rng):
     assert_allclose(solution.y, np.tile(exact, (4, 1)), atol=1e-8 if dtype == np.float64 else 2e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_inventory_problem_from_zero(rng):
     cost = jl.costs.Newsvendor(
         rng.uniform(20, 25, 50), 7, jl.demand.Exponential(rng.uniform(0.1, 0.2, 50))

@@ -85,12 +85,20 @@ def test_kkt_conditions_hold_to_rounding(name, backend, rng):
 
 @pytest.mark.parametrize(
     ("name", "backend"),
-    [("power", "auto"), ("normal", "auto"), ("quartic", "auto"), ("exponential", "native")],
+    [("power", "auto"), slow("normal", "auto"), slow("quartic", "auto"), ("exponential", "native")],
 )
 def test_dual_method_on_the_at_least_form(name, backend, rng):
     cost, slope = EVERY[name]
     constraints = jl.ascending(rng.uniform(0, 1.5, (10, N)), 1.6, sense=">=", equality=True)
     certify(jl.solve(cost, constraints, method="dual", backend=backend), slope, constraints)
+
+
+@pytest.mark.parametrize("backend", ["jax", "callback"])
+@pytest.mark.every_backend
+def test_a_cost_that_only_jax_can_evaluate(backend):
+    """Equal levels make y[i] proportional to exp(scores[i])."""
+    cost = costs.Entropy(np.log([1.0, 3.0]))
+    assert_allclose(jl.solve(cost, jl.Constraints(total=8), backend=backend).y, [2, 6])
 
 
 @pytest.mark.parametrize("name", ["exponential", "normal", "lognormal", "uniform"])
@@ -166,7 +174,6 @@ def test_steep_costs_recover_a_planted_answer(name, sweep_backend, rng):
     assert_allclose(jl.solve(lambda y: function(a, y), loose).y, solution.y, rtol=0, atol=1e-6)
 
 
-@pytest.mark.every_backend
 def test_entropy_on_the_simplex_is_softmax(backend, rng):
     scores = np.append(rng.normal(0, 4, 7), -2000) + 300
 
