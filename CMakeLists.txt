@@ -1,17 +1,11 @@
 cmake_minimum_required(VERSION 3.20)
-project(jaxlac LANGUAGES NONE)
+project(jaxlac LANGUAGES CXX)
 
 option(JAXLAC_SANITIZE "Build with the address and undefined-behaviour sanitisers" OFF)
 
-# Without a suitable compiler the package still installs, and runs on the "jax" back end.
-include(CheckLanguage)
-check_language(CXX)
-if(CMAKE_CXX_COMPILER)
-  enable_language(CXX)
-endif()
+# When anything here fails, pyproject.toml has the package installed without its kernel.
 if(WIN32 OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
-  message(WARNING "No GCC or Clang found: building jaxlac without its native kernel.")
-  return()
+  message(FATAL_ERROR "The native kernel needs GCC or Clang, and does not build on Windows.")
 endif()
 
 find_package(Python REQUIRED COMPONENTS Interpreter)

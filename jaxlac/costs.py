@@ -2,6 +2,9 @@
 
 Calling a cost gives the vector of per-coordinate costs. A cost that is defined on a half-line
 confines y to it.
+
+An infinite `center`, `slope`, `linear` or score masks its coordinate: y sits on the bound that the
+term pushes it to, and the value leaves that term out.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +17,7 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import choose
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
-from jaxlac._problem.cost import ABOVE_ONE, NOT_NEGATIVE, POSITIVE, Cost
+from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Cost
 from jaxlac._problem.diagnose import Rule
 from jaxlac.demand import Exponential, _Demand
 
@@ -40,12 +43,16 @@ class Quadratic(Cost):
     center: Any = 0.0
     weights: Any = 1.0
     _ranges: ClassVar = {"weights": POSITIVE}
+    _linear: ClassVar = ("center", -1)
 
-    def __call__(self, y: Array) -> Array:
+    def _value(self, y: Array) -> Array:
         return self._slope(y) * (y - self.center) / 2
 
     def _slope(self, y: Array) -> Array:
         return self.weights * (y - self.center)
+
+    def _slope_terms(self, y: Array) -> Array:
+        return jnp.abs(self.weights * self.center)
 
     def _inverse(self, level: Array) -> Array:
         return self.center + level / self.weights
@@ -62,12 +69,13 @@ class Linear(Cost):
     """
 
     slope: Any
+    _linear: ClassVar = ("slope", 1)
 
     @property
     def _may_be_flat(self) -> bool:
         return True
 
-    def __call__(self, y: Array) -> Array:
+    def _value(self, y: Array) -> Array:
         return self.slope * y
 
     def _slope(self, y: Array) -> Array:
@@ -90,17 +98,21 @@ class Power(Cost):
     exponent: Any
     linear: Any = 0.0
     _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": ABOVE_ONE}
+    _linear: ClassVar = ("linear", 1)
 
     @property
     def _may_be_flat(self) -> bool:
         return True
 
-    def __call__(self, y: Array) -> Array:
+    def _value(self, y: Array) -> Array:
         return self.coefficient * jnp.abs(y) ** self.exponent + self.linear * y
 
     def _slope(self, y: Array) -> Array:
         steepness = self.coefficient * self.exponent * jnp.abs(y) ** (self.exponent - 1)
         return jnp.where(y < 0, -steepness, steepness) + self.linear
+
+    def _slope_terms(self, y: Array) -> Array:
+        return jnp.abs(self.linear)
 
     def _inverse(self, level: Array) -> Array:
         scaled = (level - self.linear) / (self.coefficient * self.exponent)
@@ -130,10 +142,14 @@ class Reciprocal(Cost):
         super().__post_init__()
 
     @property
+    def _may_have_poles(self) -> bool:
+        return True
+
+    @property
     def _sign(self) -> float:
         return 1.0 if self.side == "above" else -1.0
 
-    def __call__(self, y: Array) -> Array:
+    def _value(self, y: Array) -> Array:
         return self.coefficient * jnp.abs(y - self.pole) ** -self.exponent
 
     def _slope(self, y: Array) -> Array:
@@ -165,7 +181,11 @@ class Logarithmic(Cost):
     offset: Any = 0.0
     _ranges: ClassVar = {"coefficient": POSITIVE}
 
-    def __call__(self, y: Array) -> Array:
+    @property
+    def _may_have_poles(self) -> bool:
+        return True
+
+    def _value(self, y: Array) -> Array:
         return -self.coefficient * jnp.log(y + self.offset)
 
     def _slope(self, y: Array) -> Array:
@@ -184,8 +204,6 @@ class Logarithmic(Cost):
 class Entropy(Cost):
     """`temperature * y * log(y) - scores * y`. On the simplex the answer is a softmax.
 
-    A score of -inf masks its coordinate, which is then 0.
-
     >>> print(jl.solve(jl.costs.Entropy(jnp.log(jnp.array([1.0, 3.0]))), jl.Constraints(total=1)).y)
     [0.25 0.75]
     """
@@ -193,37 +211,36 @@ class Entropy(Cost):
     scores: Any = 0.0
     temperature: Any = 1.0
     _ranges: ClassVar = {"temperature": POSITIVE}
-
-    @property
-    def _scores(self) -> Array:
-        return jnp.where(jnp.isneginf(self.scores), 0, self.scores)
-
-    def _rules(self) -> Iterator[Rule]:
-        return Cost._rules(self._replace(scores=self._scores))
+    _linear: ClassVar = ("scores", -1)
 
     def _log(self, y: Array) -> Array:
         """Finite at 0, so that a coordinate with no supply has a finite price."""
         least = rounding.tiny(jnp.result_type(y, 1.0))
         return jnp.log(jnp.where(y < least, least, y))
 
-    def __call__(self, y: Array) -> Array:
-        return y * (self.temperature * self._log(y) - self._scores)
+    def _value(self, y: Array) -> Array:
+        return y * (self.temperature * self._log(y) - self.scores)
 
     def _slope(self, y: Array) -> Array:
-        return self.temperature * (self._log(y) + 1) - self._scores
+        return self.temperature * (self._log(y) + 1) - self.scores
+
+    def _slope_terms(self, y: Array) -> Array:
+        return self.temperature + jnp.abs(self.scores)
 
     def _curvature(self, y: Array) -> Array:
         return self.temperature / jnp.maximum(y, rounding.tiny(y.dtype))
 
     def _inverse(self, level: Array) -> Array:
-        return jnp.exp((level + self._scores) / self.temperature - 1)
+        return jnp.exp((level + self.scores) / self.temperature - 1)
 
     def _domain(self) -> tuple[Any, Any]:
-        return 0.0, jnp.where(jnp.isneginf(self.scores), 0.0, jnp.inf)
+        return 0.0, None
 
 
 class Newsvendor(Cost):
     """`underage * E max(D - y, 0) + overage * E max(y - D, 0)`, for a demand D from `jl.demand`.
+
+    Only the sum of the two costs need be positive: a negative `overage` is a salvage value.
 
     >>> cost = jl.costs.Newsvendor(3, 1, jl.demand.Uniform(0, 8))
     >>> print(jl.solve(cost, jl.ascending([2, 20])).y)
@@ -233,7 +250,6 @@ class Newsvendor(Cost):
     underage: Any
     overage: Any
     demand: _Demand
-    _ranges: ClassVar = {"underage": NOT_NEGATIVE, "overage": NOT_NEGATIVE}
 
     def __post_init__(self) -> None:
         if not isinstance(self.demand, _Demand):
@@ -259,12 +275,15 @@ class Newsvendor(Cost):
         stake = jnp.add(self.underage, self.overage)
         yield Rule("underage + overage", stake, stake > 0, "positive")
 
-    def __call__(self, y: Array) -> Array:
+    def _value(self, y: Array) -> Array:
         y = jnp.asarray(y)
         return self._stake * self.demand._shortage(y) + self.overage * (y - self.demand._expected())
 
     def _slope(self, y: Array) -> Array:
         return self.overage - self._stake * self.demand._survival(y)
+
+    def _slope_terms(self, y: Array) -> Array:
+        return jnp.abs(self.overage)
 
     def _inverse(self, level: Array) -> Array:
         return self.demand._exceeded(jnp.clip((self.overage - level) / self._stake, 0, 1))

@@ -16,7 +16,7 @@ demo() {
 }
 
 echo "== a wheel built from the sdist, on the oldest JAX"
-"$PYTHON" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
+JAXLAC_REQUIRE_KERNEL=1 "$PYTHON" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 oldest=$(sed -n 's/.*"jaxlib==\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
 "$PYTHON" -m venv oldest
 oldest/bin/pip install --quiet --no-compile dist/*.whl "jax==$oldest" "jaxlib==$oldest"
@@ -34,9 +34,31 @@ if [ -n "${NEWEST_PYTHON:-}" ]; then
   demo oldest/bin/python native
 fi
 
+# Installs with the given compiler, and checks that the package runs without its kernel.
+falls_back() {
+  install=(oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir dist/*.tar.gz)
+  env -u JAXLAC_REQUIRE_KERNEL CXX="$1" "${install[@]}"
+  oldest/bin/python -c "import jaxlac as jl; print(jl.project([2, 0], jl.Constraints(0, total=1)))" >stdout 2>&1
+  cat stdout
+  grep -q "C++17 compiler" stdout
+  grep -qF "[1. 0.]" stdout
+}
+
 echo "== without a compiler"
-CXX=/no/such/compiler oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir dist/*.tar.gz
-oldest/bin/python -c "import jaxlac as jl; print(jl.project([2, 0], jl.Constraints(0, total=1)))" >stdout 2>&1
-cat stdout
-grep -q "C++17 compiler" stdout
-grep -qF "[1. 0.]" stdout
+falls_back /no/such/compiler
+
+echo "== with a compiler that passes CMake's checks, but cannot build the kernel"
+cat >broken <<'SCRIPT'
+#!/bin/sh
+case "$*" in *kernel.cc*) echo "broken on purpose" >&2; exit 1 ;; esac
+exec c++ "$@"
+SCRIPT
+chmod +x broken
+falls_back "$work/broken"
+
+echo "== the same, where the kernel is required"
+if JAXLAC_REQUIRE_KERNEL=1 CXX="$work/broken" "${install[@]}" >stdout 2>&1; then
+  echo "the install should have failed"
+  exit 1
+fi
+grep -q "broken on purpose" stdout

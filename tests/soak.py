@@ -2,6 +2,7 @@
 
 Prints the worst residual, in units of the dtype's epsilon, and the most rounds for each kind of
 problem. Exits with an error if any problem fails or any residual is above the limit.
+Callables from grammar.py are judged too: none may be OK but wrong, and few refused.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import sys
 
 import jax
 import numpy as np
+from grammar import Formula, is_optimal
 from oracles import kkt_residual
 
 import jaxlac as jl
@@ -17,6 +19,9 @@ import jaxlac as jl
 # A segment may be off by 16 eps (TANGENT_ULPS), a set may be empty by 8 eps on each side
 # (BOUND_ULPS), and a prefix within 8 eps of its bound counts as active.
 LIMIT = 40
+# What the status promises is 256 eps, which the oracle measures with a rounding of its own.
+CALLABLE_LIMIT = 512
+MOST_REFUSED = 0.001
 PATTERNS = ("random", "ties", "tenths", "sorted", "reversed", "geometric", "equal", "scaled")
 COSTS = ("quadratic", "weighted", "newsvendor", "power", "reciprocal", "linear")
 LENGTHS = (1, 2, 5, 17, 64, 300, 5000)
@@ -120,9 +125,27 @@ def soak(count, seed, backend, lengths=LENGTHS, costs=COSTS):
     return results
 
 
+def soak_callables(formulas, rows, seed, backend, lengths=(3, 12, 60)):
+    """For each dtype: how many problems there were, were OK but wrong, and were refused."""
+    rng, results = np.random.default_rng(seed), {}
+    for dtype in (np.float64, np.float32):
+        counts = np.zeros(3, int)
+        for i in range(formulas):
+            formula, n = Formula.draw(rng), lengths[i % len(lengths)]
+            arrays, bounds = formula.problems(rng, rows, n, dtype, backend == "callback")
+            solution = formula.solve(arrays, bounds, backend)
+            ok, y = np.asarray(solution.ok), np.asarray(solution.y)
+            right = is_optimal(formula, arrays, bounds, np.where(ok[:, None], y, 0), CALLABLE_LIMIT)
+            counts += rows, (ok & ~right).sum(), (~ok).sum()
+            jax.clear_caches()
+        results[dtype.__name__] = tuple(counts)
+    return results
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000_000)
+    parser.add_argument("--formulas", type=int, default=60, help="of callables, for each dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="native")
     options = parser.parse_args()
@@ -132,4 +155,9 @@ if __name__ == "__main__":
         print(
             f"{cost:<11}{dtype:<8}{total:>8} problems, residual {worst:5.1f} eps, {rounds} rounds"
         )
-    sys.exit(0 if all(worst <= LIMIT for _, worst, _ in found.values()) else "above the limit")
+    passed = all(worst <= LIMIT for _, worst, _ in found.values())
+    judged = soak_callables(options.formulas, 1000, options.seed, options.backend)
+    for dtype, (total, wrong, refused) in judged.items():
+        print(f"callables  {dtype:<8}{total:>8} problems, {wrong} OK but wrong, {refused} refused")
+        passed &= wrong == 0 and refused < MOST_REFUSED * total
+    sys.exit(0 if passed else "above the limit")

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -14,6 +14,7 @@ from jaxlac._backends.dual.backend import Callback, Dual
 from jaxlac._backends.rounds.search import SweepBackend
 from jaxlac._backends.scans.backend import Scans
 from jaxlac._core.arrays import choose
+from jaxlac._core.targets import by_target
 from jaxlac._problem.constraints import Constraints
 
 T = TypeVar("T")
@@ -24,21 +25,21 @@ MAX_LENGTH = 2**31 - 2
 
 
 class Choice(NamedTuple):
-    """A back end for each platform. Only lowering knows which platform it will be."""
+    """A back end for each target. Only lowering knows which it will be."""
 
     on_cpu: Backend
-    elsewhere: Backend
+    portable: Backend
+    """For other devices, and for `jax.export`."""
 
     @property
     def needs_strict_convexity(self) -> bool:
         return any(backend.needs_strict_convexity for backend in self)
 
-    def run(self, work: Callable[[Backend], T]) -> T:
-        if self.on_cpu == self.elsewhere:
-            return work(self.on_cpu)
-        return jax.lax.platform_dependent(
-            cpu=lambda: work(self.on_cpu), default=lambda: work(self.elsewhere)
-        )
+    def run(self, work: Callable[..., T], *inputs: Any) -> T:
+        """`work(backend, *inputs)`, which must not close over a traced value."""
+        if self.on_cpu == self.portable:
+            return work(self.on_cpu, *inputs)
+        return by_target(*(functools.partial(work, backend) for backend in self), *inputs)
 
 
 def resolve(name: str, constraints: Constraints, n: int, method: str = "sweep") -> Choice:

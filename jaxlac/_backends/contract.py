@@ -33,8 +33,14 @@ class Backend(Protocol):
     def needs_strict_convexity(self) -> bool:
         """Whether a linear piece can make its answer wrong."""
 
+    def check(self, bounds: Bounds, n: int) -> Array:
+        """The status of each member's set. One that is empty only by rounding passes."""
+
     def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
         """An infinite z sits on its bound. A failed member has NaN for y, and nothing active."""
+
+    def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
+        """The projection alone, on a set that is known to be feasible to rounding."""
 
     def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
         """The bounds lie in the cost's domain. A failed member's y is unspecified.

@@ -1,16 +1,30 @@
 """What users pass as arrays: conversion, dtypes and shapes."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlac._core.labels import from_table
+
 Shape = tuple[int, ...]
+P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """Let arrays of different rank meet, as ours are meant to, whatever the user has set."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def weak(values: Any) -> Array:
@@ -19,14 +33,16 @@ def weak(values: Any) -> Array:
     return blank.at[...].set(jnp.asarray(values, blank.dtype))
 
 
-def as_leaf(values: Any) -> Any:
+def as_leaf(values: Any, name: str) -> Any:
     """Turn a list or a pandas object into one pytree leaf, and leave all else as it is."""
     if isinstance(values, list | tuple | range):
         if any(isinstance(item, jax.Array) for item in jax.tree.leaves(values)):
             return jnp.asarray(values)
         return weak(np.asarray(values, dtype=float))
     if hasattr(values, "to_numpy"):
-        return values.to_numpy()
+        return from_table(values, name)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "OSUM":
+        raise ValueError(f"{name} must hold numbers only, but has dtype {values.dtype}")
     return values
 
 
@@ -55,8 +71,8 @@ def problem_shape(shapes: Mapping[str, Shape], ruler: str | None = None) -> Shap
     """Broadcast the named shapes to (*batch, n). The argument `ruler` fixes n if it can."""
     listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
     try:
-        shape = np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        shape = jax.lax.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
         raise ValueError(f"shapes do not match: {listed}") from None
     if not shape:
         raise ValueError("every input is a scalar: give one of them an axis of length n")

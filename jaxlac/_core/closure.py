@@ -4,7 +4,8 @@ That makes them differentiable through a custom rule. It also lets `jit` recogni
 computation in a new closure, so a new `lambda` with new arrays does not compile again.
 """
 
-from collections.abc import Callable, Hashable
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from jax import Array
 from jax.extend import core
 
 from jaxlac._core.arrays import Shape, result_dtype, working_dtype
+from jaxlac._core.fingerprint import fingerprint
+from jaxlac._core.labels import explaining_pandas
 from jaxlac._core.placement import vary, varying_axes
 from jaxlac._core.pytree import Pytree, static
 
@@ -22,7 +25,7 @@ class Program:
     """A jaxpr that is equal to any other with the same operations."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr, self._key = jaxpr, _fingerprint(jaxpr)
+        self.jaxpr, self._key = jaxpr, fingerprint(jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -56,7 +59,8 @@ class Closure(Pytree):
         cls, function: Any, shape: Shape, dtype: np.dtype, axes: frozenset[Any], name: str
     ) -> "Closure":
         def single(y: Array) -> Array:
-            result = function(y)
+            with full_precision(), explaining_pandas(name):
+                result = function(y)
             if not isinstance(result, Array | np.ndarray | np.number | int | float):
                 raise ValueError(f"{name} must return one array, not {type(result).__name__}")
             return jnp.asarray(result)
@@ -81,6 +85,11 @@ class Closure(Pytree):
         return vary(result.astype(y.dtype), axes)
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Unless the user has chosen one. On recent GPUs the default keeps ten bits of a product."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def fitting_mask(mask: Array, array: Array) -> Any:
     """The mask, unless under `shard_map` it would change the type that `array` was traced with."""
     return mask if varying_axes(mask) <= varying_axes(array) else True
@@ -92,40 +101,3 @@ def _open(traced: core.ClosedJaxpr) -> core.Jaxpr:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     debug = jaxpr.debug_info._replace(arg_names=None)
     return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, debug)
-
-
-def _fingerprint(value: Any) -> Hashable:
-    """Equal for values that are certain to compute the same."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = _fingerprint(tuple(getattr(value, "consts", ())))
-        return constants, _operations(getattr(value, "jaxpr", value))
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, Hashable):
-        return type(value), value
-    if hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    return object()
-
-
-def _operations(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atom(x: Any) -> Hashable:
-        if isinstance(x, core.Literal):
-            return _fingerprint(np.asarray(x.val)), x.aval
-        return numbers.setdefault(x, len(numbers)), x.aval
-
-    def operation(eqn: core.JaxprEqn) -> Hashable:
-        options = eqn.params
-        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # The rules are new objects on every trace, so they are known by where they are defined.
-            sources = (getattr(option, "debug_info", None) for option in options.values())
-            rules = tuple(source.func_src_info for source in sources if source is not None)
-            options = {"call_jaxpr": options["call_jaxpr"], "rules": rules}
-        described = tuple((key, _fingerprint(option)) for key, option in options.items())
-        return eqn.primitive, described, *map(atom, [*eqn.invars, *eqn.outvars])
-
-    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

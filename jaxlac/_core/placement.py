@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import PartitionSpec
 
 P = ParamSpec("P")
@@ -61,3 +63,27 @@ def on_mesh(x: jax.Array) -> jax.Array:
 
 def counter() -> jax.Array:
     return on_mesh(jax.numpy.int32(0))
+
+
+def is_spread(x: Any) -> bool:
+    """Whether part of an array is known only to other processes."""
+    return isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated)
+
+
+def gathered(tree: T) -> T:
+    """Concrete arrays, whole in this process. Where they span processes, all must call this."""
+
+    def whole(x: Any) -> Any:
+        if is_spread(x):
+            return multihost_utils.process_allgather(x, tiled=True)
+        return x if getattr(x, "is_fully_addressable", True) else np.asarray(x)
+
+    return jax.tree.map(whole, tree)
+
+
+def own_part(x: Any) -> np.ndarray:
+    """What this process holds of an array, found without waiting for the others."""
+    if not is_spread(x):
+        return np.asarray(x)
+    shards = {str(shard.index): shard.data for shard in x.addressable_shards}
+    return np.concatenate([np.asarray(shard) for shard in shards.values()])

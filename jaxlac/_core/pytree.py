@@ -1,6 +1,7 @@
 """The base of every immutable pytree in the package."""
 
 import dataclasses
+import json
 from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
@@ -38,6 +39,14 @@ class Pytree:
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        # For `jax.export`. The name is stored, so it must not depend on where the class lives.
+        if cls.__module__.startswith("jaxlac."):
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"jaxlac.{cls.__name__}",
+                serialize_auxdata=lambda structure: json.dumps(structure).encode(),
+                deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
+            )
 
     def _replace(self, **changes: Any) -> Self:
         tree = object.__new__(type(self))

@@ -19,6 +19,11 @@ TANGENT_ULPS = 2 * BOUND_ULPS
 BRACKET_ULPS = 4
 # Twice the widest final bracket, so that points this far out lie on either side of a kink.
 KINK_ULPS = 2 * BRACKET_ULPS
+# Newton's last step for a response is taken unseen if it is this short, as rounding may keep it so.
+LAST_STEP_ULPS = 64
+# What the status of `solve` allows, in y or in a slope: that last step, the tolerances above, and
+# a power or an exponential whose argument's rounding is magnified by up to a hundred.
+CONFIRMED_ULPS = 4 * LAST_STEP_ULPS
 
 # Newton trials nearly always finish in these rounds. After them every fourth round bisects.
 FREE_ROUNDS = 24
@@ -31,9 +36,19 @@ def eps(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def promised(dtype: Any) -> float:
+    """The error of `minimize` relative to y: room for a condition number of 1e8, or of 1e3."""
+    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-3
+
+
 def tiny(dtype: Any) -> float:
     """The least magnitude in use. XLA flushes subnormals, so half of this must be normal."""
     return 4 * float(jnp.finfo(dtype).tiny)
+
+
+def faint(dtype: Any) -> float:
+    """The least magnitude that keeps its digits when a formula scales it."""
+    return tiny(dtype) / eps(dtype)
 
 
 def faded(dtype: Any) -> float:

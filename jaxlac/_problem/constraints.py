@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlac._core.arrays import Shape, as_leaf, choose, result_dtype, weak, working_dtype
+from jaxlac._core.labels import labelled_like
 from jaxlac._core.pytree import Pytree
 
 
@@ -28,7 +29,7 @@ class Constraints(Pytree):
     total: Any = None
 
     def __post_init__(self) -> None:
-        vars(self).update({name: as_leaf(value) for name, value in vars(self).items()})
+        vars(self).update({name: as_leaf(value, name) for name, value in vars(self).items()})
 
 
 def ascending(
@@ -42,12 +43,13 @@ def ascending(
     [0.5 1.5 0.  2. ]
     """
     choose("sense", sense, ("<=", ">="))
-    alpha = as_leaf(alpha)
+    alpha = as_leaf(alpha, "alpha")
     if np.ndim(alpha) == 0 or np.shape(alpha)[-1] == 0:
         raise ValueError(f"alpha needs a last axis of length n, but has shape {np.shape(alpha)}")
     prefix, total = _prefix_sums(alpha)
     side = "prefix_upper" if sense == "<=" else "prefix_lower"
-    return Constraints(0.0, beta, total=total if equality else None, **{side: prefix})
+    bounds = {side: labelled_like(alpha, prefix), "total": total if equality else None}
+    return Constraints(0.0, as_leaf(beta, "beta"), **bounds)
 
 
 @jax.jit

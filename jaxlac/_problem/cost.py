@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape, as_leaf
+from jaxlac._core.arrays import Shape, as_leaf, broadcasting
 from jaxlac._core.pytree import Pytree
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.diagnose import Rule
@@ -17,11 +17,10 @@ from jaxlac._problem.families import Family
 
 _REQUIREMENTS = {
     "finite": lambda x: True,
-    "finite and not negative": lambda x: x >= 0,
     "positive and finite": lambda x: x > 0,
     "finite and above 1": lambda x: x > 1,
 }
-FINITE, NOT_NEGATIVE, POSITIVE, ABOVE_ONE = _REQUIREMENTS
+FINITE, POSITIVE, ABOVE_ONE = _REQUIREMENTS
 
 
 class Parameters(Pytree):
@@ -31,7 +30,7 @@ class Parameters(Pytree):
     """What each array must be, if more than finite."""
 
     def __post_init__(self) -> None:
-        vars(self).update({name: as_leaf(value) for name, value in self._items()})
+        vars(self).update({name: as_leaf(value, name) for name, value in self._items()})
 
     def _items(self) -> Iterator[tuple[str, Any]]:
         for field in dataclasses.fields(self):
@@ -62,6 +61,9 @@ class Parameters(Pytree):
 class Cost(Parameters):
     """A convex cost on each coordinate. Calling it gives the vector of costs."""
 
+    _linear: ClassVar[tuple[str, int] | None] = None
+    """The parameter that multiplies y, and its sign. An infinite one masks its coordinate."""
+
     @property
     def _may_kink(self) -> bool:
         return False
@@ -71,11 +73,31 @@ class Cost(Parameters):
         """Whether the curvature can be 0 on a free coordinate."""
         return False
 
+    @property
+    def _may_have_poles(self) -> bool:
+        """Whether the slope can be infinite at a bound other than 0."""
+        return False
+
+    @broadcasting
     def __call__(self, y: Array) -> Array:
+        return self._unmasked()._value(y)
+
+    def _unmasked(self) -> Self:
+        """This cost without its infinite linear terms."""
+        if self._linear is None:
+            return self
+        values = getattr(self, self._linear[0])
+        return self._replace(**{self._linear[0]: jnp.where(jnp.isinf(values), 0, values)})
+
+    def _value(self, y: Array) -> Array:
         raise NotImplementedError
 
     def _slope(self, y: Array) -> Array:
         raise NotImplementedError
+
+    def _slope_terms(self, y: Array) -> Any:
+        """The size of the terms that can cancel in the slope, and so round it."""
+        return 0.0
 
     def _curvature(self, y: Array) -> Array:
         return jax.jvp(self._slope, (y,), (jnp.ones_like(y),))[1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, is_concrete
+from jaxlac._core.placement import gathered
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import InfeasibleError, SolverError, Status
 
@@ -39,20 +40,24 @@ REASONS = {
     Status.NOT_FINITE: "the cost or its slope is not finite",
     Status.MAX_STEPS: "the solver ran out of rounds",
     Status.NO_MEMORY: "the native kernel could not allocate its scratch memory",
+    Status.INACCURATE: "the answer cannot be confirmed in this dtype",
 }
 
 
 def raise_failure(
-    status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[[Member], Evidence]
+    status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[..., Evidence]
 ) -> None:
-    """Raise for the first failed member, if there is one and the inputs are concrete."""
-    if not is_concrete((status, inputs)) or not status.is_fully_addressable:
+    """Raise for the first failed member, if there is one and the inputs are concrete.
+
+    `gather(*inputs, member)` is called only then.
+    """
+    if not is_concrete((status, inputs)):
         return
-    status = np.asarray(status).reshape(shape[:-1])
+    status = np.asarray(gathered(status)).reshape(shape[:-1])
     if not status.any():
         return
     member = tuple(int(i) for i in np.argwhere(status)[0]) if status.ndim else ()
-    code, evidence = Status(status[member]), gather(member)
+    code, evidence = Status(status[member]), gather(*gathered(inputs), member)
     where = f"batch member {member[0] if len(member) == 1 else member}: " if member else ""
 
     def row(values: Any) -> np.ndarray:
@@ -82,23 +87,33 @@ def _nan_rules(constraints: Constraints) -> Iterator[Rule]:
 
 
 def _why_empty(bounds: dict[str, np.ndarray], dtype: Any) -> str:
-    """The first conflict that is more than rounding, or else the first of all."""
+    """The conflict that neither exact sums nor a running sum in the dtype gets past."""
+    with np.errstate(over="ignore"):
+        found = [_first_conflict(bounds, dtype, kind) for kind in (float, np.dtype(dtype).type)]
+    return max(found)[1]
+
+
+def _first_conflict(bounds: dict[str, np.ndarray], dtype: Any, kind: Any) -> tuple[int, str]:
+    """The index and message of the first that is more than rounding, or else of the first."""
     slack = rounding.BOUND_ULPS * rounding.eps(dtype)
     slight = "the constraints cannot be met"
-    for index, subject, (least, below), (most, above) in _conflicts(bounds):
+    for index, subject, (least, below), (most, above) in _conflicts(bounds, kind):
         message = (
             f"the constraints cannot be met at index {index}: {subject} must be at least "
             f"{np.dtype(dtype).type(least)!s} (by {below}) and at most "
             f"{np.dtype(dtype).type(most)!s} (by {above})"
         )
         if not least - most < slack * (abs(least) + abs(most)):
-            return message
+            return index, message
         slight = slight if ":" in slight else message
-    return slight
+    return -1, slight
 
 
-def _conflicts(bounds: dict[str, np.ndarray]) -> Iterator[tuple[int, str, Any, Any]]:
-    """Follow the range that each prefix can take, with the bound that sets each of its ends."""
+def _conflicts(bounds: dict[str, np.ndarray], kind: Any) -> Iterator[tuple[int, str, Any, Any]]:
+    """Follow the range that each prefix can take, with the bound that sets each of its ends.
+
+    Each sum is rounded to the type `kind`.
+    """
     n = len(next(iter(bounds.values())))
     absent = {"lower": -np.inf, "upper": np.inf, "prefix_lower": -np.inf, "prefix_upper": np.inf}
     columns = (bounds.get(name, np.full(n, fill)).tolist() for name, fill in absent.items())
@@ -110,8 +125,14 @@ def _conflicts(bounds: dict[str, np.ndarray]) -> Iterator[tuple[int, str, Any, A
     for k, (lower, upper, low, high) in enumerate(zip(*columns, strict=True)):
         if clash(lower, upper):
             yield k, f"y[{k}]", (lower, "lower"), (upper, "upper")
-        floors = [(least[0] + lower, _carried(least[1], "lower")), (low, "prefix_lower")]
-        ceilings = [(most[0] + upper, _carried(most[1], "upper")), (high, "prefix_upper")]
+        floors = [
+            (float(kind(least[0] + lower)), _carried(least[1], "lower")),
+            (low, "prefix_lower"),
+        ]
+        ceilings = [
+            (float(kind(most[0] + upper)), _carried(most[1], "upper")),
+            (high, "prefix_upper"),
+        ]
         if k == n - 1 and "total" in bounds:
             floors.append((float(bounds["total"][0]), "total"))
             ceilings.append(floors[-1])

@@ -12,8 +12,14 @@ from jaxlac._problem.cost import Cost
 
 def beside(y: Array) -> tuple[Array, Array]:
     """Points just left and right of y, which enclose a kink that the search has found."""
-    margin = rounding.KINK_ULPS * rounding.eps(y.dtype) * jnp.abs(y) + 4 * rounding.tiny(y.dtype)
+    margin = rounding.KINK_ULPS * rounding.eps(y.dtype) * jnp.abs(y) + rounding.faint(y.dtype)
     return y - margin, y + margin
+
+
+def next_float(y: Array, side: int) -> Array:
+    """The neighbour of y on that side. From 0, the first that a formula can tell from 0."""
+    least = rounding.faint(y.dtype)
+    return jnp.where(jnp.abs(y) < least, y + side * least, jnp.nextafter(y, side * jnp.inf))
 
 
 class Local(NamedTuple):

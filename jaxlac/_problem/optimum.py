@@ -17,7 +17,7 @@ LOW_BITS, PIN_BITS = 3, 12
 class Optimum(NamedTuple):
     """A solved batch. `status` and `steps` have a last axis of length 1.
 
-    A failed member has NaN for y and level, and an empty active set.
+    A failed member has NaN for y and level, and an empty active set, unless it is only inaccurate.
     """
 
     y: Array
@@ -30,9 +30,13 @@ class Optimum(NamedTuple):
     def ok(self) -> Array:
         return self.status == Status.OK.value
 
+    @property
+    def has_y(self) -> Array:
+        return self.ok | (self.status == Status.INACCURATE.value)
+
     def failing(self, status: Array) -> "Optimum":
         """This optimum with the given status, and its failed members blanked."""
-        ok = status == Status.OK.value
+        ok = self._replace(status=status).has_y
         y, level = (jnp.where(ok, x, jnp.nan) for x in (self.y, self.level))
         return Optimum(y, level, jnp.where(ok, self.active, 0), status, self.steps)
 

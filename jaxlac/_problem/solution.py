@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import is_concrete
+from jaxlac._core.placement import is_spread, own_part
 from jaxlac._core.pytree import Pytree
 
 
@@ -27,6 +28,8 @@ class Status(enum.IntEnum):
     """The steps ran out, or `minimize` stopped making progress, before the answer was reached."""
     NO_MEMORY = 7
     """The native kernel could not get its scratch memory."""
+    INACCURATE = 8
+    """The dtype cannot confirm the answer. y is the last iterate."""
 
 
 class InfeasibleError(ValueError):
@@ -71,16 +74,17 @@ class Solution(Pytree):
         leaves = jax.tree.leaves(self)
         if not (all(isinstance(x, Array | np.ndarray) for x in leaves) and is_concrete(leaves)):
             return f"Solution(y={self.y!r}, status={self.status!r}, ...)"
-        codes, counts = np.unique(self.status, return_counts=True)
+        codes, counts = np.unique(own_part(self.status), return_counts=True)
         tally = [f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True)]
         rows = {"status": ", ".join(tally) if self.status.ndim else Status(codes[0]).name}
         for name in ("value", "y", "prices", "steps", "residual"):
             rows[name] = summarise(getattr(self, name), indent=12)
-        return "\n".join(["Solution", *(f"  {name:<10}{text}" for name, text in rows.items())])
+        title = "Solution, as far as this process holds it" if is_spread(self.y) else "Solution"
+        return "\n".join([title, *(f"  {name:<10}{text}" for name, text in rows.items())])
 
 
 def summarise(values: Array | np.ndarray, indent: int) -> str:
     """An array in a few lines, for the printed form of a result."""
     return np.array2string(
-        np.asarray(values), precision=4, threshold=12, edgeitems=3, prefix=" " * indent
+        own_part(values), precision=4, threshold=12, edgeitems=3, prefix=" " * indent
     )

@@ -34,7 +34,7 @@ def block_ratio(x: Array, weight: Array, active: Array, backend: Choice) -> Arra
     fixed = jax.lax.stop_gradient(weight)
 
     def solve(_: Any, b: Array) -> Array:
-        return backend.run(lambda chosen: chosen.block_ratio(b, fixed, active))
+        return backend.run(lambda chosen, *inputs: chosen.block_ratio(*inputs), b, fixed, active)
 
     def apply(t: Array) -> Array:
         return jnp.where(is_free(active), weight * t, 0)

@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
 from jaxlac._problem.constraints import Constraints
 from jaxlac._solvers.project import project
 
@@ -14,7 +16,8 @@ def keep_feasible(constraints: Any, *, backend: str = "auto") -> optax.GradientT
     """Change each update so that it ends on the projection of the parameters. Put it last.
 
     `constraints` is one `Constraints` for every array of the parameters, or a prefix of their
-    pytree with `None` for the parts that are free.
+    pytree with `None` for the parts that are free. After `optax.apply_updates` the box holds
+    exactly. So an update has its parameter's dtype, if its own is narrower.
 
     >>> optimizer = optax.chain(optax.sgd(1.0), jl.keep_feasible(jl.Constraints(0, total=1)))
     >>> params = jnp.array([0.5, 0.5])
@@ -24,11 +27,12 @@ def keep_feasible(constraints: Any, *, backend: str = "auto") -> optax.GradientT
     """
 
     def confine(limits: Constraints | None, updates: Any, params: Any) -> Any:
-        def one(update: Array, param: Array) -> Array:
-            assert limits is not None
-            return (project(param + update, limits, backend=backend) - param).astype(update.dtype)
+        def one(update: Any, param: Any) -> Any:
+            if limits is None or update is None:
+                return update
+            return _confined(jnp.asarray(update), jnp.asarray(param), limits, backend)
 
-        return updates if limits is None else jax.tree.map(one, updates, params)
+        return jax.tree.map(one, updates, params, is_leaf=lambda x: x is None)
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         if params is None:
@@ -38,6 +42,35 @@ def keep_feasible(constraints: Any, *, backend: str = "auto") -> optax.GradientT
         return jax.tree.map(confine, constraints, updates, params, is_leaf=_is_limits), state
 
     return optax.GradientTransformation(lambda _: optax.EmptyState(), update)
+
+
+@broadcasting
+def _confined(update: Array, param: Array, limits: Constraints, backend: str) -> Array:
+    dtype = result_dtype((param, update))
+    wish = jnp.atleast_1d(param.astype(dtype) + update.astype(dtype))
+    target = project(wish.astype(working_dtype(dtype)), limits, backend=backend)
+    target = _inward(target.astype(param.dtype), target.astype(param.dtype), limits).astype(dtype)
+    step = target - param.astype(dtype)
+    # The sum is rounded too. One float further it cannot fall short of the target.
+    reached = _rounded(_rounded(step) + param.astype(dtype)).astype(param.dtype)
+    return _inward(step, reached, limits).reshape(param.shape)
+
+
+def _inward(x: Array, position: Array, limits: Constraints) -> Array:
+    """x, moved one float towards the box wherever `position` is outside it."""
+    position, fixed = _rounded(position), jax.lax.stop_gradient(_rounded(x))
+    for bound, side in ((limits.lower, -1), (limits.upper, 1)):
+        if bound is not None:
+            wide = working_dtype(result_dtype((position, bound)))
+            outside = side * position.astype(wide) > side * jnp.asarray(bound, wide)
+            x = jnp.where(outside, jnp.nextafter(fixed, -side * jnp.inf), x)
+    return x
+
+
+def _rounded(x: Array) -> Array:
+    """XLA may otherwise carry a half-precision result on in float32."""
+    info = jnp.finfo(x.dtype)
+    return jax.lax.reduce_precision(x, info.nexp, info.nmant)
 
 
 def _is_limits(x: Any) -> bool:

@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxlac._backends.choice import Choice, resolve
-from jaxlac._core.arrays import as_leaf, cast, choose, problem_shape, result_dtype, working_dtype
+from jaxlac._core.arrays import (
+    as_leaf,
+    broadcasting,
+    cast,
+    choose,
+    problem_shape,
+    result_dtype,
+    working_dtype,
+)
+from jaxlac._core.labels import require_one_order
 from jaxlac._core.placement import on_own_mesh
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints, shapes_of
@@ -48,19 +57,20 @@ def project(
     [0. 1. 1.]
     """
     choose("autodiff", autodiff, ("reverse", "forward"))
-    z, weights = as_leaf(z), as_leaf(1.0 if weights is None else weights)
+    z, weights = as_leaf(z, "z"), as_leaf(1.0 if weights is None else weights, "weights")
+    require_one_order((z, weights, constraints))
     shapes = {"z": jnp.shape(z), "weights": jnp.shape(weights), **shapes_of(constraints)}
     shape = problem_shape(shapes, ruler="z")
     choice = resolve(backend, constraints, shape[-1])
     y, status = _project(z, weights, constraints, shape[-1], choice, autodiff)
     if throw:
-        evidence = functools.partial(_evidence, z, weights, constraints)
-        raise_failure(status, (z, weights, constraints), shape, working_dtype(y.dtype), evidence)
+        raise_failure(status, (z, weights, constraints), shape, working_dtype(y.dtype), _evidence)
     return y
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 @on_own_mesh
+@broadcasting
 def _project(
     z: Array, weights: Array, constraints: Constraints, n: int, backend: Choice, autodiff: str
 ) -> tuple[Array, Array]:
@@ -79,10 +89,11 @@ def _project(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _projection(z: Array, weights: Array, bounds: Bounds, n: int, backend: Choice) -> Any:
-    return tuple(backend.run(lambda chosen: chosen.project(z, weights, bounds, n)))
+    return tuple(backend.run(lambda chosen, *x: chosen.project(*x, n), z, weights, bounds))
 
 
 @functools.partial(_projection.defjvp, symbolic_zeros=True)
+@broadcasting
 def _projection_tangent(n: int, backend: Choice, primals: Any, tangents: Any) -> Any:
     z, weights, bounds = primals
     dz, d_weights = map(implicit.instantiate, tangents[:2])

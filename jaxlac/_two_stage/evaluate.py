@@ -1,20 +1,23 @@
 """Statistical evidence for a plan, from fresh scenarios."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import as_leaf, positive_int, working_dtype
+from jaxlac._core.arrays import as_leaf, broadcasting, positive_int, working_dtype
+from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import summarise
-from jaxlac._solvers.descent.minimize import minimize
+from jaxlac._solvers.descent.minimize import approach
 from jaxlac._solvers.separable.solve import solve
 from jaxlac._two_stage.model import Outcomes, Policy, TwoStage
-from jaxlac._two_stage.scenarios import Scenarios, as_key, as_source, draw
+from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.sources import as_key, as_source, draw, is_traceable
 from jaxlac._two_stage.statistics import Estimate, Moments
 from jaxlac._two_stage.train import train
 from jaxlac.costs import Linear
@@ -89,7 +92,8 @@ def evaluate(
         raise ValueError("replications must be 0, or at least 2")
     if not 0.5 <= confidence < 1:
         raise ValueError(f"confidence must be at least 0.5 and below 1, not {confidence}")
-    source, plan = as_source(yields), as_leaf(alpha)
+    plan, baseline = as_leaf(alpha, "alpha"), as_leaf(baseline, "baseline")
+    source = as_source(yields, as_key(key), min(chunk_size, count), (problem, plan, baseline))
     if not callable(source):
         count = positive_int("the number of scenarios", len(source.yields), 2)
     chunk_size = min(chunk_size, count)
@@ -97,19 +101,19 @@ def evaluate(
     pilot = draw(source, pilot_key, max(chunk_size, GAP_SCENARIOS))
     if baseline is None:
         baseline = _plan_for_mean_yields(problem, source, pilot, baseline_key)
-    plans = (plan, as_leaf(baseline))
-    thresholds = [_threshold(problem, each, pilot) for each in plans]
+    plans = [_Trial(problem, each, problem._edition(each, pilot)) for each in (plan, baseline)]
+    thresholds = [_threshold(each, pilot) for each in plans]
 
     own, other, saving = Moments(), Moments(), Moments()
     prices: Any = None
     for chunk in _chunks(source, chunk_key, count, chunk_size):
-        outcomes = [_outcomes(problem, each, chunk) for each in plans]
+        outcomes = [each.outcomes(chunk) for each in plans]
         mine, theirs = (
             _scores(problem, o.costs, t) for o, t in zip(outcomes, thresholds, strict=True)
         )
         own, other, saving = own.plus(mine), other.plus(theirs), saving.plus(theirs - mine)
         if outcomes[0].prices is not None:
-            share = np.asarray(outcomes[0].prices).sum(axis=0, dtype=np.float64) / count
+            share = np.asarray(gathered(outcomes[0].prices)).sum(axis=0, dtype=np.float64) / count
             prices = share if prices is None else prices + share
 
     gap = None
@@ -117,11 +121,11 @@ def evaluate(
     if replications and size and not isinstance(plan, Policy):
         samples = _chunks(source, gap_key, replications * size, size)
         gap = _upper_bound(
-            np.array([_gap(problem, plan, s, thresholds[0]) for s in samples]), confidence
+            np.array([_gap(plans[0], s, thresholds[0]) for s in samples]), confidence
         )
     return Evaluation(
         cost=own.estimate(confidence),
-        baseline=plans[1],
+        baseline=baseline,
         baseline_cost=other.estimate(confidence),
         saving=saving.estimate(confidence),
         prices=prices,
@@ -135,24 +139,39 @@ def _chunks(source: Any, key: Array, count: int, size: int) -> Iterator[Scenario
     for start in range(0, count, size):
         length = min(size, count - start)
         if callable(source):
-            yield _draw(source, jax.random.fold_in(key, start), length)
+            yield (_draw if is_traceable(source) else draw)(
+                source, jax.random.fold_in(key, start), length
+            )
         else:
             yield _slice(source, start, length)
 
 
 _draw = jax.jit(draw, static_argnums=2)
-_compiled_outcomes = jax.jit(TwoStage._outcomes)
 
 
 def _slice(scenarios: Scenarios, start: int, length: int) -> Scenarios:
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), scenarios)
 
 
-def _outcomes(problem: TwoStage, plan: Any, scenarios: Scenarios) -> Outcomes:
-    outcomes = _compiled_outcomes(problem, plan, scenarios)
-    if not np.isfinite(outcomes.costs).all():
-        problem._explain(plan, scenarios, outcomes)
-    return outcomes
+class _Trial(NamedTuple):
+    """A plan that is being evaluated."""
+
+    problem: TwoStage
+    plan: Any
+    edition: Hashable
+
+    def outcomes(self, scenarios: Scenarios) -> Outcomes:
+        """With the costs of every process."""
+        outcomes = _outcomes(self.problem, self.plan, scenarios, self.edition)
+        outcomes = outcomes._replace(costs=gathered(outcomes.costs))
+        if not np.isfinite(outcomes.costs).all():
+            self.problem._explain(self.plan, scenarios, outcomes)
+        return outcomes
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _outcomes(problem: TwoStage, plan: Any, scenarios: Scenarios, edition: Hashable) -> Outcomes:
+    return problem._outcomes(plan, scenarios)
 
 
 def _plan_for_mean_yields(problem: TwoStage, source: Any, pilot: Scenarios, key: Array) -> Any:
@@ -163,13 +182,11 @@ def _plan_for_mean_yields(problem: TwoStage, source: Any, pilot: Scenarios, key:
     return train(problem, certain, key=key, steps=2000, batch_size=256, progress=False).alpha
 
 
-def _threshold(problem: TwoStage, plan: Any, pilot: Scenarios) -> float | None:
+def _threshold(trial: _Trial, pilot: Scenarios) -> float | None:
     """The value at risk, from scenarios of its own, so that the scores are independent."""
-    if problem.cvar is None:
+    if trial.problem.cvar is None:
         return None
-    return float(
-        np.quantile(np.asarray(_outcomes(problem, plan, pilot).costs, float), problem.cvar)
-    )
+    return float(np.quantile(np.asarray(trial.outcomes(pilot).costs, float), trial.problem.cvar))
 
 
 def _scores(problem: TwoStage, costs: Array, threshold: float | None) -> np.ndarray:
@@ -187,15 +204,17 @@ def _upper_bound(gaps: np.ndarray, confidence: float) -> float:
     return max(moments.mean + moments.margin(1 - confidence), 0.0)
 
 
-def _gap(problem: TwoStage, plan: Array, sample: Scenarios, threshold: float | None) -> float:
+def _gap(trial: _Trial, sample: Scenarios, threshold: float | None) -> float:
     """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
-    costs = _outcomes(problem, plan, sample).costs
-    least = float(_least_cost(problem, jnp.asarray(plan, working_dtype(costs.dtype)), sample))
+    (problem, plan, edition), costs = trial, trial.outcomes(sample).costs
+    plan = jnp.asarray(plan, working_dtype(costs.dtype))
+    least = float(_least_cost(problem, plan, sample, edition))
     return _scores(problem, costs, threshold).mean() - least if np.isfinite(least) else np.inf
 
 
-@jax.jit
-def _least_cost(problem: TwoStage, plan: Array, sample: Scenarios) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+@broadcasting
+def _least_cost(problem: TwoStage, plan: Array, sample: Scenarios, edition: Hashable) -> Array:
     """A lower bound on the sample's optimum, which holds however well it has been approached.
 
     The objective lies above its tangent, and no optimum spends more on production than the cost
@@ -206,7 +225,7 @@ def _least_cost(problem: TwoStage, plan: Array, sample: Scenarios) -> Array:
         return problem.expected_cost(alpha, sample)
 
     plans = problem._plans()
-    found = minimize(objective, plan, plans, max_steps=GAP_STEPS).y
+    found = approach(objective, plan, plans, GAP_STEPS)
     alpha = jnp.where(jnp.isnan(found), plan, found)
     value, gradient = jax.value_and_grad(objective)(alpha)
 

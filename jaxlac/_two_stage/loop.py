@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import optax
 from jax import Array
 
 from jaxlac._two_stage.model import Policy, TwoStage
-from jaxlac._two_stage.scenarios import draw, is_valid
+from jaxlac._two_stage.scenarios import is_valid
+from jaxlac._two_stage.sources import draw, is_traceable
 
 LONGEST_STRETCH, SHARED_STRETCH = 256, 32
 # Short enough for the bar to move and for Ctrl-C to be prompt.
@@ -38,19 +40,30 @@ class Job(NamedTuple):
         return draw(self.source, jax.random.fold_in(self.key, step), size)
 
 
+class Settings(NamedTuple):
+    """What the loop is compiled for."""
+
+    optimizer: Any
+    batch_size: int
+    edition: Hashable
+
+
 def run(
-    job: Job, state: State, optimizer: Any, steps: int, batch_size: int, progress: bool
-) -> tuple[State, int]:
-    """The state after the last good step, and why the loop ended."""
+    job: Job, state: State, settings: Settings, steps: int, progress: bool
+) -> tuple[State, int, Job]:
+    """The state after the last good step, why the loop ended, and the job of its last stretch."""
     from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
 
     end, length, fault = len(state.history) + steps, 1, FINE
+    last = job
     with tqdm(total=steps, desc="training", unit="step", disable=not progress) as bar:
         try:
             while fault == FINE and (done := len(state.history)) < end:
                 started = time.perf_counter()
+                if not is_traceable(job.source):
+                    last, length = job._replace(source=job.batch(done, settings.batch_size)), 1
                 carry, losses, taken, code = _stretch(
-                    job, state[:3], done, min(length, end - done), optimizer, batch_size
+                    last, state[:3], done, min(length, end - done), settings
                 )
                 losses, fault = np.asarray(losses)[: int(taken)], int(code)
                 history = np.concatenate([state.history.astype(losses.dtype), losses])
@@ -61,7 +74,7 @@ def run(
                     bar.update(len(losses))
         except KeyboardInterrupt:
             fault = INTERRUPTED
-    return state, fault
+    return state, fault, last
 
 
 def _next_length(length: int, seconds: float) -> int:
@@ -71,13 +84,13 @@ def _next_length(length: int, seconds: float) -> int:
     return int(np.clip(length * STRETCH_SECONDS / seconds, 1, LONGEST_STRETCH))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _stretch(
-    job: Job, carry: Any, first: Array, count: Array, optimizer: Any, batch_size: int
-) -> Any:
+@functools.partial(jax.jit, static_argnums=4)
+def _stretch(job: Job, carry: Any, first: Array, count: Array, settings: Settings) -> Any:
     def step(state: Any) -> Any:
         carry, losses, taken, _ = state
-        ahead, loss, fault = _step(job, carry, first + taken, optimizer, batch_size)
+        ahead, loss, fault = _step(
+            job, carry, first + taken, settings.optimizer, settings.batch_size
+        )
         carry = jax.tree.map(
             lambda new, old: jnp.where(fault == FINE, new, old).astype(old.dtype), ahead, carry
         )

@@ -1,7 +1,7 @@
 """The paper's two-stage model: choose production, see the yields, then allocate the supply."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxlac._backends import choice
-from jaxlac._core.arrays import as_leaf, choose, is_concrete, result_dtype, working_dtype
+from jaxlac._core.arrays import (
+    as_leaf,
+    broadcasting,
+    choose,
+    is_concrete,
+    result_dtype,
+    working_dtype,
+)
+from jaxlac._core.fingerprint import fingerprint
+from jaxlac._core.labels import explaining_pandas, require_one_order
+from jaxlac._core.placement import gathered
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem.constraints import Constraints, ascending, shapes_of
 from jaxlac._problem.cost import Cost
@@ -20,6 +30,7 @@ from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
 from jaxlac._two_stage.risk import tail_weights
 from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_yields, is_valid
+from jaxlac.costs import Custom
 
 
 class PerScenario(Pytree):
@@ -84,7 +95,7 @@ class TwoStage(Pytree):
             raise ValueError(f"cvar must be at least 0 and below 1, not {self.cvar}")
         if self.constraints is not None:
             shapes_of(self.constraints)
-        vars(self)["unit_cost"] = as_leaf(self.unit_cost)
+        vars(self)["unit_cost"] = as_leaf(self.unit_cost, "unit_cost")
         if callable(self.cost) and jax.tree_util.all_leaves([self.cost]):
             vars(self)["cost"] = jax.tree_util.Partial(self.cost)
 
@@ -103,10 +114,13 @@ class TwoStage(Pytree):
     def decisions(self, alpha: Any, yields: Any, *, throw: bool = True) -> tuple[Array, Array]:
         """What is produced and what is allocated: alpha and y, both of shape (scenarios, n)."""
         y = self._checked(alpha, yields, throw).y
-        return jnp.broadcast_to(self._production(as_leaf(alpha), as_scenarios(yields)), y.shape), y
+        return jnp.broadcast_to(
+            self._production(as_leaf(alpha, "alpha"), as_scenarios(yields)), y.shape
+        ), y
 
     def _checked(self, plan: Any, yields: Any, throw: bool) -> Outcomes:
-        plan, scenarios = as_leaf(plan), as_scenarios(yields)
+        plan, scenarios = as_leaf(plan, "alpha"), as_scenarios(yields)
+        require_one_order((self, plan, scenarios))
         outcomes = self._outcomes(plan, scenarios)
         if (
             throw
@@ -140,11 +154,13 @@ class TwoStage(Pytree):
                 raise ValueError(f"alpha has shape {jnp.shape(plan)}, but yields {(count, n)}")
             return jnp.asarray(plan)
         first_stage = functools.partial(plan.first_stage, plan.params)
-        raw = jax.vmap(first_stage, axis_size=count)(scenarios.features)
+        with explaining_pandas("first_stage"):
+            raw = jax.vmap(first_stage, axis_size=count)(scenarios.features)
         if raw.shape != (count, n):
             raise ValueError(f"first_stage must return shape {(n,)}, not {raw.shape[1:]}")
         return self._feasible(raw)
 
+    @broadcasting
     def _outcomes(self, plan: Any, scenarios: Scenarios) -> Outcomes:
         alpha = self._production(plan, scenarios)
         production, supply = _produce(
@@ -165,15 +181,49 @@ class TwoStage(Pytree):
     def _dtype(self, alpha: Array, scenarios: Scenarios) -> np.dtype:
         return result_dtype((self.unit_cost, self.cost, alpha, scenarios.yields))
 
+    def _cost_in(self, scenario: Scenarios) -> Any:
+        if not isinstance(self.cost, PerScenario):
+            return self.cost
+        with explaining_pandas("PerScenario's build"):
+            cost = self.cost.build(scenario.data)
+        require_one_order((self.unit_cost, cost))
+        return cost
+
+    @broadcasting
+    def _edition(self, plan: Any, scenarios: Scenarios) -> Hashable:
+        """What the user's functions compute just now.
+
+        `jit` knows them by identity alone, and would miss a change to a variable that they read.
+        """
+
+        def call(problem: TwoStage, plan: Any, scenarios: Scenarios) -> Any:
+            scenario = jax.tree.map(lambda x: x[0], scenarios)
+            y, cost = scenario.yields.astype(float), problem._cost_in(scenario)
+            results = [_value(cost, y), cost.inverse(y) if isinstance(cost, Custom) else None]
+            if isinstance(plan, Policy):
+                results.append(plan.first_stage(plan.params, scenario.features))
+            if _has_second_stage(plan):
+                results.append(plan.second_stage(plan.params, y, scenario.features))
+            return results
+
+        if isinstance(self.cost, Cost) and not isinstance(plan, Policy):
+            return None
+        types = jax.tree.map(_plain_type, (self, plan, scenarios))
+        try:
+            return fingerprint(jax.make_jaxpr(call)(*types))
+        except Exception:
+            # The solver will meet the same fault, and explain it better.
+            return object()
+
     def _allocate(self, plan: Any, supply: Array, scenario: Scenarios, throw: bool) -> Outcomes:
-        cost = self.cost.build(scenario.data) if isinstance(self.cost, PerScenario) else self.cost
+        cost = self._cost_in(scenario)
         options: dict[str, Any] = {"backend": self.backend, "throw": throw}
         available = ascending(supply)
         if _has_second_stage(plan):
-            y = project(
-                plan.second_stage(plan.params, supply, scenario.features), available, **options
-            )
-            value = cost.fun(y) if isinstance(cost, NonSeparable) else cost(y).sum()
+            with explaining_pandas("second_stage"):
+                wish = plan.second_stage(plan.params, supply, scenario.features)
+            y = project(wish, available, **options)
+            value = _value(cost, y)
             status = jnp.where(jnp.isfinite(value), Status.OK.value, Status.NOT_FINITE.value)
             return Outcomes(value, status, y, None)
         solution: Solution = (
@@ -184,8 +234,10 @@ class TwoStage(Pytree):
         value = jnp.where(solution.ok, solution.value, jnp.nan)
         return Outcomes(value, solution.status, solution.y, solution.prices)
 
+    @broadcasting
     def _explain(self, plan: Any, scenarios: Scenarios, outcomes: Outcomes) -> None:
         """Raise the error of the first scenario that failed."""
+        self, plan, scenarios, outcomes = gathered((self, plan, scenarios, outcomes))
         check_yields(scenarios)
         k = int(jnp.argmax(~jnp.isfinite(outcomes.costs)))
         alpha = jnp.broadcast_to(self._production(plan, scenarios), jnp.shape(scenarios.yields))
@@ -207,11 +259,22 @@ class TwoStage(Pytree):
         raise SolverError(f"scenario {k}: the cost is not finite", Status.NOT_FINITE)
 
 
+def _value(cost: Any, y: Array) -> Array:
+    with explaining_pandas("the cost"):
+        return cost.fun(y) if isinstance(cost, NonSeparable) else cost(y).sum()
+
+
+def _plain_type(x: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(x)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
 def _has_second_stage(plan: Any) -> bool:
     return isinstance(plan, Policy) and plan.second_stage is not None
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@broadcasting
 def _produce(unit_cost: Array, alpha: Array, yields: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """The cost of production, and the supply. A bad yield gives NaN, but a finite gradient."""
     unit_cost, alpha, yields = (jnp.asarray(x, dtype) for x in (unit_cost, alpha, yields))

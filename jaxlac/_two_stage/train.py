@@ -1,7 +1,9 @@
 """Training a production plan or a policy by stochastic gradient."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -10,11 +12,19 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlac._core.arrays import as_leaf, cast, positive_int, result_dtype, working_dtype
+from jaxlac._core.arrays import (
+    as_leaf,
+    broadcasting,
+    cast,
+    positive_int,
+    result_dtype,
+    working_dtype,
+)
 from jaxlac._problem.solution import SolverError, Status, summarise
 from jaxlac._two_stage import loop, optimizers
 from jaxlac._two_stage.model import Policy, TwoStage
-from jaxlac._two_stage.scenarios import Scenarios, as_key, as_source
+from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.sources import as_key, as_source
 
 # The cold start looks for the plan's size between 2 ** -WIDEST and 2 ** WIDEST.
 WIDEST = 64
@@ -67,7 +77,7 @@ def train(
     Args:
         problem: The model.
         yields: An array of shape (scenarios, n), a `Scenarios`, or a sampler `(key, count)` that
-            returns either and that `jit` can trace.
+            returns either. One that draws with NumPy or SciPy is called at every step.
         key: The same key gives the same result.
         optimizer: Any optax optimiser. For a plan the default needs no tuning, in any units.
         steps: How many steps to take in this call.
@@ -84,16 +94,19 @@ def train(
     if not isinstance(problem, TwoStage):
         raise ValueError(f"problem must be a jaxlac.TwoStage, not {type(problem).__name__}")
     steps, batch_size = positive_int("steps", steps, 0), positive_int("batch_size", batch_size)
-    job = loop.Job(problem, as_source(yields), as_key(key))
+    key, start = as_key(key), as_leaf(start, "start")
+    job = loop.Job(problem, as_source(yields, key, batch_size, (problem, start)), key)
     if state is not None and not isinstance(state, loop.State):
         raise ValueError(f"state must be the state of a Fit, not {type(state).__name__}")
     is_policy = isinstance(start if state is None else state.plan, Policy)
     if optimizer is None:
         optimizer = optimizers.FOR_POLICIES if is_policy else optimizers.FOR_PLANS
+    scenarios = job.batch(0, batch_size)
     if state is None:
-        state = _first_state(problem, job.batch(0, batch_size), start, optimizer)
+        state = _first_state(problem, scenarios, start, optimizer)
 
-    state, fault = loop.run(job, state, optimizer, steps, batch_size, progress)
+    settings = loop.Settings(optimizer, batch_size, problem._edition(state.plan, scenarios))
+    state, fault, job = loop.run(job, state, settings, steps, progress)
     stopped = None
     if fault != loop.FINE:
         stopped = f"step {len(state.history)}: {_why(job, state, fault, batch_size)}"
@@ -109,10 +122,10 @@ def _first_state(problem: TwoStage, scenarios: Scenarios, start: Any, optimizer:
         plan = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), start)
         like = plan.params
     else:
-        dtype = working_dtype(result_dtype((problem, scenarios.yields, as_leaf(start))))
+        dtype = working_dtype(result_dtype((problem, scenarios.yields, start)))
         like = plan = _cold_start(problem, scenarios, dtype)
         if start is not None:
-            given = problem._production(cast(as_leaf(start), dtype), scenarios)
+            given = problem._production(cast(start, dtype), scenarios)
             plan = problem._feasible(given, throw=True)
             # The default optimiser takes its scale from the cold start, as the given one may be 0.
             like = like if optimizer is optimizers.FOR_PLANS else plan
@@ -128,10 +141,10 @@ def _cold_start(problem: TwoStage, scenarios: Scenarios, dtype: np.dtype) -> Arr
     """What each grade uses when there is just enough of every one, whatever the units."""
     n = scenarios.yields.shape[-1]
     problem._feasible(jnp.zeros(n, dtype), throw=True)
-    low, high = -WIDEST, WIDEST
+    low, high, edition = -WIDEST, WIDEST, problem._edition(None, scenarios)
     while high - low > 1:
         middle = (low + high) // 2
-        enough, _ = _try_plenty(problem, scenarios, jnp.full(n, 2.0**middle, dtype))
+        enough, _ = _try_plenty(problem, scenarios, jnp.full(n, 2.0**middle, dtype), edition)
         low, high = (low, middle) if enough else (middle, high)
     plenty = jnp.full(n, 2.0**high, dtype)
     if high == WIDEST:
@@ -140,11 +153,14 @@ def _cold_start(problem: TwoStage, scenarios: Scenarios, dtype: np.dtype) -> Arr
             message = "there is no best plan: producing more keeps lowering the cost"
             raise SolverError(message, Status.UNBOUNDED)
         return problem._feasible(plenty)
-    return problem._feasible(_try_plenty(problem, scenarios, plenty)[1])
+    return problem._feasible(_try_plenty(problem, scenarios, plenty, edition)[1])
 
 
-@jax.jit
-def _try_plenty(problem: TwoStage, scenarios: Scenarios, alpha: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=3)
+@broadcasting
+def _try_plenty(
+    problem: TwoStage, scenarios: Scenarios, alpha: Array, edition: Hashable
+) -> tuple[Array, Array]:
     """Whether no grade is worth producing more of, and the plan that would cover what is used."""
     outcomes = problem._outcomes(alpha, scenarios)
     assert outcomes.prices is not None

@@ -3,13 +3,12 @@
 import enum
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxlac._backends import rows
+from jaxlac._backends import foreign, rows
 from jaxlac._backends.cpu import library
 from jaxlac._core import rounding
 
@@ -89,22 +88,23 @@ def _routine(
         batch, dtype = rows.batch_shape(arrays), arrays[0].dtype
         if len(batch) > MAX_BATCH_AXES:
             raise ValueError(f"the native back end takes at most {MAX_BATCH_AXES} batch axes")
-        types = [_result_type(name, batch, n, dtype) for name in results]
-        return list(
-            jax.ffi.ffi_call(library.TARGET, types)(
-                *arrays,
-                operation=np.int64(operation),
-                n=np.int64(n),
-                operands=np.array([OPERANDS.index(name) for name in operands], np.int64),
-                results=np.array([RESULTS.index(name) for name in results], np.int64),
-                limits=np.array(Limits.of(operation, dtype, n), np.float64),
-            )
+        # On several devices the first operand must span the batch, so spare a shared one that.
+        named = sorted(zip(operands, arrays, strict=True), key=lambda x: x[1].shape[:-1] != batch)
+        return foreign.call(
+            library.TARGET,
+            [array for _, array in named],
+            [_row(name, n, dtype) for name in results],
+            operation=int(operation),
+            n=n,
+            operands=tuple(OPERANDS.index(name) for name, _ in named),
+            results=tuple(map(RESULTS.index, results)),
+            limits=Limits.of(operation, dtype, n),
         )
 
     return rows.rowwise(routine)
 
 
-def _result_type(name: str, batch: tuple[int, ...], n: int, dtype: Any) -> jax.ShapeDtypeStruct:
-    if name in COUNTS:
-        return jax.ShapeDtypeStruct((*batch, 1), np.int32)
-    return jax.ShapeDtypeStruct((*batch, n), np.int8 if name in FLAGS else dtype)
+def _row(result: str, n: int, dtype: np.dtype) -> foreign.Row:
+    if result in COUNTS:
+        return 1, np.dtype(np.int32)
+    return n, np.dtype(np.int8) if result in FLAGS else dtype

@@ -46,6 +46,7 @@ def _attempt() -> str | None:
     except UnavailableError as error:
         return str(error)
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxlac_handler), platform="cpu")
+    jax.ffi.register_ffi_target_as_batch_partitionable(TARGET)
     return None
 
 

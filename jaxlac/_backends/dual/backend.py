@@ -34,6 +34,12 @@ class Dual:
         method = functools.partial(traced.algorithm_1, sign=self.sign)
         return driver.solve(cost, bounds, n, self.passes, method)
 
+    def check(self, bounds: Bounds, n: int) -> Array:
+        return self.passes.check(bounds, n)
+
+    def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
+        return self.passes.refine(z, weights, bounds)
+
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         return self.passes.block_ratio(x, weight, active)
 

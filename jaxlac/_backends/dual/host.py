@@ -24,14 +24,28 @@ def solve(family: Family, bounds: Bounds, ok: Array, n: int) -> Sequence[Array]:
     """y, the levels, the pins and the number of equations, for the members that are `ok`."""
     dtype = bounds.lower.dtype
     total = jnp.full(1, jnp.nan, dtype) if bounds.total is None else bounds.total
-    host = functools.partial(_solve_batch, type(family), n)
+    host = functools.partial(_in_words, functools.partial(_solve_batch, type(family), n), dtype)
 
-    def routine(*operands: Array) -> Sequence[Array]:
-        kinds = ((n, dtype), (n, dtype), (n, np.int8), (1, np.int32))
-        types = [jax.ShapeDtypeStruct((*rows.batch_shape(operands), k), t) for k, t in kinds]
-        return jax.pure_callback(host, types, *operands, vmap_method="expand_dims")
+    # The host runs on a thread of XLA's. Where 64 bits are enabled only by a context, JAX would cut
+    # doubles to 32 on their way in and out, so all floats travel as words.
+    def routine(ok: Array, *floats: Array) -> Sequence[Array]:
+        batch, words = rows.batch_shape((ok, *floats)), dtype.itemsize // 4
+        kinds = (((n, words), np.uint32),) * 2 + (((n,), np.int8), ((1,), np.int32))
+        types = [jax.ShapeDtypeStruct((*batch, *row), kind) for row, kind in kinds]
+        packed = (
+            jax.lax.bitcast_convert_type(x, np.uint32).reshape(*x.shape, words) for x in floats
+        )
+        y, level, *rest = jax.pure_callback(host, types, ok, *packed, vmap_method="expand_dims")
+        unpacked = (jax.lax.bitcast_convert_type(x, dtype).reshape(*batch, n) for x in (y, level))
+        return [*unpacked, *rest]
 
     return rows.varying_like(routine)(*rows.same_rank([ok, total, *bounds[:4], *family]))
+
+
+def _in_words(work: Any, dtype: np.dtype, ok: Any, *words: Any) -> list[np.ndarray]:
+    floats = (np.ascontiguousarray(x).view(dtype)[..., 0] for x in words)
+    y, level, *rest = work(np.asarray(ok), *floats)
+    return [*(x[..., None].view(np.uint32) for x in (y, level)), *rest]
 
 
 def _solve_batch(form: type[Family], n: int, *operands: Any) -> list[np.ndarray]:

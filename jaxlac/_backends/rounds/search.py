@@ -38,14 +38,8 @@ class Search(NamedTuple):
 class SweepBackend(Backend, Protocol):
     """A back end that lends the passes of its sweep, so that JAX can evaluate the cost between."""
 
-    def check(self, bounds: Bounds, n: int) -> Array:
-        """The status of each member's set. One that is empty only by rounding passes."""
-
     def advance(self, search: Search, response: Response, bounds: Bounds, round: Array) -> Search:
         """One round: find the events, split where the direction changes, choose the next trials."""
-
-    def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
-        """The projection alone, on a set that is known to be feasible to rounding."""
 
     def settle(
         self, y: Array, level: Array, left: Array, right: Array, pins: Array, bounds: Bounds

@@ -7,6 +7,7 @@ from jax import Array
 from jaxlac._backends.contract import Projection
 from jaxlac._backends.rounds import driver
 from jaxlac._backends.scans import quadratic, sweep
+from jaxlac._backends.scans.check import check
 from jaxlac._backends.scans.settle import settle
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
@@ -30,7 +31,7 @@ class Scans:
         return driver.solve(cost, bounds, n, self)
 
     block_ratio = staticmethod(sweep.block_ratio)
-    check = staticmethod(sweep.check)
+    check = staticmethod(check)
     advance = staticmethod(sweep.advance)
     refine = staticmethod(sweep.refine)
     settle = staticmethod(settle)

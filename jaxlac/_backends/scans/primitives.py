@@ -21,6 +21,8 @@ def scan(combine: Callable[[T, T], T], items: T, *, reverse: bool = False) -> T:
     """
     items = _aligned(items)
     n = items[0].shape[-1]
+    if n == 1:
+        return items
     place = jnp.arange(n, dtype=jnp.int32)
     distance = n - 1 - place if reverse else place
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.rounds.search import LIVE
-from jaxlac._backends.scans import sweep
+from jaxlac._backends.scans.check import check
 from jaxlac._backends.scans.settle import settle
 from jaxlac._core import rounding
 from jaxlac._core.arrays import blank
@@ -20,7 +20,7 @@ Method = Callable[[Array, Array, Bounds, Array], Sequence[Array]]
 """As `sweep.search_levels`."""
 
 
-# Under "auto" this is traced on CPU too. `jit` has it traced once for each shape.
+# `minimize` projects in several places. `jit` has this traced once for them all.
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def solve(z: Array, weights: Array, bounds: Bounds, n: int, method: Method) -> Optimum:
     z = z + blank((z, weights, bounds, jnp.zeros(n, z.dtype)))
@@ -46,6 +46,6 @@ def _check_scores(z: Array, weights: Array, bounds: Bounds) -> tuple[Array, Boun
         lower=jnp.where(z == jnp.inf, jnp.maximum(bounds.lower, held), bounds.lower),
         upper=jnp.where(z == -jnp.inf, jnp.minimum(bounds.upper, held), bounds.upper),
     )
-    of_set = sweep.check(held_bounds, held.shape[-1])
+    of_set = check(held_bounds, held.shape[-1])
     status = first_failure((invalid, Status.INVALID), (of_set != 0, of_set))
     return jnp.where(masked, held, z), held_bounds, status

@@ -16,34 +16,7 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import blank, shift
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.optimum import FREE, LOW_BITS, PIN_BITS, PIN_LOWER, PIN_UPPER, first_failure
-from jaxlac._problem.solution import Status
-
-
-def check(bounds: Bounds, n: int) -> Array:
-    slack = rounding.BOUND_ULPS * rounding.eps(bounds.lower.dtype)
-
-    def down(x: Array) -> Array:
-        return x * jnp.where(x > 0, 1 - slack, 1 + slack)
-
-    def up(x: Array) -> Array:
-        return -down(-x)
-
-    lower, upper = bounds.box(n)
-    low, high = bounds.corridor(n)
-    zeros = blank((bounds, jnp.zeros(n, lower.dtype)))
-    # The least and, negated, the greatest value that each prefix can take.
-    least = jnp.expand_dims(jnp.array([True, False]), range(1, zeros.ndim + 1))
-    terms, floors = (
-        down(jnp.where(least, a, -b) + zeros) for a, b in ((lower, upper), (low, high))
-    )
-    reach = primitives.clipped_sums(terms, floors, jnp.full((), jnp.inf, lower.dtype))
-    empty = (reach[0] > -reach[1]) | (down(bounds.lower) > up(bounds.upper))
-    empty |= (down(bounds.prefix_lower) > up(high)) | (down(low) > up(bounds.prefix_upper))
-    for bottom, top in ((bounds.lower, bounds.upper), (low, high)):
-        empty |= (bottom == jnp.inf) | (top == -jnp.inf)
-    nans = [(jnp.isnan(bound), Status.INVALID) for bound in jax.tree.leaves(bounds)]
-    return first_failure(*nans, (empty, Status.INFEASIBLE))
+from jaxlac._problem.optimum import FREE, LOW_BITS, PIN_BITS, PIN_LOWER, PIN_UPPER
 
 
 def advance(search: Search, response: Response, bounds: Bounds, round: Array) -> Search:

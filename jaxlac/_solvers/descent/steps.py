@@ -1,7 +1,7 @@
 """The parts of a gradient projection step: the start, the curvature and the line search."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import Optimum
+
+T = TypeVar("T")
 
 # The usual constant of Armijo's rule.
 SUFFICIENT_DECREASE = 1e-4
@@ -52,7 +54,7 @@ def norm(x: Array) -> Array:
     return jnp.abs(x).max()
 
 
-def _length_scale(y: Array, bounds: Bounds) -> Array:
+def length_scale(y: Array, bounds: Bounds) -> Array:
     """The size of y or, if that is 0, of the bounds."""
     return jnp.where(norm(y) > 0, norm(y), _size_of(bounds))
 
@@ -76,7 +78,7 @@ def enter(evaluate: Any, project: Any, y0: Array, bounds: Bounds) -> tuple[Point
 
     def outside(state: Any) -> Array:
         point, eps = state[0], rounding.eps(y0.dtype)
-        curvature = norm(point.gradient) / _length_scale(point.y, bounds)
+        curvature = norm(point.gradient) / length_scale(point.y, bounds)
         usable = point.finite & (curvature < eps * rounding.largest(y0.dtype))
         return entry.ok[0] & ~usable & (state[1] > eps)
 
@@ -86,7 +88,7 @@ def enter(evaluate: Any, project: Any, y0: Array, bounds: Bounds) -> tuple[Point
 
 def local_curvature(evaluate: Any, start: Point, bounds: Bounds) -> tuple[Array, Array]:
     """From a short probe, and whether the objective bends down there."""
-    length = _length_scale(start.y, bounds)
+    length = length_scale(start.y, bounds)
     reach = length * rounding.eps(length.dtype) ** (1 / 3)
     downhill = jnp.where(start.gradient > 0, -reach, reach)
     probe = evaluate(jnp.clip(start.y + downhill, bounds.lower, bounds.upper))
@@ -106,11 +108,12 @@ def _secant(s: Array, change: Array) -> Array:
     return (unit * change).sum() / (unit * s).sum()
 
 
-def bends_down(s: Array, change: Array, size: Array, steepest: Array) -> Array:
-    """Whether the slope along s fell by more than rounding explains."""
-    tolerance = rounding.eps(s.dtype) ** (1 / 3)
-    fall = -_secant(s, change) * norm(s)
-    return (norm(s) > tolerance * size) & (fall > tolerance * steepest)
+def bends_down(here: Point, ahead: Point, size: Array, steepest: Array) -> Array:
+    """Whether the slope along a step fell by more than rounding explains."""
+    s, eps = ahead.y - here.y, rounding.eps(size.dtype)
+    fall = -_secant(s, ahead.gradient - here.gradient) * norm(s)
+    visible = fall * norm(s) > eps * jnp.abs(here.value)
+    return (norm(s) > eps ** (1 / 3) * size) & (fall > eps ** (1 / 3) * steepest) & visible
 
 
 def next_curvature(old: Curvature, here: Point, ahead: Point, size: Array) -> Curvature:
@@ -163,3 +166,7 @@ def line_search(
     start = (evaluate(target), jnp.ones_like(descent), jnp.zeros_like(descent, jnp.int32))
     there, share, _ = jax.lax.while_loop(rejected, cut, start)
     return there, acceptable(there, share) & (there.y != here.y).any()
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -10,6 +10,8 @@ from jax import Array
 from jaxlac._core.arrays import Shape, problem_shape
 from jaxlac._core.closure import Closure, fitting_mask
 from jaxlac._core.pytree import static
+from jaxlac._core.terms import size_of_terms
+from jaxlac._core.ties import from_the_right
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import Rule
 from jaxlac.costs import Custom
@@ -30,14 +32,21 @@ class CallableCost(Cost):
     def _may_be_flat(self) -> bool:
         return True
 
-    def __call__(self, y: Array) -> Array:
+    @property
+    def _may_have_poles(self) -> bool:
+        return True
+
+    def _value(self, y: Array) -> Array:
         return self.function(y)
 
     def _slope(self, y: Array) -> Array:
-        return jax.grad(lambda y: self.function(y).sum())(y)
+        return _slope(self.function, y)
 
     def _inverse(self, level: Array) -> Array | None:
         return None if self.inverse is None else self.inverse(level)
+
+    def _slope_terms(self, y: Array) -> Array:
+        return size_of_terms(jax.grad(lambda y: self.function(y).sum()), y)
 
     def _rules(self) -> Iterator[Rule]:
         return iter(())
@@ -56,6 +65,12 @@ class CallableCost(Cost):
         return [fitting_mask(mask(x), x) for x in jax.tree.leaves(self)]
 
 
+@jax.jit
+def _slope(function: Closure, y: Array) -> Array:
+    """On a kink, the slope to its right."""
+    return from_the_right(jax.grad(lambda y: function(y).sum()), y)
+
+
 def trace_cost(
     cost: Any, shapes: Mapping[str, Shape], others: Any
 ) -> tuple[CallableCost, np.dtype]:
@@ -63,7 +78,7 @@ def trace_cost(
 
     Returns the dtype of the answer too, in which those arrays have a say.
     """
-    length = (np.broadcast_shapes(*(s[-1:] for s in shapes.values())) or (1,))[-1:]
+    length = (jax.lax.broadcast_shapes(*(s[-1:] for s in shapes.values())) or (1,))[-1:]
     function, dtype = _trace(cost, length, others, "the cost")
     result = function.result.shape
     if not result or (length != (1,) and result[-1:] != length):

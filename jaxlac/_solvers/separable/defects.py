@@ -36,8 +36,8 @@ def defects(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Status]]:
     # A separable cost's tangent is its slope times the direction. These entries all differ.
     direction = jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype)) + jnp.zeros_like(y)
     middle = points[PROBES // 2] + direction * (last - first) / 4
-    slope = cost._slope(middle)
     _, pull_back = jax.vjp(cost, middle)
+    [slope] = pull_back(jnp.ones_like(middle))
     coupling = jnp.abs(pull_back(direction)[0] - slope * direction)
     coupled = coupling > tolerance * jnp.maximum(steepest, jnp.abs(slope))
     return [(coupled & roomy, Status.INVALID), (falls, Status.NOT_CONVEX)]

@@ -22,29 +22,50 @@ bool plainly_feasible(const Tile<V> t) {
 }
 
 template <class V>
-Int<V> set_status(const Tile<V>& t, const Limits& limits) {
-  if (plainly_feasible(t)) return Int<V>{};
-  auto down = [](V x, double by) { return min(x * (1 - by), x * (1 + by)); };
-  auto up = [](V x, double by) { return max(x * (1 - by), x * (1 + by)); };
-  const double slack = limits.bound_slack, own_rounding = 0x1p-52;
+JAXLAC_INLINE V below(V x, double share) {
+  return min(x * (1 - share), x * (1 + share));
+}
+
+template <class V>
+JAXLAC_INLINE V above(V x, double share) {
+  return max(x * (1 - share), x * (1 + share));
+}
+
+// The status, with slack on the bounds. `down(sum, term)` and `up` add to the ends of the range.
+template <class V, class Down, class Up>
+Int<V> status_by(const Tile<V>& t, double slack, Down down, Up up) {
   V least = {}, most = {};
   Mask<V> empty = {}, invalid = {};
   auto meet = [&](V low, V high) {
     invalid |= (low != low) | (high != high);
-    least = max(least, down(low, slack));
-    most = min(most, up(high, slack));
+    least = max(least, below(low, slack));
+    most = min(most, above(high, slack));
     empty |= (least > most) | (low == kInfinity) | (high == -kInfinity);
   };
   for (int64_t k = 0; k < t.n; ++k) {
-    const V lower = down(t.lower[k], slack), upper = up(t.upper[k], slack);
+    const V lower = t.lower[k], upper = t.upper[k];
     invalid |= (lower != lower) | (upper != upper);
-    empty |= (lower > upper) | (lower == kInfinity) | (upper == -kInfinity);
-    least = down(least + lower, own_rounding);
-    most = up(most + upper, own_rounding);
+    empty |=
+        (below(lower, slack) > above(upper, slack)) | (lower == kInfinity) | (upper == -kInfinity);
+    least = down(least, lower), most = up(most, upper);
     meet(t.prefix_lower[k], t.prefix_upper[k]);
   }
   if (t.has_total) meet(t.total, t.total);
   return pick_int(invalid, kInvalid, pick_int(empty, kInfeasible, kOk));
+}
+
+// A set has a point if exact sums say so, or if sums rounded at each step do, as NumPy's are.
+template <class V>
+Int<V> set_status(const Tile<V>& t, const Job& job) {
+  if (plainly_feasible(t)) return Int<V>{};
+  const double slack = job.limits.bound_slack, own_rounding = 0x1p-52;
+  const Int<V> exact = status_by(
+      t, slack, [=](V sum, V term) { return below(sum + below(term, slack), own_rounding); },
+      [=](V sum, V term) { return above(sum + above(term, slack), own_rounding); });
+  // In doubles the allowance for our own rounding has covered that already.
+  if (job.is_double || !any(exact == kInfeasible)) return exact;
+  auto running = [](V sum, V term) { return to_float(to_float(sum) + term); };
+  return pick_int(exact == kInfeasible, status_by(t, slack, running, running), exact);
 }
 
 // Checks the scores and weights, and fixes each infinite score on its bound.

@@ -66,17 +66,17 @@ thread_local Scratch scratch;
 // Which Operand each argument is, or which Result each return value.
 using Names = ffi::Span<const int64_t>;
 
-// The first operand's type is the job's; the first result has its batch axes.
+// The first result has the job's batch axes.
 void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
               const ffi::RemainingRets& rets, Names results) {
   const auto shape = (*rets.get<ffi::AnyBuffer>(0))->dimensions();
   const int64_t axes = shape.size() - 1;
-  job.is_double = args.get<ffi::AnyBuffer>(0)->element_type() == ffi::F64;
-  job.has_total = false, job.batch_axes = axes, job.rows = 1;
+  job.has_total = job.is_double = false, job.batch_axes = axes, job.rows = 1;
   for (int64_t axis = 0; axis < axes; ++axis) job.rows *= job.batch[axis] = shape[axis];
   for (size_t i = 0; i < args.size(); ++i) {
     const ffi::AnyBuffer array = *args.get<ffi::AnyBuffer>(i);
     const auto dims = array.dimensions();
+    job.is_double |= array.element_type() == ffi::F64;
     job.has_total |= Operand(operands[i]) == Operand::kTotal;
     Input& input = job.inputs[operands[i]];
     input.data = static_cast<const char*>(array.untyped_data());
@@ -84,7 +84,7 @@ void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
     input.strides[0] = 0;
     int64_t stride = ffi::ByteWidth(array.element_type()) * dims[axes];
     for (int64_t axis = axes - 1; axis >= 0; stride *= dims[axis--])
-      input.strides[axis] = dims[axis] > 1 ? stride : 0;
+      input.strides[axis] = dims[axis] == shape[axis] ? stride : 0;
   }
   for (char*& output : job.outputs) output = nullptr;
   for (size_t i = 0; i < rets.size(); ++i)

@@ -55,7 +55,7 @@ struct Limits {
   double free_rounds, max_rounds;
 };
 
-// An array whose axes each have the job's length or length 1.
+// An array that is shared along each axis whose length is not the job's.
 struct Input {
   const char* data;
   bool varies;                     // along the last axis

@@ -69,7 +69,7 @@ void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   load_bounds(t, rows, job);
   Scores<V> scores = load_scores(t, rows);
   Int<V> status = score_status(t, scores), rounds = {};
-  status = pick_int(status != kOk, status, set_status(t, limits));
+  status = pick_int(status != kOk, status, set_status(t, job));
   limit_box(t, limits);
   pin_equalities(t);
 
@@ -89,7 +89,7 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   const Limits& limits = job.limits;
   load_bounds(t, rows, job);
   for (int i = 0; i < 3; ++i) rows.load(Form::kOperands[i], t.parameters[i]);
-  Int<V> status = set_status(t, limits), rounds = {};
+  Int<V> status = set_status(t, job), rounds = {};
   limit_box(t, limits);
   pin_equalities(t);
 
@@ -116,7 +116,7 @@ void refine(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 template <class V>
 void check(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   load_bounds(t, rows, job);
-  rows.store_count(Result::kStatus, set_status(t, job.limits));
+  rows.store_count(Result::kStatus, set_status(t, job));
 }
 
 // One round on a response that the caller evaluated.

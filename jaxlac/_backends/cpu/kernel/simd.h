@@ -180,6 +180,11 @@ JAXLAC_INLINE Wide from_bits(WideInt x) { return (Doubles)x.raw; }
 JAXLAC_INLINE double abs(double x) { return __builtin_fabs(x); }
 JAXLAC_INLINE Wide abs(Wide x) { return from_bits(bits(x) & INT64_MAX); }
 
+JAXLAC_INLINE double to_float(double x) { return static_cast<float>(x); }
+JAXLAC_INLINE Wide to_float(Wide x) {
+  return __builtin_convertvector(__builtin_convertvector(x.raw, Floats), Doubles);
+}
+
 // x, negated where `sign` is negative.
 JAXLAC_INLINE double times_sign(double x, double sign) { return x * __builtin_copysign(1, sign); }
 JAXLAC_INLINE Wide times_sign(Wide x, Wide sign) {

@@ -1,0 +1,106 @@
+"""Inverting a slope that has no formula for it, by Newton steps inside a bracket."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.rounds import trials
+from jaxlac._core import rounding
+from jaxlac._core.placement import counter
+
+# As for levels: up to 32 steps for the exponent and 64 for the digits, at least every other step.
+MAX_ITERATIONS = 200
+# The search keeps the length of its last Newton step, or one of these.
+AT_ROOT, AT_JUMP, BISECTED = -1.0, -2.0, jnp.inf
+
+
+class State(NamedTuple):
+    y: Array
+    low: Array
+    high: Array
+    stride: Array
+    curvature: Array
+    """At the point before y. NaN if the slope was."""
+    shunned: Array
+    """-1 or +1 if the slope is not finite at the lower or the upper end, and otherwise 0."""
+    steps: Array
+
+
+class Inversion(NamedTuple):
+    """The search for `slope(y) = level` between `low` and `high`."""
+
+    slope: Callable[[Array], Array]
+    level: Array
+    low: Array
+    high: Array
+    start: Array
+    side: Array
+    """Which way the root counts as passed where the slope equals the level; 0 to stop there."""
+
+    def run(self, wanted: Array) -> tuple[Array, Array]:
+        """y, and where it is a root and not a jump."""
+        zeros = jnp.zeros_like(self.start)
+        stride = jnp.where(wanted, zeros + BISECTED, AT_ROOT)
+        state = State(self.start, self.low, self.high, stride, zeros, zeros, counter())
+        state = jax.lax.while_loop(
+            lambda state: (state.stride > 0).any() & (state.steps < MAX_ITERATIONS),
+            self.step,
+            state,
+        )
+        return state.y, state.stride != AT_JUMP
+
+    def step(self, old: State) -> State:
+        y, eps = old.y, rounding.eps(old.y.dtype)
+        slope, curvature = jax.jvp(self.slope, (y,), (jnp.ones_like(y),))
+        excess = slope - self.level
+        # A formula such as sqrt(y**2) has a NaN slope at one point, so look beside the first NaN.
+        aside = y + trials.grain(y) + rounding.tiny(y.dtype) ** 0.5
+        dodges = jnp.isnan(excess) & ~jnp.isnan(old.curvature) & (aside < old.high)
+        sign = jnp.where(dodges, jnp.nan, self._sign(y, excess))
+        low, high = jnp.where(sign < 0, y, old.low), jnp.where(sign > 0, y, old.high)
+        replaced = jnp.where(sign * old.shunned > 0, 0, old.shunned)
+        shunned = jnp.where(jnp.isfinite(slope) | dodges, replaced, jnp.sign(sign))
+
+        move = excess / curvature
+        usable = (curvature > 0) & (curvature < jnp.inf) & (excess != 0)
+        short = usable & (jnp.abs(move) <= rounding.LAST_STEP_ULPS * eps * jnp.abs(y))
+        # Beside a pole a step is short however far the root is. There it changes the curvature.
+        steady = (old.stride < BISECTED) & (jnp.abs(curvature - old.curvature) < curvature / 4)
+        met = (sign == 0) | (jnp.abs(excess) < 2 * eps * jnp.abs(self.level))
+        closed = high - low <= trials.grain(y)
+        root = met | (short & (steady | closed))
+
+        # Newton is kept while its steps at least halve. A step moves y by a float or two at least.
+        stride = jnp.maximum(jnp.abs(move), eps * jnp.abs(y))
+        target = y - jnp.sign(move) * stride
+        newton = usable & (target > low) & (target < high) & (stride <= old.stride / 2)
+        ahead = jnp.where(dodges, aside, jnp.where(newton, target, between(low, high, old.steps)))
+        found = jnp.where(short & (shunned == 0), jnp.clip(y - move, low, high), y)
+        ahead = jnp.where(root, found, jnp.where(closed, self._end(low, high, shunned), ahead))
+        stride = jnp.where(newton, stride, BISECTED)
+        stride = jnp.where(root, AT_ROOT, jnp.where(closed, AT_JUMP, stride))
+
+        going = old.stride > 0
+        curvature = jnp.where(jnp.isnan(excess), jnp.nan, jnp.where(usable, curvature, 0))
+        ahead, stride = jnp.where(going, ahead, y), jnp.where(going, stride, old.stride)
+        return State(ahead, low, high, stride, curvature, shunned, old.steps + 1)
+
+    def _sign(self, y: Array, excess: Array) -> Array:
+        """Positive if y is past the root. Out of the cost's domain, back to the start or up."""
+        lost = jnp.where(y > self.start, 1, -1).astype(y.dtype)
+        return jnp.where(jnp.isnan(excess), lost, jnp.where(excess == 0, self.side, excess))
+
+    def _end(self, low: Array, high: Array, shunned: Array) -> Array:
+        """Of a closed bracket. One from an earlier round is kept, or y would creep off a kink."""
+        lowest = (high != self.high) & ((low == self.low) | (jnp.abs(low) < jnp.abs(high)))
+        return jnp.where(jnp.where(shunned == 0, lowest, shunned > 0), low, high)
+
+
+def between(low: Array, high: Array, count: Array) -> Array:
+    near, far = (pick(jnp.abs(low), jnp.abs(high)) for pick in (jnp.minimum, jnp.maximum))
+    is_open = far >= rounding.reach(far.dtype)
+    middle = trials.bisect(near, far, near, is_open, trials.growth_in(2 * count, far))
+    return jnp.where((low < 0) & (high > 0), 0, jnp.where(low < 0, -middle, middle))

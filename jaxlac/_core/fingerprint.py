@@ -1,0 +1,98 @@
+"""Keys that are equal only for programs that are certain to compute the same."""
+
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxlac._core.equations import apply
+
+# A custom rule may call functions with rules of their own, without end. A solve takes two
+# derivatives of a cost and its Hessian one more, so rules are traced this deep. Deeper ones must
+# repeat a function on the way there, as nearly all do, or the program equals no other.
+RULE_DEPTH = 3
+
+Calls = tuple[Hashable, ...]
+"""The functions whose rules led to the jaxpr at hand."""
+
+# JAX's own functions are jitted, so their jaxprs come again and again.
+_known: "weakref.WeakKeyDictionary[Any, dict[Calls, Hashable]]" = weakref.WeakKeyDictionary()
+
+
+def fingerprint(value: Any, calls: Calls = ()) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        known = _known.setdefault(jaxpr, {})
+        if calls not in known:
+            known[calls] = _operations(jaxpr, calls)
+        return fingerprint(tuple(getattr(value, "consts", ()))), known[calls]
+    if isinstance(value, tuple | list):
+        return tuple(fingerprint(item, calls) for item in value)
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.dtype, fingerprint(jax.random.key_data(value))
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    return (type(value), value) if isinstance(value, Hashable) else object()
+
+
+def _operations(jaxpr: Any, calls: Calls) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(x: Any) -> Hashable:
+        if isinstance(x, core.Literal):
+            return fingerprint(np.asarray(x.val)), x.aval
+        return numbers.setdefault(x, len(numbers)), x.aval
+
+    def operation(eqn: core.JaxprEqn) -> Hashable:
+        described: Hashable
+        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            described = _with_its_rule(eqn, jaxpr, calls)
+        else:
+            described = tuple((name, fingerprint(x, calls)) for name, x in eqn.params.items())
+        return eqn.primitive, described, *map(atom, [*eqn.invars, *eqn.outvars])
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _with_its_rule(eqn: core.JaxprEqn, owner: core.Jaxpr, calls: Calls) -> Hashable:
+    """A rule is Python that may depend on anything, so it is known by what it computes."""
+    function = fingerprint(eqn.params["call_jaxpr"])
+    if len(calls) == RULE_DEPTH:
+        return function if function in calls else object()
+    try:
+        return function, fingerprint(_derivative(eqn, owner), (*calls, function))
+    except Exception:
+        # The solver may never need what failed. If it does, it will meet the error itself.
+        return object()
+
+
+def _derivative(eqn: core.JaxprEqn, owner: core.Jaxpr) -> core.ClosedJaxpr:
+    """Of one equation, in each floating argument that the function does not close over."""
+    closed_over = eqn.params["num_consts"]
+    moving = [
+        i
+        for i, x in enumerate(eqn.invars)
+        if i >= closed_over and jnp.issubdtype(x.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]
+    ]
+
+    def derivative(*inputs: Any) -> Any:
+        def call(*changed: Any) -> Any:
+            given = dict(zip(moving, changed, strict=True))
+            results = apply(eqn, owner, [given.get(i, x) for i, x in enumerate(inputs)])
+            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        primals = [inputs[i] for i in moving]
+        if eqn.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, primals, primals)
+        results, pull_back = jax.vjp(call, *primals)
+        return results, pull_back(results)
+
+    return jax.make_jaxpr(derivative)(*(x.aval for x in eqn.invars))

@@ -1,0 +1,96 @@
+"""Why a run of `minimize`, or its gradient, has failed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import (
+    broadcasting,
+    is_concrete,
+    working_dtype,
+)
+from jaxlac._core.closure import Closure
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.diagnose import Evidence, Member, Rule
+from jaxlac._problem.solution import Solution, SolverError, Status
+from jaxlac._solvers.descent.hessian import signs
+from jaxlac._solvers.descent.steps import norm
+
+NEARBY = 0.01
+"""How far from y, relative to its size, a kink is looked for."""
+
+
+def explain_nan(cotangents: Any, gradients: Any) -> None:
+    def has_nan(tree: Any) -> bool:
+        floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+        return any(bool(jnp.isnan(x).any()) for x in floats)
+
+    if is_concrete((cotangents, gradients)) and has_nan(gradients) and not has_nan(cotangents):
+        raise SolverError(
+            "the gradient of minimize does not exist here: conjugate gradients failed, so the "
+            "Hessian of fun is singular or not finite on the active face. Add a small "
+            "quadratic term"
+        )
+
+
+@broadcasting
+def evidence(
+    max_steps: int,
+    fun: Closure,
+    y0: Any,
+    constraints: Constraints,
+    tol: Any,
+    solution: Solution,
+    member: Member,
+) -> Evidence:
+    steps, residual, y = (
+        np.asarray(x)[member] for x in (solution.steps, solution.residual, solution.y)
+    )
+    error = f"an estimated error of {float(residual):.3g} of y's size, above {tol[1]:.3g}"
+    cause = (
+        f"max_steps={max_steps} ran out"
+        if steps >= max_steps
+        else f"progress stopped at step {steps}"
+    )
+    reasons = {
+        Status.MAX_STEPS: f"{cause}, with {error}",
+        Status.INACCURATE: f"the problem is too ill-conditioned to confirm y in {y.dtype}, which "
+        f"has an estimated error of at least {float(residual):.3g} of its size. Try float64, "
+        "rescaling, or a larger tol",
+        Status.NOT_CONVEX: f"fun is not convex: its slope fell along step {steps}",
+        Status.NOT_FINITE: f"fun or its gradient is not finite at any point tried for step {steps}",
+    }
+    if np.isfinite(y).all() and _has_a_kink(fun, jnp.asarray(y, working_dtype(y.dtype))):
+        reasons[Status.MAX_STEPS] = reasons[Status.INACCURATE] = (
+            f"{cause} at a kink, where the gradient of fun jumps. minimize needs a smooth "
+            "objective: smooth the kink, or use solve if the cost is separable"
+        )
+    return Evidence(
+        constraints, [Rule("y0", y0, np.isfinite(np.asarray(y0, float)), "finite")], reasons
+    )
+
+
+def _has_a_kink(fun: Closure, y: Array) -> bool:
+    """Whether the gradient changes as much across a few floats near y as across many more.
+
+    A line through y is halved again and again, keeping the half with the greater change.
+    """
+    gradient, eps = jax.jit(jax.grad(fun)), rounding.eps(y.dtype)
+    size = float(norm(y)) or 1.0
+    # Unequal entries, so that no difference of two coordinates stays the same along the line.
+    line = size * signs(y, 0) * (2 + jnp.cos(jnp.arange(len(y), dtype=y.dtype)))
+
+    def change(low: float, high: float) -> float:
+        return float(norm(gradient(y + high * line) - gradient(y + low * line)))
+
+    low, high, changes = -NEARBY, 1.1 * NEARBY, []
+    while high - low > rounding.LAST_STEP_ULPS * eps:
+        middle = (low + high) / 2
+        left, right = change(low, middle), change(middle, high)
+        low, high = (low, middle) if left > right else (middle, high)
+        changes.append(max(left, right))
+    return changes[-1] > max(changes[-6] / 2, eps**0.5 * changes[0])

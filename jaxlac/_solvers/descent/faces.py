@@ -1,0 +1,110 @@
+"""The face of the set that y is on: which constraints hold it, and how far it can go."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.optimum import (
+    AT_LOWER,
+    AT_UPPER,
+    FREE,
+    LOW_BITS,
+    PIN_BITS,
+    PIN_LOWER,
+    PIN_UPPER,
+)
+
+
+class Room(NamedTuple):
+    """From y to each of its bounds: 0 where it is on one, to rounding."""
+
+    below: Array
+    above: Array
+    prefix_below: Array
+    prefix_above: Array
+
+    @classmethod
+    def of(cls, y: Array, bounds: Bounds) -> "Room":
+        sums, (low, high) = jnp.cumsum(y), bounds.corridor(len(y))
+        slack = rounding.SUM_ULPS * rounding.eps(y.dtype) * jnp.cumsum(jnp.abs(y))
+        # An equality is met from both sides, however its sum has been rounded.
+        slack = jnp.where(low >= high, jnp.inf, slack)
+        return cls(
+            *(jnp.maximum(room, 0) for room in (y - bounds.lower, bounds.upper - y)),
+            *(jnp.where(room > slack, room, 0) for room in (sums - low, high - sums)),
+        )
+
+    def holding(self, face: Array) -> Array:
+        """The part of a face that y is on."""
+        held, pin = face & LOW_BITS, face & PIN_BITS
+        on_bound = jnp.where(held == AT_UPPER, self.above, self.below) == 0
+        on_prefix = jnp.where(pin == PIN_UPPER, self.prefix_above, self.prefix_below) == 0
+        return jnp.where(on_bound, held, FREE) | jnp.where(on_prefix, pin, 0)
+
+    def on_pins(self, face: Array) -> "Room":
+        """With no room at the face's pins, which a projection meets only to its own rounding."""
+        return self._replace(
+            prefix_below=jnp.where(face & PIN_LOWER, 0, self.prefix_below),
+            prefix_above=jnp.where(face & PIN_UPPER, 0, self.prefix_above),
+        )
+
+    def cone(self, bounds: Bounds) -> Bounds:
+        """The directions in which y can move a little."""
+        ends = (jnp.where(room > 0, jnp.inf, room) for room in self)
+        below, above, prefix_below, prefix_above = ends
+        total = None if bounds.total is None else jnp.zeros_like(bounds.total)
+        return Bounds(-below, above, -prefix_below, prefix_above, total)
+
+    def reach(self, step: Array, face: Array) -> Array:
+        """How many times the step fits, if it lies along the face."""
+        own, prefix = self._fits(step, face)
+        return jnp.minimum(own, prefix).min()
+
+    def joined(self, step: Array, face: Array) -> Array:
+        """The face with the constraints that leave the step no room."""
+        own, prefix = self._fits(step, face)
+        held = jnp.where(own > 0, FREE, jnp.where(step > 0, AT_UPPER, AT_LOWER))
+        pins = jnp.where(prefix > 0, 0, jnp.where(jnp.cumsum(step) > 0, PIN_UPPER, PIN_LOWER))
+        return face | (held | pins).astype(face.dtype)
+
+    def _fits(self, step: Array, face: Array) -> tuple[Array, Array]:
+        def fits(move: Array, below: Array, above: Array, free: Array) -> Array:
+            room = jnp.where(move > 0, above, below)
+            return jnp.where(free & (move != 0), room / jnp.abs(move), jnp.inf)
+
+        return (
+            fits(step, self.below, self.above, face & LOW_BITS == FREE),
+            fits(jnp.cumsum(step), self.prefix_below, self.prefix_above, face <= LOW_BITS),
+        )
+
+
+def face_bounds(bounds: Bounds, face: Array) -> Bounds:
+    """The part of the set in which the face's constraints are equalities."""
+    held, pinned, sums = face & LOW_BITS, face > LOW_BITS, bounds.pinned_sums(face)
+    return Bounds(
+        jnp.where(held == AT_UPPER, bounds.upper, bounds.lower),
+        jnp.where(held == AT_LOWER, bounds.lower, bounds.upper),
+        jnp.where(pinned, sums, bounds.prefix_lower),
+        jnp.where(pinned, sums, bounds.prefix_upper),
+        bounds.total,
+    )
+
+
+def along_face(
+    block_ratio: Callable[[Array, Array, Array], Array], face: Array, weights: Array
+) -> Callable[[Array], Array]:
+    """The function from a gradient to `gradient / weights`, projected on the face."""
+    rate = 1 / weights
+    # A block's only free coordinate cannot move. Projecting would leave it its rounding.
+    alone = block_ratio((face > LOW_BITS).astype(rate.dtype), jnp.ones_like(rate), face) == 1
+    free = (face & LOW_BITS == FREE) & ~alone
+
+    def along(gradient: Array) -> Array:
+        step = jnp.where(free, gradient * rate, 0)
+        return jnp.where(free, step - rate * block_ratio(step, rate, face), 0)
+
+    return along

@@ -1,0 +1,119 @@
+"""The objective near y, to second order, and the step to its minimum on a face."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._solvers.descent import hessian
+from jaxlac._solvers.descent.conjugate import Solve, conjugate_gradients
+from jaxlac._solvers.descent.faces import Room, along_face
+from jaxlac._solvers.descent.problem import Problem
+from jaxlac._solvers.descent.steps import Point, norm
+
+# Moving y by this much changes how its gradient is rounded.
+JITTER_ULPS = 16
+# Noise rarely gives this many gradients the same slope.
+SAMPLES = 4
+# Rounding a singular matrix leaves it curvatures of about an epsilon of its greatest.
+FLAT_ULPS = 2
+# A direction without curvature is followed for this many times the size of y.
+FAR = 1000.0
+
+
+class Model(NamedTuple):
+    here: Point
+    face: Array
+    room: Room
+    size: Array
+    gradient: Array
+    """Carried back from beside y, so that its rounding differs from one step to the next."""
+    samples: Array
+    """That gradient, and others like it."""
+    jitter: Array
+    product: hessian.Product
+    weights: Array
+    along: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, problem: Problem, here: Point, face: Array, size: Array, draw: Array) -> "Model":
+        """`draw` picks the random signs."""
+        y, eps = here.y, rounding.eps(here.y.dtype)
+        room = Room.of(y, problem.bounds).on_pins(face)
+
+        def beside(sample: Array | int) -> Array:
+            return y + _jitter(y, room, size, hessian.signs(y, -1 - SAMPLES * draw - sample))
+
+        def carried_back(point: Array, gradient: Array) -> Array:
+            gradient -= product(point - y)
+            # A gradient that dwarfs its own change is rounded alike wherever it is taken.
+            return gradient + eps / 2 * jnp.abs(gradient) * jnp.roll(jnp.sign(point - y), 1)
+
+        product = hessian.linearise(problem.fun, beside(0), size)
+        points = jax.vmap(beside)(jnp.arange(SAMPLES, dtype=draw.dtype))
+        samples = jax.vmap(lambda point: carried_back(point, jax.grad(problem.fun)(point)))(points)
+        gradient = samples[0]
+        weights = _positive(hessian.scaling(product, y), gradient, size)
+        along = along_face(problem.backend.block_ratio, face, weights)
+        return cls(
+            here, face, room, size, gradient, samples, points[0] - y, product, weights, along
+        )
+
+    def minimum(self, accuracy: Array, probing: Array) -> Solve:
+        """The Newton step or, if `probing`, a search that calls on every curvature there is."""
+        eps = rounding.eps(self.size.dtype)
+        spread = jnp.sqrt(self.weights) * jnp.sqrt(self.weights.min())
+        random = self.size * self.along(spread * hessian.signs(self.weights, 2 * hessian.PROBES))
+        gradient = jnp.where(probing, self.product(random), self.gradient)
+        # A soft direction hides under the rounding of a stiff one, so a short step must look deep.
+        depth = jnp.where(
+            probing, rounding.BOUND_ULPS * eps, eps * rounding.promised(gradient.dtype)
+        )
+
+        def enough(x: Array, shrunk: Array) -> Array:
+            """A long step need not be exact, and one that leaves the set will be cut anyway."""
+            leaves = self.room.reach(x, self.face) < 1
+            return (leaves | (shrunk < eps)) & (norm(x) > accuracy) & ~probing
+
+        return conjugate_gradients(
+            self.product, self.along, self.weights, gradient, depth, FAR * self.size, enough
+        )
+
+    def is_flat(self, x: Array, most: Array) -> Array:
+        """Whether the curvature along x is within the rounding of the greatest, `most`."""
+        x, noise = x / norm(x), FLAT_ULPS * rounding.eps(x.dtype) * most
+        return (x * self.product(x)).sum() <= noise * (self.weights * x * x).sum()
+
+    def surely_falls(self, x: Array) -> Array:
+        """Whether the objective falls along x, by several roundings of its gradient alike."""
+        x, eps = x / norm(x), rounding.eps(x.dtype)
+        slopes = jax.vmap(lambda gradient: (x * self.on_face(gradient)).sum())(self.samples)
+        least, spread = -slopes.max(), slopes.max() - slopes.min()
+        return (spread < least / 8) & (least > eps * jnp.abs(x * self.gradient).sum())
+
+    def on_face(self, gradient: Array) -> Array:
+        """A gradient without the multipliers, whose rounding would swamp a slope along the face."""
+        return self.weights * self.along(gradient)
+
+
+def _jitter(y: Array, room: Room, size: Array, signs: Array) -> Array:
+    """A few floats in each coordinate: inward on a bound, and never far towards one."""
+    side = jnp.where(room.below == 0, 1, jnp.where(room.above == 0, -1, signs))
+    nearest = jnp.minimum(room.below, room.above)
+    distance = jnp.where(nearest > 0, nearest, jnp.maximum(room.below, room.above))
+    extent = JITTER_ULPS * rounding.eps(y.dtype) * jnp.where(y == 0, size, jnp.abs(y))
+    return side * jnp.minimum(extent, distance / JITTER_ULPS)
+
+
+def _positive(weights: Array, gradient: Array, size: Array) -> Array:
+    """A coordinate without curvature gets the weight at which its step has the size of y."""
+    eps = rounding.eps(size.dtype)
+    unbent = jnp.maximum(jnp.abs(gradient), eps * norm(gradient)) / size
+    weights = jnp.where(weights > 0, jnp.maximum(weights, eps * unbent), unbent)
+    usable = (weights > rounding.faint(size.dtype)) & (weights < jnp.inf)
+    return jnp.where(
+        usable, weights, jnp.where(usable.any(), jnp.where(usable, weights, 0).max(), 1)
+    )

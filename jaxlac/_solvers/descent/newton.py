@@ -1,0 +1,258 @@
+"""Newton steps on the active face: they end a run of `minimize`, and measure its error.
+
+docs/algorithms.md describes the steps and the verdicts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import shift
+from jaxlac._problem.optimum import FREE, LOW_BITS, Optimum, first_failure
+from jaxlac._problem.solution import Status
+from jaxlac._solvers.descent import hessian
+from jaxlac._solvers.descent.conjugate import RESOLVED_ULPS, Solve
+from jaxlac._solvers.descent.faces import Room, face_bounds
+from jaxlac._solvers.descent.model import JITTER_ULPS, Model
+from jaxlac._solvers.descent.problem import RUNNING, Outcome, Problem, recorded, runs_away
+from jaxlac._solvers.descent.steps import SUFFICIENT_DECREASE, Point, bends_down, norm, select
+
+# A step is an estimate of the error, and on a flat minimum such as y**8 it is a seventh of it.
+SAFETY = 8
+# So many short steps in a row, each with rounding errors of its own, confirm an answer.
+CONFIRMATIONS = 3
+# A step shrinks if it is at most this share of the last. On y**16 the share is 15 / 16.
+SHRINKS = 0.95
+# After so many steps that neither shrink nor get anywhere, the run has stalled.
+PATIENCE = 8
+# Each cut divides a step by 4, so this many cross any mismatch of scale.
+MAX_CUTS = 30
+# After this many the step goes straight to the first bound in its way.
+BENT_CUTS = 7
+# A wary step divides the distance to a bound by no more than this.
+WARY = 64
+
+
+class Step(NamedTuple):
+    """A Newton step, and what came of it."""
+
+    solve: Solve
+    direction: Array
+    ahead: Point
+    length: Array
+    short: Array
+    """Whether it puts the minimum on the face within the accuracy, where there is curvature."""
+    flat: Array
+    """Whether a direction without curvature was left out of it."""
+    bent: Array
+    """The coordinates whose curvature it changed."""
+    gradient: Array
+    """The best estimate of the gradient at the minimum on the face."""
+
+
+class Tally(NamedTuple):
+    """What is remembered of earlier Newton steps."""
+
+    direction: Array
+    lowest: Array
+    shortest: Array
+    """Since the value last fell."""
+    taken: Array
+    confirmed: Array
+    """Short steps in a row."""
+    flat: Array
+    """Steps that were short but for a flat direction, since the value last fell."""
+    idle: Array
+
+    def after(self, step: Step, advanced: Array, blocked: Array) -> "Tally":
+        shrank = step.length < SHRINKS * self.shortest
+        # Steps that are long by chance can be short by chance, so each calls for more short ones.
+        doubt = jnp.where(
+            advanced, 0, jnp.minimum(self.confirmed, 0) - jnp.where(shrank | blocked, 0, 2)
+        )
+        return Tally(
+            step.direction,
+            jnp.minimum(self.lowest, step.ahead.value),
+            jnp.where(advanced, step.length, jnp.minimum(self.shortest, step.length)),
+            self.taken + 1,
+            jnp.where(step.short & ~step.flat, self.confirmed + 1, doubt),
+            jnp.where(advanced, 0, jnp.where(step.short & step.flat, self.flat + 1, self.flat)),
+            jnp.where(shrank | advanced, 0, jnp.where(blocked, self.idle, self.idle + 1)),
+        )
+
+
+class _Search(NamedTuple):
+    there: Point
+    share: Array
+    wary: Array
+    found: Array
+    cuts: Array
+
+
+class Newton(NamedTuple):
+    problem: Problem
+    first: Array
+    """The size of the start."""
+
+    def run(self, outcome: Outcome) -> Outcome:
+        """Goes on where gradient projection has left the status RUNNING."""
+        zero, y = jnp.zeros_like(outcome.optimum.steps[0]), outcome.point.y
+        face = Room.of(y, self.problem.bounds).holding(outcome.optimum.active)
+        tally = Tally(
+            jnp.zeros_like(y),
+            outcome.point.value,
+            jnp.full_like(y[0], jnp.inf),
+            zero,
+            zero,
+            zero,
+            zero,
+        )
+        return jax.lax.while_loop(
+            lambda state: state[0].optimum.status[0] == RUNNING,
+            lambda state: self._advance(*state),
+            (outcome, face, tally),
+        )[0]
+
+    def _advance(self, old: Outcome, face: Array, earlier: Tally) -> tuple[Outcome, Array, Tally]:
+        problem, here, count = self.problem, old.point, old.optimum.steps
+        eps, size = rounding.eps(here.y.dtype), problem.size(here.y, self.first)
+        accuracy, tol = problem.accuracy * size / SAFETY, problem.tol * size
+        model = Model.of(problem, here, face, size, earlier.taken)
+        probing = earlier.flat >= CONFIRMATIONS
+        step = self._step(model, accuracy, probing, earlier.direction)
+        ahead, solve = step.ahead, step.solve
+
+        # A step that was stopped adds constraints to the face. After any other, the steepest
+        # direction that stays in the set says which to let go.
+        room = Room.of(ahead.y, problem.bounds).on_pins(face)
+        cone = problem.project(
+            -step.gradient / model.weights, model.weights, room.cone(problem.bounds)
+        )
+        joined = room.joined(step.direction, face)
+        blocked = (
+            (joined != face).any() & (model.room.reach(step.direction, face) < 1) & ~step.short
+        )
+
+        move = ahead.y - here.y
+        fell = ahead.value < earlier.lowest - rounding.BOUND_ULPS * eps * jnp.abs(here.value)
+        tally = earlier.after(step, fell & ((norm(move) > accuracy) | blocked), blocked)
+
+        # One step is enough if the problem is too well conditioned for rounding to mislead it.
+        left = norm(model.along(ahead.gradient)) / solve.least
+        plain = SAFETY * eps * solve.most * size <= accuracy * solve.least
+        margin = JITTER_ULPS * eps * (solve.most + 1) * size * model.weights
+        certain = step.short & ~step.flat & ~step.bent.any() & plain & (left <= tol)
+        certain &= _is_strict(cone, step.gradient, face, room, margin)
+        settled = (tally.confirmed >= CONFIRMATIONS) & ((step.length <= tol) | (tally.idle > 0))
+        # y is not unique if a gap lies between no curvature and the least that there is.
+        has_gap = solve.converged & (solve.least > RESOLVED_ULPS * eps * solve.most)
+        # Short steps are not counted, so they have a limit of their own.
+        stalled = (tally.idle > PATIENCE) | (tally.taken > 4 * count[0] + 200)
+
+        status = first_failure(
+            (probing & has_gap, Status.OK),
+            (probing, Status.INACCURATE),
+            (certain | settled, Status.OK),
+            (bends_down(here, ahead, size, old.steepest), Status.NOT_CONVEX),
+            (runs_away(here, ahead), Status.UNBOUNDED),
+            (~step.short & (count >= problem.settings.max_steps), Status.MAX_STEPS),
+            (stalled & self._is_zero(step, model), Status.OK),
+            (stalled & (norm(move) < step.length / 16), Status.MAX_STEPS),
+            (stalled, Status.INACCURATE),
+            (True, RUNNING),
+        )
+        stays = probing | (status[0] == Status.MAX_STEPS.value)
+        point, count = select(stays, here, ahead), jnp.where(stays | step.short, count, count + 1)
+        outcome = Outcome(
+            Optimum(point.y, cone.level, cone.active, status, count),
+            point,
+            jnp.where(probing, old.residual, jnp.where(certain, left, step.length) / size),
+            model.weights,
+            jnp.maximum(old.steepest, norm(point.gradient)),
+            recorded(old.history, count, point.value),
+        )
+        return outcome, jnp.where(blocked, joined, cone.active), tally
+
+    def _step(self, model: Model, accuracy: Array, probing: Array, last: Array) -> Step:
+        solve = model.minimum(accuracy, probing)
+        # A part without curvature is mostly noise, and long. It waits until the rest is done, and
+        # is then followed only as far as it is sure to help.
+        rest = solve.x - solve.resolved
+        unbent = model.is_flat(rest, solve.most) & ((norm(rest) > accuracy) | ~solve.converged)
+        follows = (norm(solve.resolved) <= accuracy) & model.surely_falls(rest)
+        share = jnp.where(follows, jnp.minimum(SAFETY * model.size / norm(rest), 1), 0)
+        direction = jnp.where(unbent, solve.resolved + share * rest, solve.x)
+        direction, flat = jnp.where(probing, 0, direction), unbent & ~follows
+        short = (norm(direction) <= accuracy) & (solve.converged | flat)
+        ahead = self._search(model, direction, short)
+        length = jnp.maximum(norm(direction), norm(ahead.y - model.here.y))
+
+        # Beside a pole steps are short however far the answer is. But they change the curvature,
+        # and they grow.
+        image, extent = model.product(direction), jnp.abs(direction)
+        change = hessian.linearise(self.problem.fun, ahead.y, model.size)(direction) - image
+        bent = jnp.abs(change) > (model.weights * extent + jnp.abs(image)) / 4
+        bent &= extent > 2 * jnp.abs(model.jitter)
+        short &= (length <= accuracy) & ~(bent & (extent > SHRINKS * jnp.abs(last))).any()
+
+        # After a short step the model knows the multipliers better than the gradient does, in which
+        # the greatest curvature magnifies the rounding of y.
+        gradient = jnp.where(short, model.gradient + image, ahead.gradient)
+        return Step(solve, direction, ahead, length, short, flat, bent, gradient)
+
+    def _search(self, model: Model, direction: Array, short: Array) -> Point:
+        """The first acceptable point on the way back along the direction, projected on the face."""
+        problem, here, eps = self.problem, model.here, rounding.eps(direction.dtype)
+        within, pull = face_bounds(problem.bounds, model.face), model.on_face(model.gradient)
+        reach = model.room.reach(direction, model.face) * (1 + JITTER_ULPS * eps)
+
+        def acceptable(there: Point) -> Array:
+            move, noise = there.y - here.y, rounding.SUM_ULPS * eps * jnp.abs(here.value)
+            slope, turn = (pull * move).sum(), ((there.gradient - here.gradient) * move).sum()
+            lower = there.value <= here.value + SUFFICIENT_DECREASE * slope - noise
+            # Where values hardly differ, the mean of the slopes at both ends says whether it fell.
+            visible = jnp.abs(there.value - here.value) > eps**0.5 * jnp.abs(here.value)
+            return (slope < 0) & (lower | (turn <= -slope * jnp.where(visible, 1, 1.5)))
+
+        def attempt(old: _Search) -> _Search:
+            share, wary = old.share, ~old.there.finite | old.wary
+            to_the_bound = (share > reach) & ((share < 4 * reach) | (old.cuts >= BENT_CUTS))
+            share = jnp.where(to_the_bound & ~wary, reach, share / 4)
+            share = jnp.where((old.cuts == 0) | (wary != old.wary), old.share, share)
+            # The objective may not be finite on a bound. Then no step goes all the way there.
+            lower, upper = (
+                jnp.where(wary & jnp.isfinite(end), end + (here.y - end) / WARY, end)
+                for end in within[:2]
+            )
+            y = problem.backend.refine(
+                here.y + share * direction, model.weights, within._replace(lower=lower, upper=upper)
+            )
+            there = problem.evaluate(y)
+            found = there.finite & (short | (share == 0) | acceptable(there))
+            return _Search(there, share, wary, found, old.cuts + 1)
+
+        one = jnp.ones_like(reach)
+        there, _, _, found, _ = jax.lax.while_loop(
+            lambda search: ~search.found & (search.cuts < MAX_CUTS),
+            attempt,
+            _Search(here, one, one < 0, one < 0, jnp.zeros_like(one, jnp.int32)),
+        )
+        return select(found, there, here)
+
+    def _is_zero(self, step: Step, model: Model) -> Array:
+        """Whether y is 0 but for rounding. Its error is then judged by the start, or the value."""
+        natural = jnp.sqrt(jnp.abs(step.ahead.value) / model.weights.max())
+        noise = rounding.CONFIRMED_ULPS * rounding.eps(natural.dtype)
+        return norm(step.ahead.y) + step.length <= noise * jnp.maximum(self.first, natural)
+
+
+def _is_strict(cone: Optimum, gradient: Array, face: Array, room: Room, margin: Array) -> Array:
+    """Whether all of the face's constraints stay, each with a multiplier above the margin."""
+    held = (face & LOW_BITS != FREE) & ((room.below > 0) | (room.above > 0))
+    pinned = (face > LOW_BITS) & ((room.prefix_below > 0) | (room.prefix_above > 0))
+    weak = held & (jnp.abs(gradient - cone.level) <= margin)
+    weak |= pinned & (jnp.abs(cone.level - shift(cone.level, -1, 0)) <= margin)
+    return (cone.active & face == face).all() & ~weak.any()

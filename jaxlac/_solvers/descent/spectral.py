@@ -1,0 +1,135 @@
+"""Gradient projection for one problem: the first steps of `minimize`, which are cheap."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import blank
+from jaxlac._problem.optimum import Optimum, first_failure
+from jaxlac._problem.solution import Status
+from jaxlac._solvers.descent import steps
+from jaxlac._solvers.descent.problem import RUNNING, Outcome, Problem, recorded, runs_away
+from jaxlac._solvers.descent.steps import Curvature, Point, norm, select
+
+# The line search compares with the worst of this many values, so spectral steps are rarely cut.
+MEMORY = 10
+# From this far within the promised accuracy, one Newton step both ends the run and confirms it.
+HANDOVER = 16
+HANDED_OVER = RUNNING - 1
+
+
+class Record(NamedTuple):
+    """What is remembered of earlier steps."""
+
+    values: Array
+    curvatures: Array
+    """The last `MEMORY` of each."""
+    distance: Array
+    steepest: Array
+
+    @classmethod
+    def first(cls, start: Point, curvature: Array) -> "Record":
+        zero, recent = jnp.zeros_like(start.value), jnp.zeros(MEMORY, start.value.dtype)
+        return cls(start.value + recent, curvature + recent, zero, norm(start.gradient))
+
+    def after(self, point: Point, curvature: Array, distance: Array) -> "Record":
+        newest = jnp.arange(MEMORY) == 0
+        return Record(
+            jnp.where(newest, point.value, jnp.roll(self.values, 1)),
+            jnp.where(newest, curvature, jnp.roll(self.curvatures, 1)),
+            distance,
+            jnp.maximum(self.steepest, norm(point.gradient)),
+        )
+
+
+class State(NamedTuple):
+    point: Point
+    curvature: Curvature
+    record: Record
+    trial: Optimum
+    """The last projected gradient step, with the status and the count of the whole run."""
+    history: Array
+
+
+class Spectral(NamedTuple):
+    problem: Problem
+
+    def run(self, y0: Array) -> tuple[Outcome, Array]:
+        """Also returns the size of the start. A member that is left RUNNING needs Newton steps."""
+        problem, bounds = self.problem, self.problem.bounds
+        y0 = y0 + blank((y0, bounds, problem.fun(y0), problem.tol))
+        start, entry = steps.enter(problem.evaluate, problem.project, y0, bounds)
+        curvature, at_a_peak = steps.local_curvature(problem.evaluate, start, bounds)
+        status = first_failure(
+            (~entry.ok, entry.status),
+            (~start.finite, Status.NOT_FINITE),
+            (at_a_peak, Status.NOT_CONVEX),
+            (True, RUNNING),
+        )
+        slots = jnp.arange(problem.settings.max_steps + 1 if problem.settings.history else 1)
+        state = State(
+            start,
+            Curvature.uniform(curvature, y0),
+            Record.first(start, curvature),
+            entry._replace(status=status, steps=jnp.zeros_like(status)),
+            jnp.where(slots == 0, start.value, jnp.nan),
+        )
+        first = norm(start.y)
+        state = jax.lax.while_loop(
+            lambda state: state.trial.status[0] == RUNNING, lambda s: self.step(s, first), state
+        )
+        point, secants, record, trial, history = state
+        status = jnp.where(trial.status == HANDED_OVER, RUNNING, trial.status)
+        residual = record.distance / problem.size(point.y, first)
+        optimum = trial._replace(y=point.y, status=status)
+        return Outcome(optimum, point, residual, secants.weights, record.steepest, history), first
+
+    def step(self, state: State, first: Array) -> State:
+        problem, settings = self.problem, self.problem.settings
+        here, spectral, count = state.point, settings.spectral, state.trial.steps
+        weights = state.curvature.weights if spectral else jnp.sqrt(count.astype(here.y.dtype) + 1)
+        trial = problem.project(here.y - here.gradient / weights, weights, problem.bounds)
+
+        # A projected step grows at most in proportion to its step size. So this bounds the step at
+        # the least curvature seen lately, which estimates the distance to the answer.
+        gentlest = jnp.where(
+            state.curvature.separable, state.curvature.diagonal, state.record.curvatures.min()
+        )
+        distance = norm((trial.y - here.y) * jnp.maximum(weights / gentlest, 1))
+        size, eps = problem.size(here.y, first), rounding.eps(here.y.dtype)
+        # Near a pole steps are small, but they grow; near the answer they shrink.
+        shrinking = distance <= jnp.maximum(state.record.distance, rounding.BOUND_ULPS * eps * size)
+        close = (
+            distance <= (problem.accuracy / HANDOVER if spectral else problem.tol) * size
+        ) & shrinking
+
+        ceiling = state.record.values.max() if spectral else jnp.inf
+        ahead, moved = steps.line_search(problem.evaluate, here, trial.y, weights, ceiling, close)
+        size = jnp.maximum(size, norm(ahead.y))
+        curvature = steps.next_curvature(state.curvature, here, ahead, size)
+        record = state.record.after(ahead, curvature.scalar, distance)
+
+        # Newton steps start on the face of a step that was taken whole.
+        slow = (count >= settings.first_order_steps) & (ahead.y == trial.y).all()
+        slow = (slow | (count >= 2 * settings.first_order_steps)) & spectral
+        status = first_failure(
+            (trial.status == Status.INVALID.value, Status.NOT_FINITE),
+            (~trial.ok, trial.status),
+            (close, HANDED_OVER),
+            (steps.bends_down(here, ahead, size, record.steepest), Status.NOT_CONVEX),
+            (runs_away(here, ahead), Status.UNBOUNDED),
+            (~moved & ~ahead.finite, Status.NOT_FINITE),
+            (~moved, HANDED_OVER),
+            (count >= settings.max_steps, Status.MAX_STEPS),
+            (slow, HANDED_OVER),
+            (True, RUNNING),
+        )
+        going = (status[0] == RUNNING) | ((status[0] == HANDED_OVER) & moved & ~close)
+        point = select(going | (close & ahead.finite), ahead, here)
+        count = jnp.where(going, count + 1, count)
+        trial = trial._replace(status=status, steps=count)
+        history = recorded(state.history, count, point.value)
+        return State(point, select(going, curvature, state.curvature), record, trial, history)

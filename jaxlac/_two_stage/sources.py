@@ -1,0 +1,109 @@
+"""Drawing batches of scenarios from an array or a sampler."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxlac._core.fingerprint import fingerprint
+from jaxlac._core.labels import require_one_order
+from jaxlac._core.pytree import Pytree, static
+from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_yields
+
+
+class Sampler(Pytree):
+    function: Any
+    program: Hashable = static()
+    """What the function computes just now. None if it must be called afresh for each batch."""
+
+    def __call__(self, key: Array, count: int) -> Any:
+        return self.function(key, count)
+
+
+def as_source(yields: Any, key: Array, count: int, partners: Any) -> Any:
+    """A pytree that `draw` takes: checked scenarios, or a `Sampler`.
+
+    `partners` are the arrays whose labels those of the scenarios must agree with.
+    """
+    if not callable(yields):
+        scenarios = as_scenarios(yields)
+        require_one_order((partners, scenarios))
+        scenarios = jax.tree.map(jnp.asarray, scenarios)
+        check_yields(scenarios)
+        return scenarios
+    function = (
+        yields if isinstance(yields, jax.tree_util.Partial) else jax.tree_util.Partial(yields)
+    )
+    program = _program(function, key, count)
+    if program is None or program != _program(function, key, count):
+        require_one_order((partners, as_scenarios(function(key, count))))
+        return Sampler(function, None)
+    require_one_order(partners)
+    return Sampler(function, program)
+
+
+def is_traceable(source: Any) -> bool:
+    return not isinstance(source, Sampler) or source.program is not None
+
+
+def _program(function: Any, key: Array, count: int) -> Hashable:
+    """None for a sampler that tracing would break, or freeze: one that draws with NumPy, say."""
+    from_numpy: list[bool] = []
+
+    def sample(key: Array, function: Any) -> Any:
+        leaves = jax.tree.leaves(as_scenarios(function(key, count)))
+        from_numpy.extend(isinstance(leaf, np.ndarray) for leaf in leaves)
+        return leaves
+
+    try:
+        traced = jax.make_jaxpr(sample)(key, function)
+    except Exception:
+        # If the sampler is itself at fault, the plain call that follows will say so.
+        return None
+    return fingerprint(traced) if _uses_key(traced.jaxpr) and not any(from_numpy) else None
+
+
+def _uses_key(jaxpr: core.Jaxpr) -> bool:
+    random = {jaxpr.invars[0]}
+
+    def any_random(atoms: Any) -> bool:
+        return any(not isinstance(x, core.Literal) and x in random for x in atoms)
+
+    for eqn in jaxpr.eqns:
+        if any_random(eqn.invars):
+            random.update(eqn.outvars)
+    return any_random(jaxpr.outvars)
+
+
+def draw(source: Any, key: Array, count: int) -> Scenarios:
+    """`count` scenarios, or all of an array that has no more."""
+    if callable(source):
+        scenarios = jax.tree.map(jnp.asarray, as_scenarios(source(key, count)))
+        if len(scenarios.yields) != count:
+            raise ValueError(f"the sampler gave {len(scenarios.yields)} scenarios, not {count}")
+        return scenarios
+    available = len(source.yields)
+    if available <= count:
+        return source
+    if available % count:
+        chosen = jax.random.randint(key, (count,), 0, available)
+        return jax.tree.map(lambda x: x[chosen], source)
+
+    # One from each run of neighbours: less variance, and no scenario leaves its device.
+    def pick(x: Array) -> Array:
+        runs = x.reshape(count, available // count, *x.shape[1:])
+        placed = offsets + jnp.zeros_like(runs[(slice(None), *[0] * x.ndim)], offsets.dtype)
+        return jax.vmap(lambda run, i: run[i])(runs, placed)
+
+    offsets = jax.random.randint(key, (count,), 0, available // count)
+    return jax.tree.map(pick, source)
+
+
+def as_key(key: Any) -> Array:
+    if not isinstance(key, Array | np.ndarray):
+        raise ValueError(f"key must be a JAX random key such as jax.random.key(0), not {key!r}")
+    return key  # type: ignore[return-value]
