@@ -54,6 +54,9 @@ class Quadratic(Cost):
     def _slope_terms(self, y: Array) -> Array:
         return jnp.abs(self.weights * self.center)
 
+    def _slope_change(self, y: Array, reach: Array) -> Array:
+        return self.weights * reach
+
     def _inverse(self, level: Array) -> Array:
         return self.center + level / self.weights
 
@@ -108,11 +111,21 @@ class Power(Cost):
         return self.coefficient * jnp.abs(y) ** self.exponent + self.linear * y
 
     def _slope(self, y: Array) -> Array:
-        steepness = self.coefficient * self.exponent * jnp.abs(y) ** (self.exponent - 1)
-        return jnp.where(y < 0, -steepness, steepness) + self.linear
+        return jnp.where(y < 0, -self._steepness(y), self._steepness(y)) + self.linear
+
+    def _steepness(self, y: Array) -> Array:
+        return self.coefficient * self.exponent * jnp.abs(y) ** (self.exponent - 1)
 
     def _slope_terms(self, y: Array) -> Array:
         return jnp.abs(self.linear)
+
+    def _slope_change(self, y: Array, reach: Array) -> Array:
+        change = (self.exponent - 1) * self._steepness(y) * (reach / jnp.abs(y))
+        # With an exponent near 1, y underflows over a whole range of slopes.
+        at_reach = (
+            self.coefficient * self.exponent * (8 * rounding.faint(y.dtype)) ** (self.exponent - 1)
+        )
+        return jnp.where(jnp.abs(y) > reach, change, at_reach)
 
     def _inverse(self, level: Array) -> Array:
         scaled = (level - self.linear) / (self.coefficient * self.exponent)
@@ -153,10 +166,11 @@ class Reciprocal(Cost):
         return self.coefficient * jnp.abs(y - self.pole) ** -self.exponent
 
     def _slope(self, y: Array) -> Array:
-        steepness = (
-            self.coefficient * self.exponent * jnp.abs(y - self.pole) ** (-self.exponent - 1)
-        )
-        return -self._sign * steepness
+        return -self._sign * self.exponent * self._value(y) / jnp.abs(y - self.pole)
+
+    def _slope_change(self, y: Array, reach: Array) -> Array:
+        share = (self.exponent + 1) * reach / jnp.abs(y - self.pole)
+        return jnp.abs(self._slope(y)) * jnp.minimum(share, 1)
 
     def _inverse(self, level: Array) -> Array:
         ratio = self.coefficient * self.exponent / jnp.abs(level)
@@ -284,6 +298,9 @@ class Newsvendor(Cost):
 
     def _slope_terms(self, y: Array) -> Array:
         return jnp.abs(self.overage)
+
+    def _slope_change(self, y: Array, reach: Array) -> Array | None:
+        return self._curvature(y) * reach if isinstance(self.demand, Exponential) else None
 
     def _inverse(self, level: Array) -> Array:
         return self.demand._exceeded(jnp.clip((self.overage - level) / self._stake, 0, 1))

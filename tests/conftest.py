@@ -15,6 +15,7 @@ os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 # Tracing makes many small objects, and lowering would describe pytest's deep stack for each one.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)

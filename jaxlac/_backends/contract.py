@@ -48,5 +48,14 @@ class Backend(Protocol):
         The caller judges the cost's parameters, and whether a callable is convex and separable.
         """
 
+    def misfit(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:
+        """For each member, how far y is from the set, or its levels from the order that it allows.
+
+        `terms` is the size of what rounds each level, besides itself. scans/misfit.py is the rule.
+        """
+
+    def running_sum(self, x: Array) -> Array:
+        """`cumsum`, with an error of a few ulps of the sum of |x| however long the row."""
+
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         """Over each block, sum(x) / sum(weight of the free coordinates); 0 if either is absent."""

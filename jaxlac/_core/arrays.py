@@ -98,6 +98,13 @@ def shift(x: Array, by: int, fill: Any) -> Array:
     return jax.lax.pad(x, jnp.asarray(fill, x.dtype), padding)
 
 
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Like `lax.cond`, but skipped under `vmap` too when no member needs it."""
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda _: (jnp.zeros_like(needed), compute()), (needed, otherwise)
+    )[1]
+
+
 def is_last(n: int) -> Array:
     return jnp.arange(n) == n - 1
 

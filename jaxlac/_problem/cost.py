@@ -99,6 +99,10 @@ class Cost(Parameters):
         """The size of the terms that can cancel in the slope, and so round it."""
         return 0.0
 
+    def _slope_change(self, y: Array, reach: Array) -> Array | None:
+        """About how much the slope changes within a very short reach of y, if that is cheap."""
+        return None
+
     def _curvature(self, y: Array) -> Array:
         return jax.jvp(self._slope, (y,), (jnp.ones_like(y),))[1]
 

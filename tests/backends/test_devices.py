@@ -18,14 +18,12 @@ HERE = Path(__file__).parent
 
 
 def lowered(function, platform, *inputs):
-    unchecked = [jax.export.DisabledSafetyCheck.custom_call("jaxlac_kernel")] * (platform == "cpu")
-    export = jax.export.export(jax.jit(function), platforms=[platform], disabled_checks=unchecked)
-    return export(*inputs).mlir_module()
+    return jax.jit(function).trace(*inputs).lower(lowering_platforms=[platform]).as_text()
 
 
-def training_step(n):
-    problem, yields = small_model(np.random.default_rng(0), n)
-    optimizer = optax.chain(optax.adam(0.1), jl.keep_feasible(jl.Constraints(0)))
+def training_step(n, backend="auto"):
+    problem, yields = small_model(np.random.default_rng(0), n, backend=backend)
+    optimizer = optax.chain(optax.adam(0.1), jl.keep_feasible(jl.Constraints(0), backend=backend))
 
     def step(alpha, state, yields):
         value, gradient = jax.value_and_grad(problem.expected_cost)(alpha, yields)
@@ -43,14 +41,18 @@ def loop_lengths(jaxpr):
     return own.union(*map(loop_lengths, jax.extend.core.subjaxprs(jaxpr)))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cuda", slow("tpu")])
 def test_the_training_step_stays_on_the_device(platform, x32):
     step, inputs = training_step(1000)
     module = lowered(step, platform, *inputs)
     assert "custom_call" not in module
     assert "f64" not in module
     # Two passes and the log2(n) steps of a scan. The only other loops are those over the rounds.
-    assert loop_lengths(jax.make_jaxpr(step)(*inputs).jaxpr) == {2, 10, None}
+    scans, inputs = training_step(1000, "jax")
+    assert module.count("stablehlo.while") == lowered(scans, platform, *inputs).count(
+        "stablehlo.while"
+    )
+    assert loop_lengths(jax.make_jaxpr(scans)(*inputs).jaxpr) == {2, 10, None}
 
 
 def test_auto_lowers_to_the_kernel_on_cpu(x32):
@@ -60,6 +62,7 @@ def test_auto_lowers_to_the_kernel_on_cpu(x32):
     assert "stablehlo.while" not in module
 
 
+@pytest.mark.slow
 def test_minimize_and_callables_lower_for_cuda(x32):
     def loss(z):
         smooth = jl.minimize(lambda y: jnp.sum((jnp.cumsum(y) - z) ** 2), z, jl.ascending(z))
@@ -91,14 +94,42 @@ def test_sharded_scenarios_on_four_devices(cases):
 
 
 @pytest.mark.slow
-def test_training_across_two_processes():
+def test_sharding_without_shardy():
+    printed = run_python(HERE / "sharded.py", "two_stage:auto", JAX_USE_SHARDY_PARTITIONER="0")
+    assert printed.count("checked") >= 2
+
+
+@pytest.mark.slow
+def test_a_sharded_program_is_found_in_the_persistent_cache(tmp_path):
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    entries = []
+    for _ in range(2):
+        run_python(HERE / "sharded.py", "projection:auto", **settings)
+        entries.append(sorted(path.name for path in tmp_path.glob("*cache")))
+    assert len(entries[0]) >= 4
+    assert entries[1] == entries[0]
+
+
+def in_two_processes(script):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    script = HERE.parents[1] / "examples" / "distributed.py"
-    runs = [(address, 2, 0), (address, 2, 1), ()]
     with ThreadPoolExecutor(2) as pool:
-        printed = list(pool.map(lambda arguments: run_python(script, *arguments), runs))
+        return list(pool.map(lambda index: run_python(script, address, 2, index), range(2)))
+
+
+@pytest.mark.slow
+def test_failures_and_evidence_across_two_processes():
+    assert all("all checked" in printed for printed in in_two_processes(HERE / "processes.py"))
+
+
+@pytest.mark.slow
+def test_training_across_two_processes():
+    script = HERE.parents[1] / "examples" / "distributed.py"
+    printed = [*in_two_processes(script), run_python(script)]
     assert ["of 2 devices" in text for text in printed] == [True, True, False]
     plans = [np.fromstring(text.split("plan:")[1].strip(" []\n"), sep=" ") for text in printed]
     np.testing.assert_array_equal(plans[0], plans[1])

@@ -1,5 +1,6 @@
 """When a compiled program is used again, and when it must not be."""
 
+import functools
 import gc
 import resource
 
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from verbs import by_callable, by_minimize, by_project, by_solve
 
 import jaxlac as jl
+from jaxlac._core.closure import Closure
 
 
 @pytest.fixture
@@ -80,3 +82,41 @@ def test_memory_stays_flat(rng):
     before = resident()
     calls(10_000)
     assert resident() - before < 8 * 2**20  # One leaked y a call would be 40 MB.
+
+
+def scaled_by_jvp(y, k):
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+    def square(k, y):
+        return y**2 / 2
+
+    square.defjvp(lambda k, y, dy: (square(k, *y), k * y[0] * dy[0]))
+    return square(k, y)
+
+
+def scaled_by_vjp(y, k):
+    square = jax.custom_vjp(lambda y: y**2 / 2)
+    square.defvjp(lambda y: (y**2 / 2, y), lambda y, cotangent: (np.array(k) * y * cotangent,))
+    return square(y)
+
+
+def scaled_further_in(y, k):
+    """Only the second derivative depends on k."""
+    same = jax.custom_jvp(lambda y: y)
+    same.defjvp(lambda y, dy: (y[0], k * dy[0]))
+    square = jax.custom_jvp(lambda y: y**2 / 2)
+    square.defjvp(lambda y, dy: (square(*y), same(*y) * dy[0]))
+    return square(y)
+
+
+@pytest.mark.parametrize("scaled", [scaled_by_jvp, scaled_by_vjp, scaled_further_in])
+def test_rules_are_known_by_what_they_compute(scaled):
+    def traced(k):
+        return Closure.of(lambda y: scaled(y, k), (2,), (), "the cost")[0].program
+
+    assert traced(1.0) == traced(1.0) != traced(0.25)
+
+
+def test_a_rule_with_a_new_constant_takes_effect():
+    for k in (1.0, 0.25):
+        solution = jl.solve(lambda y, k=k: scaled_by_jvp(y, k), jl.ascending([1, 1], equality=True))
+        assert_allclose(solution.prices, -k)

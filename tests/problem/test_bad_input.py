@@ -81,9 +81,9 @@ FAULTS = {
         ),
         (
             "z",
-            -0.5,
+            -1.5,
             Status.INVALID,
-            "underage must be finite and not negative, but is -0.5 at index 1",
+            r"underage \+ overage must be positive, but is -0.5 at index 1",
         ),
     ],
     minimize: [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import exact_projections, kkt_residual, random_problems
-from support import split
+from support import slow, split
 from verbs import VERBS, by_callable, by_project, by_solve
 
 import jaxlac as jl
@@ -192,3 +192,32 @@ def test_a_supply_below_the_last_digit_of_the_level(sweep_backend):
     y = jl.solve(cost, constraints, backend=sweep_backend).y
     assert_allclose(y[:, 0], 5e-9, rtol=1e-14)
     assert_allclose(y.sum(-1), constraints.total, rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [192, slow(50_000)])
+def test_sets_that_are_feasible_by_a_running_sum(n, dtype, sweep_backend, rng):
+    """NumPy's cumsum drifts from the true sums, either way."""
+    a = np.array([np.full(n, 0.1), np.full(n, 0.7), rng.random(n)], dtype)
+    z, sums = np.ones(n, dtype), np.cumsum(a, axis=-1)
+    for constraints in (
+        jl.Constraints(0, a, sums),
+        jl.Constraints(a, None, None, sums),
+        jl.Constraints(a, a, total=sums[:, -1]),
+    ):
+        y = jl.solve(jl.costs.Quadratic(z), constraints, backend=sweep_backend).y
+        assert_allclose(
+            np.cumsum(y, -1, float), np.cumsum(a, -1, float), rtol=n * np.finfo(dtype).eps
+        )
+
+    # Whole numbers add up exactly, and leave no such doubt.
+    beyond = jl.Constraints(0, z, total=dtype(n * (1 + 50 * np.finfo(dtype).eps)))
+    assert np.isnan(jl.project(z, beyond, backend=sweep_backend, throw=False)).all()
+
+
+def test_the_message_skips_conflicts_that_are_only_drift():
+    a = np.full(400, 0.1, np.float32)
+    sums = np.cumsum(a)
+    sums[-1] += 1
+    with pytest.raises(jl.InfeasibleError, match="at index 399"):
+        jl.project(a, jl.Constraints(0, a, sums))

@@ -32,6 +32,13 @@ class Kernel:
             **call(operation, n, Optimum._fields, **bounds._asdict(), **family._asdict())
         )
 
+    def misfit(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:
+        operands = {**bounds._asdict(), "y": y, "level": level, "terms": terms}
+        return call(Operation.MISFIT, y.shape[-1], ("misfit",), **operands)["misfit"]
+
+    def running_sum(self, x: Array) -> Array:
+        return call(Operation.RUNNING_SUM, x.shape[-1], ("sums",), terms=x)["sums"]
+
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         operands = {"terms": x, "weights": weight, "active": active}
         return call(Operation.BLOCK_RATIO, active.shape[-1], ("ratio",), **operands)["ratio"]

@@ -26,6 +26,8 @@ class Operation(enum.IntEnum):
     ADVANCE = 6
     SETTLE = 7
     BLOCK_RATIO = 8
+    RUNNING_SUM = 9
+    MISFIT = 10
 
 
 OPERANDS = (
@@ -34,11 +36,12 @@ OPERANDS = (
     *("trial", "low", "high", "flags", "y", "rate", "gap", "round"),
     *("level", "left", "right", "pins", "terms", "active"),
 )
-# A result holds n floats for each row, n bytes of flags, or a single int32.
-FLOATS = ("y", "level", "trial", "low", "high", "ratio")
+# A result holds n floats for each row, n bytes of flags, a single float or a single int32.
+FLOATS = ("y", "level", "trial", "low", "high", "ratio", "sums")
 FLAGS = ("active", "flags")
+MEASURES = ("misfit",)
 COUNTS = ("status", "steps")
-RESULTS = (*FLOATS, *FLAGS, *COUNTS)
+RESULTS = (*FLOATS, *FLAGS, *MEASURES, *COUNTS)
 
 
 class Limits(NamedTuple):
@@ -51,6 +54,8 @@ class Limits(NamedTuple):
     largest: float
     bound_slack: float
     horizon: float
+    faint: float
+    confirmed_ulps: float
     free_rounds: float
     max_rounds: float
 
@@ -66,6 +71,8 @@ class Limits(NamedTuple):
             largest=rounding.largest(levels),
             bound_slack=rounding.BOUND_ULPS * rounding.eps(dtype),
             horizon=rounding.horizon(dtype, n),
+            faint=rounding.faint(dtype),
+            confirmed_ulps=rounding.CONFIRMED_ULPS,
             free_rounds=rounding.FREE_ROUNDS,
             max_rounds=rounding.MAX_ROUNDS,
         )
@@ -107,4 +114,6 @@ def _routine(
 def _row(result: str, n: int, dtype: np.dtype) -> foreign.Row:
     if result in COUNTS:
         return 1, np.dtype(np.int32)
+    if result in MEASURES:
+        return 1, dtype
     return n, np.dtype(np.int8) if result in FLAGS else dtype

@@ -40,6 +40,12 @@ class Dual:
     def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
         return self.passes.refine(z, weights, bounds)
 
+    def misfit(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:
+        return self.passes.misfit(y, level, terms, bounds)
+
+    def running_sum(self, x: Array) -> Array:
+        return self.passes.running_sum(x)
+
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         return self.passes.block_ratio(x, weight, active)
 

@@ -23,9 +23,7 @@ class State(NamedTuple):
     high: Array
     stride: Array
     curvature: Array
-    """At the point before y. NaN if the slope was."""
-    shunned: Array
-    """-1 or +1 if the slope is not finite at the lower or the upper end, and otherwise 0."""
+    """At the point before y."""
     steps: Array
 
 
@@ -44,13 +42,14 @@ class Inversion(NamedTuple):
         """y, and where it is a root and not a jump."""
         zeros = jnp.zeros_like(self.start)
         stride = jnp.where(wanted, zeros + BISECTED, AT_ROOT)
-        state = State(self.start, self.low, self.high, stride, zeros, zeros, counter())
-        state = jax.lax.while_loop(
+        y, low, high, stride, *_ = jax.lax.while_loop(
             lambda state: (state.stride > 0).any() & (state.steps < MAX_ITERATIONS),
             self.step,
-            state,
+            State(self.start, self.low, self.high, stride, zeros, counter()),
         )
-        return state.y, state.stride != AT_JUMP
+        # A jump may be one out of the cost's domain. Then the other end is the one to keep.
+        outside = (stride == AT_JUMP) & ~jnp.isfinite(self.slope(y))
+        return jnp.where(outside, jnp.where(y < high, high, low), y), stride != AT_JUMP
 
     def step(self, old: State) -> State:
         y, eps = old.y, rounding.eps(old.y.dtype)
@@ -61,42 +60,42 @@ class Inversion(NamedTuple):
         dodges = jnp.isnan(excess) & ~jnp.isnan(old.curvature) & (aside < old.high)
         sign = jnp.where(dodges, jnp.nan, self._sign(y, excess))
         low, high = jnp.where(sign < 0, y, old.low), jnp.where(sign > 0, y, old.high)
-        replaced = jnp.where(sign * old.shunned > 0, 0, old.shunned)
-        shunned = jnp.where(jnp.isfinite(slope) | dodges, replaced, jnp.sign(sign))
 
-        move = excess / curvature
+        move, ulp = excess / curvature, eps * jnp.abs(y)
         usable = (curvature > 0) & (curvature < jnp.inf) & (excess != 0)
-        short = usable & (jnp.abs(move) <= rounding.LAST_STEP_ULPS * eps * jnp.abs(y))
+        short = usable & (jnp.abs(move) <= rounding.LAST_STEP_ULPS * ulp)
         # Beside a pole a step is short however far the root is. There it changes the curvature.
         steady = (old.stride < BISECTED) & (jnp.abs(curvature - old.curvature) < curvature / 4)
-        met = (sign == 0) | (jnp.abs(excess) < 2 * eps * jnp.abs(self.level))
-        closed = high - low <= trials.grain(y)
-        root = met | (short & (steady | closed))
+        noise, closed = eps * jnp.abs(self.level), high - low <= trials.grain(y)
+        last = short & (steady | closed | (jnp.abs(excess) < rounding.LAST_STEP_ULPS * noise))
+        root = last | (sign == 0) | (jnp.abs(excess) < 2 * noise)
 
-        # Newton is kept while its steps at least halve. A step moves y by a float or two at least.
-        stride = jnp.maximum(jnp.abs(move), eps * jnp.abs(y))
-        target = y - jnp.sign(move) * stride
+        # Newton is kept while its steps at least halve. Each moves y by a float at least.
+        stride = jnp.maximum(jnp.abs(move), ulp)
+        target = jnp.where(move > 0, y - stride, y + stride)
         newton = usable & (target > low) & (target < high) & (stride <= old.stride / 2)
-        ahead = jnp.where(dodges, aside, jnp.where(newton, target, between(low, high, old.steps)))
-        found = jnp.where(short & (shunned == 0), jnp.clip(y - move, low, high), y)
-        ahead = jnp.where(root, found, jnp.where(closed, self._end(low, high, shunned), ahead))
-        stride = jnp.where(newton, stride, BISECTED)
-        stride = jnp.where(root, AT_ROOT, jnp.where(closed, AT_JUMP, stride))
+        ahead = jnp.where(newton, target, jnp.where(dodges, aside, between(low, high, old.steps)))
+        ahead = jnp.where(
+            root, jnp.where(last, y - move, y), jnp.where(closed, self._end(low, high), ahead)
+        )
+        stride = jnp.where(
+            root, AT_ROOT, jnp.where(closed, AT_JUMP, jnp.where(newton, stride, BISECTED))
+        )
 
         going = old.stride > 0
-        curvature = jnp.where(jnp.isnan(excess), jnp.nan, jnp.where(usable, curvature, 0))
         ahead, stride = jnp.where(going, ahead, y), jnp.where(going, stride, old.stride)
-        return State(ahead, low, high, stride, curvature, shunned, old.steps + 1)
+        curvature = jnp.where(jnp.isnan(excess), excess, curvature)
+        return State(ahead, low, high, stride, curvature, old.steps + 1)
 
     def _sign(self, y: Array, excess: Array) -> Array:
         """Positive if y is past the root. Out of the cost's domain, back to the start or up."""
         lost = jnp.where(y > self.start, 1, -1).astype(y.dtype)
         return jnp.where(jnp.isnan(excess), lost, jnp.where(excess == 0, self.side, excess))
 
-    def _end(self, low: Array, high: Array, shunned: Array) -> Array:
+    def _end(self, low: Array, high: Array) -> Array:
         """Of a closed bracket. One from an earlier round is kept, or y would creep off a kink."""
         lowest = (high != self.high) & ((low == self.low) | (jnp.abs(low) < jnp.abs(high)))
-        return jnp.where(jnp.where(shunned == 0, lowest, shunned > 0), low, high)
+        return jnp.where(lowest, low, high)
 
 
 def between(low: Array, high: Array, count: Array) -> Array:

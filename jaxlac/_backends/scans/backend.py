@@ -2,12 +2,14 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.contract import Projection
 from jaxlac._backends.rounds import driver
 from jaxlac._backends.scans import quadratic, sweep
 from jaxlac._backends.scans.check import check
+from jaxlac._backends.scans.misfit import misfit
 from jaxlac._backends.scans.settle import settle
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
@@ -30,8 +32,12 @@ class Scans:
             return quadratic.solve(family.center, family.weights, bounds, n, sweep.search_levels)
         return driver.solve(cost, bounds, n, self)
 
+    def running_sum(self, x: Array) -> Array:
+        return jnp.cumsum(x, axis=-1)
+
     block_ratio = staticmethod(sweep.block_ratio)
     check = staticmethod(check)
+    misfit = staticmethod(misfit)
     advance = staticmethod(sweep.advance)
     refine = staticmethod(sweep.refine)
     settle = staticmethod(settle)

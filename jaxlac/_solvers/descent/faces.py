@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlac._backends.contract import Backend
 from jaxlac._core import rounding
+from jaxlac._core.arrays import shift
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import (
     AT_LOWER,
@@ -26,17 +28,20 @@ class Room(NamedTuple):
     above: Array
     prefix_below: Array
     prefix_above: Array
+    backend: Backend
 
     @classmethod
-    def of(cls, y: Array, bounds: Bounds) -> "Room":
-        sums, (low, high) = jnp.cumsum(y), bounds.corridor(len(y))
-        slack = rounding.SUM_ULPS * rounding.eps(y.dtype) * jnp.cumsum(jnp.abs(y))
+    def of(cls, y: Array, bounds: Bounds, backend: Backend) -> "Room":
+        (sums, mass), (low, high) = (
+            map(backend.running_sum, (y, jnp.abs(y))),
+            bounds.corridor(len(y)),
+        )
+        slack = rounding.SUM_ULPS * rounding.eps(y.dtype) * mass
         # An equality is met from both sides, however its sum has been rounded.
         slack = jnp.where(low >= high, jnp.inf, slack)
-        return cls(
-            *(jnp.maximum(room, 0) for room in (y - bounds.lower, bounds.upper - y)),
-            *(jnp.where(room > slack, room, 0) for room in (sums - low, high - sums)),
-        )
+        below, above = (jnp.maximum(room, 0) for room in (y - bounds.lower, bounds.upper - y))
+        under, over = (jnp.where(room > slack, room, 0) for room in (sums - low, high - sums))
+        return cls(below, above, under, over, backend)
 
     def holding(self, face: Array) -> Array:
         """The part of a face that y is on."""
@@ -54,10 +59,24 @@ class Room(NamedTuple):
 
     def cone(self, bounds: Bounds) -> Bounds:
         """The directions in which y can move a little."""
-        ends = (jnp.where(room > 0, jnp.inf, room) for room in self)
+        ends = (jnp.where(room > 0, jnp.inf, room) for room in self[:4])
         below, above, prefix_below, prefix_above = ends
         total = None if bounds.total is None else jnp.zeros_like(bounds.total)
         return Bounds(-below, above, -prefix_below, prefix_above, total)
+
+    def presses(self, face: Array, gradient: Array, level: Array, margin: Array) -> Array:
+        """Whether each of the face's multipliers has its proper sign, by more than the margin."""
+        held, pin, rise = face & LOW_BITS, face & PIN_BITS, shift(level, -1, 0) - level
+        own = jnp.where(held == AT_UPPER, level - gradient, gradient - level) > margin
+        prefix = jnp.where(pin == PIN_UPPER, rise, -rise) > margin
+        # An equality's multiplier may be 0. Its sign still says which side presses.
+        own |= (self.below == 0) & (self.above == 0) & ((level > gradient) == (held == AT_UPPER))
+        equal = (
+            (self.prefix_below == 0)
+            & (self.prefix_above == 0)
+            & ((rise >= 0) == (pin == PIN_UPPER))
+        )
+        return ((own | (held == FREE)) & (prefix | (pin == 0) | equal)).all()
 
     def reach(self, step: Array, face: Array) -> Array:
         """How many times the step fits, if it lies along the face."""
@@ -68,7 +87,9 @@ class Room(NamedTuple):
         """The face with the constraints that leave the step no room."""
         own, prefix = self._fits(step, face)
         held = jnp.where(own > 0, FREE, jnp.where(step > 0, AT_UPPER, AT_LOWER))
-        pins = jnp.where(prefix > 0, 0, jnp.where(jnp.cumsum(step) > 0, PIN_UPPER, PIN_LOWER))
+        pins = jnp.where(
+            prefix > 0, 0, jnp.where(self.backend.running_sum(step) > 0, PIN_UPPER, PIN_LOWER)
+        )
         return face | (held | pins).astype(face.dtype)
 
     def _fits(self, step: Array, face: Array) -> tuple[Array, Array]:
@@ -78,7 +99,12 @@ class Room(NamedTuple):
 
         return (
             fits(step, self.below, self.above, face & LOW_BITS == FREE),
-            fits(jnp.cumsum(step), self.prefix_below, self.prefix_above, face <= LOW_BITS),
+            fits(
+                self.backend.running_sum(step),
+                self.prefix_below,
+                self.prefix_above,
+                face <= LOW_BITS,
+            ),
         )
 
 

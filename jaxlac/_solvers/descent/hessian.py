@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core import rounding
+from jaxlac._core.arrays import if_needed
 from jaxlac._solvers.descent.steps import norm
 
 Product = Callable[[Array], Array]
@@ -50,8 +51,8 @@ def signs(like: Array, draw: Array | int) -> Array:
     return jnp.where(x >> 31 == 0, 1, -1) + jnp.zeros_like(like)
 
 
-def scaling(product: Product, like: Array) -> Array:
-    """Weights that give the rows of the Hessian one size: its diagonal, if it has nothing else.
+def scaling(product: Product, like: Array) -> tuple[Array, Array]:
+    """Weights that give the rows of the Hessian one size, and whether they are all that it has.
 
     A row's size is measured on random signs. A second set of probes is scaled by what the first
     found, which evens out the columns too.
@@ -66,6 +67,13 @@ def scaling(product: Product, like: Array) -> Array:
     def usable(x: Array) -> Array:
         return (x > 0) & (x < jnp.inf)
 
-    rough = rows(jnp.ones_like(like), 0)
-    weights = rough * rows(jnp.where(usable(rough), jax.lax.rsqrt(rough), 0), PROBES)
-    return jnp.where(usable(weights), weights, 0)
+    def evened() -> Array:
+        rough = rows(jnp.ones_like(like), 0)
+        return rough * rows(jnp.where(usable(rough), jax.lax.rsqrt(rough), 0), PROBES)
+
+    # Two probes give the same ratios only if nothing is off the diagonal.
+    uneven = jnp.asarray(2 + np.cos(np.arange(len(like))), like.dtype) + jnp.zeros_like(like)
+    even = product(jnp.ones_like(like))
+    coupled = jnp.abs(product(uneven) / uneven - even) > rounding.eps(like.dtype) ** 0.5 * even
+    weights = if_needed(coupled.any(), evened, even)
+    return jnp.where(usable(weights), weights, 0), ~coupled.any()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
+from jaxlac._core.arrays import if_needed
 from jaxlac._solvers.descent import hessian
 from jaxlac._solvers.descent.conjugate import Solve, conjugate_gradients
 from jaxlac._solvers.descent.faces import Room, along_face
@@ -31,46 +32,44 @@ class Model(NamedTuple):
     size: Array
     gradient: Array
     """Carried back from beside y, so that its rounding differs from one step to the next."""
-    samples: Array
-    """That gradient, and others like it."""
+    sample: Callable[[Array], Array]
+    """Gives that gradient, and others like it."""
     jitter: Array
     product: hessian.Product
     weights: Array
+    separable: Array
+    """Whether the weights are the Hessian."""
     along: Callable[[Array], Array]
 
     @classmethod
     def of(cls, problem: Problem, here: Point, face: Array, size: Array, draw: Array) -> "Model":
         """`draw` picks the random signs."""
         y, eps = here.y, rounding.eps(here.y.dtype)
-        room = Room.of(y, problem.bounds).on_pins(face)
+        room = Room.of(y, problem.bounds, problem.backend).on_pins(face)
+        beside = _beside(y, room, size, SAMPLES * draw)
+        product = hessian.linearise(problem.fun, beside, size)
 
-        def beside(sample: Array | int) -> Array:
-            return y + _jitter(y, room, size, hessian.signs(y, -1 - SAMPLES * draw - sample))
-
-        def carried_back(point: Array, gradient: Array) -> Array:
-            gradient -= product(point - y)
+        def sample(index: Array | int) -> Array:
+            point = _beside(y, room, size, SAMPLES * draw + index)
+            gradient = jax.grad(problem.fun)(point) - product(point - y)
             # A gradient that dwarfs its own change is rounded alike wherever it is taken.
             return gradient + eps / 2 * jnp.abs(gradient) * jnp.roll(jnp.sign(point - y), 1)
 
-        product = hessian.linearise(problem.fun, beside(0), size)
-        points = jax.vmap(beside)(jnp.arange(SAMPLES, dtype=draw.dtype))
-        samples = jax.vmap(lambda point: carried_back(point, jax.grad(problem.fun)(point)))(points)
-        gradient = samples[0]
-        weights = _positive(hessian.scaling(product, y), gradient, size)
+        gradient = sample(0)
+        sizes, diagonal = hessian.scaling(product, y)
+        weights = _positive(sizes, gradient, size)
+        separable = diagonal & (weights == sizes).all()
         along = along_face(problem.backend.block_ratio, face, weights)
         return cls(
-            here, face, room, size, gradient, samples, points[0] - y, product, weights, along
+            here, face, room, size, gradient, sample, beside - y, product, weights, separable, along
         )
 
     def minimum(self, accuracy: Array, probing: Array) -> Solve:
         """The Newton step or, if `probing`, a search that calls on every curvature there is."""
         eps = rounding.eps(self.size.dtype)
-        spread = jnp.sqrt(self.weights) * jnp.sqrt(self.weights.min())
-        random = self.size * self.along(spread * hessian.signs(self.weights, 2 * hessian.PROBES))
-        gradient = jnp.where(probing, self.product(random), self.gradient)
         # A soft direction hides under the rounding of a stiff one, so a short step must look deep.
         depth = jnp.where(
-            probing, rounding.BOUND_ULPS * eps, eps * rounding.promised(gradient.dtype)
+            probing, rounding.BOUND_ULPS * eps, eps * rounding.promised(self.size.dtype)
         )
 
         def enough(x: Array, shrunk: Array) -> Array:
@@ -78,8 +77,21 @@ class Model(NamedTuple):
             leaves = self.room.reach(x, self.face) < 1
             return (leaves | (shrunk < eps)) & (norm(x) > accuracy) & ~probing
 
-        return conjugate_gradients(
-            self.product, self.along, self.weights, gradient, depth, FAR * self.size, enough
+        def search() -> Solve:
+            spread = jnp.sqrt(self.weights) * jnp.sqrt(self.weights.min())
+            random = self.size * self.along(
+                spread * hessian.signs(self.weights, 2 * hessian.PROBES)
+            )
+            gradient = jnp.where(probing, self.product(random), self.gradient)
+            far = FAR * self.size
+            return conjugate_gradients(
+                self.product, self.along, self.weights, gradient, depth, far, enough
+            )
+
+        x, one = -self.along(self.on_face(self.gradient)), jnp.ones_like(self.size)
+        direct = self.separable & ~probing & (norm(x) < FAR * self.size)
+        return if_needed(
+            ~direct, search, Solve(x, x, direct, one, one, jnp.zeros_like(one, jnp.int32))
         )
 
     def is_flat(self, x: Array, most: Array) -> Array:
@@ -90,7 +102,9 @@ class Model(NamedTuple):
     def surely_falls(self, x: Array) -> Array:
         """Whether the objective falls along x, by several roundings of its gradient alike."""
         x, eps = x / norm(x), rounding.eps(x.dtype)
-        slopes = jax.vmap(lambda gradient: (x * self.on_face(gradient)).sum())(self.samples)
+        slopes = jax.vmap(lambda i: (x * self.on_face(self.sample(i))).sum())(
+            jnp.arange(SAMPLES, dtype=jnp.int32)
+        )
         least, spread = -slopes.max(), slopes.max() - slopes.min()
         return (spread < least / 8) & (least > eps * jnp.abs(x * self.gradient).sum())
 
@@ -99,13 +113,14 @@ class Model(NamedTuple):
         return self.weights * self.along(gradient)
 
 
-def _jitter(y: Array, room: Room, size: Array, signs: Array) -> Array:
-    """A few floats in each coordinate: inward on a bound, and never far towards one."""
+def _beside(y: Array, room: Room, size: Array, draw: Array) -> Array:
+    """A few floats from y in each coordinate: inward on a bound, and never far towards one."""
+    signs = hessian.signs(y, -1 - draw)
     side = jnp.where(room.below == 0, 1, jnp.where(room.above == 0, -1, signs))
     nearest = jnp.minimum(room.below, room.above)
     distance = jnp.where(nearest > 0, nearest, jnp.maximum(room.below, room.above))
     extent = JITTER_ULPS * rounding.eps(y.dtype) * jnp.where(y == 0, size, jnp.abs(y))
-    return side * jnp.minimum(extent, distance / JITTER_ULPS)
+    return y + side * jnp.minimum(extent, distance / JITTER_ULPS)
 
 
 def _positive(weights: Array, gradient: Array, size: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import shift
+from jaxlac._core.arrays import if_needed
 from jaxlac._problem.optimum import FREE, LOW_BITS, Optimum, first_failure
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent import hessian
@@ -100,7 +100,7 @@ class Newton(NamedTuple):
     def run(self, outcome: Outcome) -> Outcome:
         """Goes on where gradient projection has left the status RUNNING."""
         zero, y = jnp.zeros_like(outcome.optimum.steps[0]), outcome.point.y
-        face = Room.of(y, self.problem.bounds).holding(outcome.optimum.active)
+        face = Room.of(y, self.problem.bounds, self.problem.backend).holding(outcome.optimum.active)
         tally = Tally(
             jnp.zeros_like(y),
             outcome.point.value,
@@ -127,14 +127,15 @@ class Newton(NamedTuple):
 
         # A step that was stopped adds constraints to the face. After any other, the steepest
         # direction that stays in the set says which to let go.
-        room = Room.of(ahead.y, problem.bounds).on_pins(face)
-        cone = problem.project(
-            -step.gradient / model.weights, model.weights, room.cone(problem.bounds)
-        )
-        joined = room.joined(step.direction, face)
-        blocked = (
-            (joined != face).any() & (model.room.reach(step.direction, face) < 1) & ~step.short
-        )
+        room = Room.of(ahead.y, problem.bounds, problem.backend).on_pins(face)
+        level, release, strict = self._release(model, step, room)
+
+        def stopped() -> Array:
+            leaves = model.room.reach(step.direction, face) < 1
+            return jnp.where(leaves, room.joined(step.direction, face), face)
+
+        joined = if_needed(~step.short, stopped, face)
+        blocked = (joined != face).any()
 
         move = ahead.y - here.y
         fell = ahead.value < earlier.lowest - rounding.BOUND_ULPS * eps * jnp.abs(here.value)
@@ -143,9 +144,8 @@ class Newton(NamedTuple):
         # One step is enough if the problem is too well conditioned for rounding to mislead it.
         left = norm(model.along(ahead.gradient)) / solve.least
         plain = SAFETY * eps * solve.most * size <= accuracy * solve.least
-        margin = JITTER_ULPS * eps * (solve.most + 1) * size * model.weights
-        certain = step.short & ~step.flat & ~step.bent.any() & plain & (left <= tol)
-        certain &= _is_strict(cone, step.gradient, face, room, margin)
+        near = step.short | (model.separable & (step.length <= problem.tol**0.5 * size))
+        certain = strict & near & ~step.flat & ~step.bent.any() & plain & (left <= tol)
         settled = (tally.confirmed >= CONFIRMATIONS) & ((step.length <= tol) | (tally.idle > 0))
         # y is not unique if a gap lies between no curvature and the least that there is.
         has_gap = solve.converged & (solve.least > RESOLVED_ULPS * eps * solve.most)
@@ -167,22 +167,24 @@ class Newton(NamedTuple):
         stays = probing | (status[0] == Status.MAX_STEPS.value)
         point, count = select(stays, here, ahead), jnp.where(stays | step.short, count, count + 1)
         outcome = Outcome(
-            Optimum(point.y, cone.level, cone.active, status, count),
+            Optimum(point.y, level, release, status, count),
             point,
             jnp.where(probing, old.residual, jnp.where(certain, left, step.length) / size),
             model.weights,
             jnp.maximum(old.steepest, norm(point.gradient)),
             recorded(old.history, count, point.value),
         )
-        return outcome, jnp.where(blocked, joined, cone.active), tally
+        return outcome, jnp.where(blocked, joined, release), tally
 
     def _step(self, model: Model, accuracy: Array, probing: Array, last: Array) -> Step:
         solve = model.minimum(accuracy, probing)
         # A part without curvature is mostly noise, and long. It waits until the rest is done, and
         # is then followed only as far as it is sure to help.
         rest = solve.x - solve.resolved
-        unbent = model.is_flat(rest, solve.most) & ((norm(rest) > accuracy) | ~solve.converged)
-        follows = (norm(solve.resolved) <= accuracy) & model.surely_falls(rest)
+        long = (norm(rest) > accuracy) | ~solve.converged
+        unbent = if_needed(long, lambda: model.is_flat(rest, solve.most), long)
+        ready = unbent & (norm(solve.resolved) <= accuracy)
+        follows = if_needed(ready, lambda: model.surely_falls(rest), ready)
         share = jnp.where(follows, jnp.minimum(SAFETY * model.size / norm(rest), 1), 0)
         direction = jnp.where(unbent, solve.resolved + share * rest, solve.x)
         direction, flat = jnp.where(probing, 0, direction), unbent & ~follows
@@ -202,6 +204,23 @@ class Newton(NamedTuple):
         # the greatest curvature magnifies the rounding of y.
         gradient = jnp.where(short, model.gradient + image, ahead.gradient)
         return Step(solve, direction, ahead, length, short, flat, bent, gradient)
+
+    def _release(self, model: Model, step: Step, room: Room) -> tuple[Array, Array, Array]:
+        """The levels and the active set of the steepest direction that stays in the set.
+
+        Also says whether that is the face itself, with every multiplier well above rounding.
+        """
+        problem, face, weights, gradient = self.problem, model.face, model.weights, step.gradient
+        scaled = jnp.where(face & LOW_BITS == FREE, gradient / weights, 0)
+        level = problem.backend.block_ratio(scaled, 1 / weights, face)
+        noise = JITTER_ULPS * rounding.eps(level.dtype) * (step.solve.most + 1) * model.size
+        strict = room.presses(face, gradient, level, noise * weights)
+
+        def steepest() -> tuple[Array, Array]:
+            cone = problem.project(-gradient / weights, weights, room.cone(problem.bounds))
+            return cone.level, cone.active
+
+        return *if_needed(~strict, steepest, (level, face)), strict
 
     def _search(self, model: Model, direction: Array, short: Array) -> Point:
         """The first acceptable point on the way back along the direction, projected on the face."""
@@ -247,12 +266,3 @@ class Newton(NamedTuple):
         natural = jnp.sqrt(jnp.abs(step.ahead.value) / model.weights.max())
         noise = rounding.CONFIRMED_ULPS * rounding.eps(natural.dtype)
         return norm(step.ahead.y) + step.length <= noise * jnp.maximum(self.first, natural)
-
-
-def _is_strict(cone: Optimum, gradient: Array, face: Array, room: Room, margin: Array) -> Array:
-    """Whether all of the face's constraints stay, each with a multiplier above the margin."""
-    held = (face & LOW_BITS != FREE) & ((room.below > 0) | (room.above > 0))
-    pinned = (face > LOW_BITS) & ((room.prefix_below > 0) | (room.prefix_above > 0))
-    weak = held & (jnp.abs(gradient - cone.level) <= margin)
-    weak |= pinned & (jnp.abs(cone.level - shift(cone.level, -1, 0)) <= margin)
-    return (cone.active & face == face).all() & ~weak.any()

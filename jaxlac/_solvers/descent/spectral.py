@@ -17,7 +17,11 @@ from jaxlac._solvers.descent.steps import Curvature, Point, norm, select
 # The line search compares with the worst of this many values, so spectral steps are rarely cut.
 MEMORY = 10
 # From this far within the promised accuracy, one Newton step both ends the run and confirms it.
-HANDOVER = 16
+HANDOVER = 8
+# A step is never expected to shrink by more than this.
+LEAP = 1000
+# The order at which secants converge.
+SECANT_ORDER = (1 + 5**0.5) / 2
 HANDED_OVER = RUNNING - 1
 
 
@@ -102,9 +106,13 @@ class Spectral(NamedTuple):
         size, eps = problem.size(here.y, first), rounding.eps(here.y.dtype)
         # Near a pole steps are small, but they grow; near the answer they shrink.
         shrinking = distance <= jnp.maximum(state.record.distance, rounding.BOUND_ULPS * eps * size)
-        close = (
-            distance <= (problem.accuracy / HANDOVER if spectral else problem.tol) * size
-        ) & shrinking
+        # Once steps shrink fast, the next is expected to shrink as much as this one has.
+        ratio = jnp.clip(distance / state.record.distance, 1 / LEAP, 1)
+        ratio = jnp.where(state.curvature.separable, ratio**SECANT_ORDER, ratio)
+        expected = distance * jnp.where(jnp.isnan(ratio) | (not spectral), 1, ratio)
+        # One Newton step squares the error, if it needs no search for its direction.
+        near = jnp.where(state.curvature.separable, problem.tol**0.5, problem.accuracy / HANDOVER)
+        close = shrinking & (expected <= (near if spectral else problem.tol) * size)
 
         ceiling = state.record.values.max() if spectral else jnp.inf
         ahead, moved = steps.line_search(problem.evaluate, here, trial.y, weights, ceiling, close)
@@ -112,9 +120,6 @@ class Spectral(NamedTuple):
         curvature = steps.next_curvature(state.curvature, here, ahead, size)
         record = state.record.after(ahead, curvature.scalar, distance)
 
-        # Newton steps start on the face of a step that was taken whole.
-        slow = (count >= settings.first_order_steps) & (ahead.y == trial.y).all()
-        slow = (slow | (count >= 2 * settings.first_order_steps)) & spectral
         status = first_failure(
             (trial.status == Status.INVALID.value, Status.NOT_FINITE),
             (~trial.ok, trial.status),
@@ -124,7 +129,7 @@ class Spectral(NamedTuple):
             (~moved & ~ahead.finite, Status.NOT_FINITE),
             (~moved, HANDED_OVER),
             (count >= settings.max_steps, Status.MAX_STEPS),
-            (slow, HANDED_OVER),
+            ((count >= settings.first_order_steps) & spectral, HANDED_OVER),
             (True, RUNNING),
         )
         going = (status[0] == RUNNING) | ((status[0] == HANDED_OVER) & moved & ~close)

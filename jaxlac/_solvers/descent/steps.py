@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        return jnp.isfinite(self.value) & jnp.isfinite(norm(self.gradient))
 
 
 class Curvature(NamedTuple):
@@ -133,10 +133,8 @@ def next_curvature(old: Curvature, here: Point, ahead: Point, size: Array) -> Cu
     usable = (own > 0) & (jnp.abs(s) > rounding.BOUND_ULPS**2 * eps * jnp.abs(here.y))
     diagonal = jnp.clip(jnp.where(usable, own, old.diagonal), scalar / SPREAD, scalar * SPREAD)
 
-    def miss(model: Array) -> Array:
-        return jnp.abs(change - model * s).sum()
-
-    return Curvature(scalar, diagonal, (miss(old.diagonal) < miss(scalar) / 2) & (measured > 0))
+    misses = jnp.abs(change - old.diagonal * s) - jnp.abs(change - scalar * s) / 2
+    return Curvature(scalar, diagonal, (misses.sum() < 0) & (measured > 0))
 
 
 def line_search(
@@ -153,19 +151,23 @@ def line_search(
         still_falling = ((there.gradient - here.gradient) * direction).sum() <= descent
         return there.finite & (lower | still_falling)
 
+    def attempt(y: Array, share: Array, cuts: Array) -> Any:
+        there = evaluate(y)
+        return there, share, acceptable(there, share), cuts
+
     def cut(state: Any) -> Any:
-        there, share, cuts = state
+        there, share, _, cuts = state
         rise = there.value - here.value + share * descent
         factor = jnp.where(there.finite & (rise > 0), share * descent / (2 * rise), 0.25)
         share *= jnp.clip(factor, 1e-3, 0.5)
-        return evaluate(here.y + share * direction), share, cuts + 1
+        return attempt(here.y + share * direction, share, cuts + 1)
 
     def rejected(state: Any) -> Array:
-        return ~skip & ~acceptable(state[0], state[1]) & (state[2] < MAX_CUTS)
+        return ~skip & ~state[2] & (state[3] < MAX_CUTS)
 
-    start = (evaluate(target), jnp.ones_like(descent), jnp.zeros_like(descent, jnp.int32))
-    there, share, _ = jax.lax.while_loop(rejected, cut, start)
-    return there, acceptable(there, share) & (there.y != here.y).any()
+    start = attempt(target, jnp.ones_like(descent), jnp.zeros_like(descent, jnp.int32))
+    there, _, accepted, _ = jax.lax.while_loop(rejected, cut, start)
+    return there, accepted & (norm(there.y - here.y) > 0)
 
 
 def select(condition: Array, yes: T, no: T) -> T:

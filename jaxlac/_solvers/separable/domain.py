@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxlac._backends.choice import Choice
 from jaxlac._core import rounding
+from jaxlac._core.arrays import if_needed
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
@@ -65,8 +66,12 @@ def off_poles(cost: Cost, y: Array, bounds: Bounds, backend: Choice) -> Array:
     """
     if not cost._may_have_poles:
         return y
-    steep = ~(jnp.isfinite(cost._slope(y)) & jnp.isfinite(cost(y))) & (y != 0)
-    steep &= bounds.lower < bounds.upper
+    held = ((y <= bounds.lower) | (y >= bounds.upper)) & (y != 0) & (bounds.lower < bounds.upper)
+    return if_needed(held.any(), lambda: _moved_in(cost, y, held, bounds, backend), y)
+
+
+def _moved_in(cost: Cost, y: Array, held: Array, bounds: Bounds, backend: Choice) -> Array:
+    steep = held & ~(jnp.isfinite(cost._slope(y)) & jnp.isfinite(cost(y)))
     low, high = steep & (y <= bounds.lower), steep & (y >= bounds.upper)
     margin = SQUEEZE_ULPS * rounding.eps(y.dtype) * jnp.abs(y)
     inner = bounds._replace(

@@ -21,7 +21,7 @@ from jaxlac._solvers import implicit
 from jaxlac._solvers.separable.callable import CallableCost
 from jaxlac._solvers.separable.defects import defects
 from jaxlac._solvers.separable.domain import off_poles
-from jaxlac._solvers.separable.residual import infeasibility, kkt_residual, tolerance
+from jaxlac._solvers.separable.residual import kkt_residuals, tolerance
 
 
 class Plan(NamedTuple):
@@ -47,12 +47,13 @@ def checked_optimum(cost: Cost, bounds: Bounds, plan: Plan) -> tuple[Optimum, Ar
         checks += [(optimum.status == status.value, status) for status in unrelated]
         checks += defects(cost, optimum.y, bounds)
     checks += [(~optimum.ok, optimum.status), (~jnp.isfinite(value), Status.NOT_FINITE)]
+    misfit, off_slope = kkt_residuals(cost, optimum, bounds, plan.backend)
     if plan.backend.needs_strict_convexity:
         # Algorithm 1 can go wrong on a linear piece, and if it does the sums show it.
-        missed = infeasibility(optimum.y, bounds) > rounding.eps(value.dtype) ** 0.5
+        missed = misfit > rounding.eps(value.dtype) ** 0.5
         checks.append((missed, Status.NOT_CONVEX))
-    residual = kkt_residual(cost, optimum, bounds)
-    checks.append((residual > tolerance(value.dtype), Status.INACCURATE))
+    residual = jnp.maximum(misfit, off_slope)
+    checks.append((~(residual <= tolerance(value.dtype)), Status.INACCURATE))
     optimum = optimum.failing(first_failure(*checks))
     value, slope, residual = (
         jnp.where(optimum.has_y, x, jnp.nan) for x in (value, local.left, residual)

@@ -3,13 +3,11 @@
 Each measure is an error over a scale. At most `CONFIRMED_ULPS` epsilons of it confirm the answer.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlac._backends.choice import Choice
 from jaxlac._core import rounding
-from jaxlac._core.arrays import shift
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.local import beside
@@ -20,58 +18,34 @@ def tolerance(dtype: jnp.dtype) -> float:
     return rounding.CONFIRMED_ULPS * rounding.eps(dtype)
 
 
-def kkt_residual(cost: Cost, optimum: Optimum, bounds: Bounds) -> Array:
+def kkt_residuals(
+    cost: Cost, optimum: Optimum, bounds: Bounds, backend: Choice
+) -> tuple[Array, Array]:
+    """That of the sums and the order of the levels, and that of the slopes."""
     y, level = optimum.y, optimum.level
-    scale = jnp.abs(level) + cost._slope_terms(y)
-    below, above = _rooms(y, bounds)
-    # The level may rise only across a prefix on its upper bound, and fall only across a lower one.
-    rise = _relative(shift(level, -1, 0) - level, jnp.maximum(scale, shift(scale, -1, 0)))
-    errors = [-below, -above, jnp.minimum(rise, above), jnp.minimum(-rise, below)]
-    errors += [_off_slope(cost, y, level, scale, bounds, side) for side in (-1, 1)]
-    errors.append(_relative(jnp.maximum(bounds.lower - y, y - bounds.upper), jnp.abs(y)))
-    return _worst(errors)
+    terms = jnp.array(cost._slope_terms(y), y.dtype, ndmin=1)
+    misfit = backend.run(lambda chosen, *inputs: chosen.misfit(*inputs), y, level, terms, bounds)
 
+    def off_slope(side: int | Array, near: Array) -> Array:
+        """How far the level is past the slope on one side of y.
 
-def infeasibility(y: Array, bounds: Bounds) -> Array:
-    return _worst([-room for room in _rooms(y, bounds)])
+        The scale includes the slope's change over the distance that the tolerance allows. Without a
+        formula that is a secant: beside a pole the curvature would allow any level at all.
+        """
+        share, slope = tolerance(y.dtype), cost._slope(near)
+        room = jnp.where(side > 0, bounds.upper - y, y - bounds.lower)
+        reach = share * jnp.abs(y) + 2 * rounding.faint(y.dtype)
+        if cost._may_kink:
+            # A callable may add y to numbers as large as the other coordinates, and lose digits.
+            reach += jnp.minimum(share * jnp.abs(y).mean(axis=-1, keepdims=True), room / 2)
+        if (change := cost._slope_change(y, reach)) is None:
+            change = side * (cost._slope(y + side * reach) - slope)
+        scale = jnp.abs(level) + terms + jnp.where(change > 0, change / share, 0)
+        error = jnp.maximum(side * (level - slope), 0) / jnp.maximum(scale, rounding.faint(y.dtype))
+        return jnp.where(room > reach, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
 
-
-def _rooms(y: Array, bounds: Bounds) -> tuple[Array, Array]:
-    """How far each prefix is above its lower bound and below its upper, over the sum of |y|."""
-    sums, (low, high) = jnp.cumsum(y, axis=-1), bounds.corridor(y.shape[-1])
-    # A bound may be a running sum of bounds on y, which drifts by up to an ulp at each step.
-    drift = jnp.where((y <= bounds.lower) | (y >= bounds.upper), jnp.abs(sums), 0)
-    mass = (jnp.abs(y) + drift / rounding.CONFIRMED_ULPS).sum(axis=-1, keepdims=True)
-    return _relative(sums - low, mass), _relative(high - sums, mass)
-
-
-def _off_slope(
-    cost: Cost, y: Array, level: Array, scale: Array, bounds: Bounds, side: int
-) -> Array:
-    """How far the level is past the slope on one side of y.
-
-    The scale includes the slope's change over the distance that the tolerance allows. That is a
-    secant: beside a pole the curvature would allow any level at all.
-    """
-    share, room = tolerance(y.dtype), side * ((bounds.upper if side > 0 else bounds.lower) - y)
-    near = beside(y)[side > 0] if cost._may_kink else y
-    reach = share * jnp.abs(y) + 2 * rounding.faint(y.dtype)
     if cost._may_kink:
-        # A callable may add y to numbers as large as the other coordinates, and lose its digits.
-        typical = jnp.abs(y).mean(axis=-1, keepdims=True)
-        reach += jnp.minimum(share * typical, room / 2)
-    slope = cost._slope(near)
-    change = side * (cost._slope(y + side * reach) - slope)
-    error = side * (level - slope)
-    error = _relative(jnp.maximum(error, 0), scale + jnp.where(change > 0, change / share, 0))
-    return jnp.where(room > reach, error, 0)
-
-
-def _relative(error: Array, scale: Array) -> Array:
-    # Below this scale, numbers lose digits to underflow.
-    return error / jnp.maximum(scale, rounding.faint(error.dtype))
-
-
-def _worst(errors: list[Array]) -> Array:
-    worst = functools.reduce(jnp.maximum, errors, jnp.zeros((), errors[0].dtype))
-    return jnp.where(jnp.isnan(worst), jnp.inf, worst).max(axis=-1, keepdims=True)
+        errors = jnp.maximum(*map(off_slope, (-1, 1), beside(y)))
+    else:
+        errors = off_slope(jnp.where(level > cost._slope(y), 1, -1), y)
+    return misfit, errors.max(axis=-1, keepdims=True)

@@ -19,7 +19,9 @@ enum class Operation {
   kCheck,
   kAdvance,
   kSettle,
-  kBlockRatio
+  kBlockRatio,
+  kRunningSum,
+  kMisfit
 };
 
 // clang-format off
@@ -32,8 +34,9 @@ enum class Operand {
 };
 
 enum class Result {
-  kY, kLevel, kTrial, kLow, kHigh, kRatio,  // n floats a row
+  kY, kLevel, kTrial, kLow, kHigh, kRatio, kSums,  // n floats a row
   kActive, kFlags,                          // n bytes
+  kMisfit,                                  // one float
   kStatus, kSteps,                          // one int32
   kCount
 };
@@ -51,8 +54,8 @@ constexpr int64_t kMaxBatchAxes = 32;
 
 struct Limits {
   double sum_tolerance, tangent_tolerance, grain, tiny, largest;  // in the levels' dtype
-  double bound_slack, horizon;                                    // in the data's
-  double free_rounds, max_rounds;
+  double bound_slack, horizon, faint;                             // in the data's
+  double confirmed_ulps, free_rounds, max_rounds;
 };
 
 // An array that is shared along each axis whose length is not the job's.

@@ -2,6 +2,7 @@
 #include "check.h"
 #include "families.h"
 #include "long_rows.h"
+#include "misfit.h"
 #include "rows.h"
 #include "settle.h"
 
@@ -165,21 +166,44 @@ void settle(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 // for elementwise work.
 template <class V>
 void block_ratio(const Tile<V> t, const Rows<V>& rows) {
-  BlockSums<V> loaded = t.block_sums();
+  Sums<V> loaded = t.sums();
   rows.load(Operand::kTerms, loaded.terms), rows.load(Operand::kWeights, loaded.weights);
   rows.load_flags(Operand::kActive, t.active);
-  const BlockSums<V> sums = loaded;
+  const Sums<V> sums = loaded;
   V top = {}, bottom = {}, ratio = {};
   for (int64_t k = 0; k < t.n; ++k) {
     top += sums.terms[k];
     bottom += pick((t.active[k] & kLowBits) == kFree, sums.weights[k], V{});
-    sums.ratio[k] = pick(bottom > 0.0, top / bottom, V{});
+    sums.result[k] = pick(bottom > 0.0, top / bottom, V{});
     const auto ends = t.active[k] > kLowBits;
     top = pick(ends, V{}, top), bottom = pick(ends, V{}, bottom);
   }
   for (int64_t k = t.n - 1; k >= 0; --k)
-    sums.ratio[k] = ratio = pick(t.active[k] > kLowBits, sums.ratio[k], ratio);
-  rows.store(Result::kRatio, sums.ratio);
+    sums.result[k] = ratio = pick(t.active[k] > kLowBits, sums.result[k], ratio);
+  rows.store(Result::kRatio, sums.result);
+}
+
+template <class V>
+void running_sum(const Tile<V> t, const Rows<V>& rows) {
+  Sums<V> loaded = t.sums();
+  rows.load(Operand::kTerms, loaded.terms);
+  const Sums<V> sums = loaded;
+  RunningSum<V> sum;
+  for (int64_t k = 0; k < t.n; ++k) {
+    sum.local += sums.terms[k];
+    sums.result[k] = sum.base + sum.local;
+    sum.carry(k);
+  }
+  rows.store(Result::kSums, sums.result);
+}
+
+template <class V>
+void judge(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  Sums<V> sums = t.sums();
+  load_bounds(t, rows, job);
+  rows.load(Operand::kY, t.y), rows.load(Operand::kLevel, t.level());
+  rows.load(Operand::kTerms, sums.terms);
+  rows.store_measure(Result::kMisfit, misfit(t, sums.terms, sums.result, job.limits));
 }
 
 template <class V>
@@ -194,6 +218,8 @@ void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job) {
     case Operation::kAdvance: return advance(t, rows, job);
     case Operation::kSettle: return settle(t, rows, job);
     case Operation::kBlockRatio: return block_ratio(t, rows);
+    case Operation::kRunningSum: return running_sum(t, rows);
+    case Operation::kMisfit: return judge(t, rows, job);
   }
 }
 
@@ -212,12 +238,14 @@ void give_up(const Job& job, int64_t begin, int64_t end) {
     for (int64_t k = begin * length; output && k < end * length; ++k)
       write(output + k * sizeof value, value);
   };
-  constexpr Result kFloats[] = {Result::kY,   Result::kLevel, Result::kTrial,
-                                Result::kLow, Result::kHigh,  Result::kRatio};
-  for (const Result result : kFloats) {
-    if (job.is_double) fill(result, job.n, kNan);
-    else fill(result, job.n, static_cast<float>(kNan));
-  }
+  constexpr Result kFloats[] = {Result::kY,    Result::kLevel, Result::kTrial, Result::kLow,
+                                Result::kHigh, Result::kSums,  Result::kRatio};
+  auto blank = [&](Result result, int64_t length) {
+    if (job.is_double) fill(result, length, kNan);
+    else fill(result, length, static_cast<float>(kNan));
+  };
+  for (const Result result : kFloats) blank(result, job.n);
+  blank(Result::kMisfit, 1);
   fill(Result::kActive, job.n, int8_t{kFree}), fill(Result::kFlags, job.n, int8_t{kSolved});
   fill(Result::kStatus, 1, int32_t{kNoMemory}), fill(Result::kSteps, 1, int32_t{0});
 }

@@ -76,6 +76,13 @@ class Rows {
     }
   }
 
+  void store_measure(Result result, V value) const {
+    for (int i = 0; i < W; ++i) {
+      if (job_.is_double) reinterpret_cast<double*>(output(result))[row_[i]] = lane(value, i);
+      else reinterpret_cast<float*>(output(result))[row_[i]] = lane(value, i);
+    }
+  }
+
   void store_count(Result result, Int<V> count) const {
     if (!output(result)) return;
     for (int i = 0; i < W; ++i)

@@ -43,12 +43,16 @@ struct RunningSum {
       base = pick(over, high, pick(under, low, base));
       local = pick(over | under, 0.0, reached);
     }
-    if (k % 8 == 7) {
-      const V sum = base + local;
-      local -= sum - base;
-      base = sum;
-    }
+    carry(k);
     return excess;
+  }
+
+  // Now and then, moves into base what it can hold of local.
+  JAXLAC_INLINE void carry(int64_t k) {
+    if (k % 8 != 7) return;
+    const V sum = base + local;
+    local -= sum - base;
+    base = sum;
   }
 };
 

@@ -49,9 +49,9 @@ struct BoundSlopes {
 };
 
 template <class V>
-struct BlockSums {
+struct Sums {
   Column<V> terms, weights;
-  V* ratio;
+  V* result;
 };
 
 // Each array has the one meaning given here. A routine that borrows memory, to keep the cache free,
@@ -88,8 +88,8 @@ struct Tile {
   // Once the search is over: its last trials, and three arrays' worth of memory.
   V* level() const { return trial; }
   void* spent_search() const { return low; }
-  // In the backward pass, which has no cost and no response.
-  BlockSums<V> block_sums() const { return {{parameters[0]}, {parameters[1]}, y}; }
+  // In an operation that only adds up, and has no cost and no search.
+  Sums<V> sums() const { return {{parameters[0]}, {parameters[1]}, excess}; }
 
   static constexpr int kArrays = 28;
 
