@@ -7,6 +7,7 @@ import jax
 from jax.extend import core
 
 CALLS = ("jit", "closed_call", "checkpoint", "remat2")
+WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 Notes = Sequence[Any]
 """Something that is carried along with each value; None for a value that has nothing."""

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxlac._core.equations import apply
+from jaxlac._core.equations import WITH_RULES, apply
+from jaxlac._core.placement import is_spread
 
 # A custom rule may call functions with rules of their own, without end. A solve takes two
 # derivatives of a cost and its Hessian one more, so rules are traced this deep. Deeper ones must
 # repeat a function on the way there, as nearly all do, or the program equals no other.
 RULE_DEPTH = 3
 
-Calls = tuple[Hashable, ...]
-"""The functions whose rules led to the jaxpr at hand."""
+Calls = tuple[frozenset[Hashable], ...]
+"""The functions with rules that were met at each depth on the way to the jaxpr at hand."""
 
 # JAX's own functions are jitted, so their jaxprs come again and again.
 _known: "weakref.WeakKeyDictionary[Any, dict[Calls, Hashable]]" = weakref.WeakKeyDictionary()
@@ -32,7 +33,7 @@ def fingerprint(value: Any, calls: Calls = ()) -> Hashable:
         return fingerprint(tuple(getattr(value, "consts", ()))), known[calls]
     if isinstance(value, tuple | list):
         return tuple(fingerprint(item, calls) for item in value)
-    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+    if isinstance(value, jax.core.Tracer) or is_spread(value):
         return object()
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, fingerprint(jax.random.key_data(value))
@@ -52,7 +53,7 @@ def _operations(jaxpr: Any, calls: Calls) -> Hashable:
 
     def operation(eqn: core.JaxprEqn) -> Hashable:
         described: Hashable
-        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        if eqn.primitive.name in WITH_RULES:
             described = _with_its_rule(eqn, jaxpr, calls)
         else:
             described = tuple((name, fingerprint(x, calls)) for name, x in eqn.params.items())
@@ -66,9 +67,11 @@ def _with_its_rule(eqn: core.JaxprEqn, owner: core.Jaxpr, calls: Calls) -> Hasha
     """A rule is Python that may depend on anything, so it is known by what it computes."""
     function = fingerprint(eqn.params["call_jaxpr"])
     if len(calls) == RULE_DEPTH:
-        return function if function in calls else object()
+        return function if any(function in met for met in calls) else object()
+    beside = (other for other in owner.eqns if other.primitive.name in WITH_RULES)
+    met = frozenset(fingerprint(other.params["call_jaxpr"]) for other in beside)
     try:
-        return function, fingerprint(_derivative(eqn, owner), (*calls, function))
+        return function, fingerprint(_derivative(eqn, owner), (*calls, met))
     except Exception:
         # The solver may never need what failed. If it does, it will meet the error itself.
         return object()

@@ -14,10 +14,9 @@ from jax import Array
 from jax.extend import core
 
 from jaxlac._core import rounding
-from jaxlac._core.equations import Notes, apply, run_with_notes
+from jaxlac._core.equations import WITH_RULES, Notes, apply, run_with_notes
 
 COMPARISONS = {name: getattr(jax.lax, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
-WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def from_the_right(function: Callable[[Array], Array], y: Array) -> Array:

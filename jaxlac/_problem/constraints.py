@@ -54,7 +54,7 @@ def ascending(
 
 @jax.jit
 def _prefix_sums(alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
-    dtype = result_dtype(alpha)
+    alpha, dtype = jnp.asarray(alpha), result_dtype(alpha)
     sets_dtype = dtype == alpha.dtype == working_dtype(dtype) and not alpha.weak_type
     # Sums of lists, integers and half-precision numbers must not widen the answer's dtype.
     prefix = jax.lax.cumsum(alpha if sets_dtype else weak(alpha), axis=alpha.ndim - 1)

@@ -28,6 +28,8 @@ CONFIRMATIONS = 3
 SHRINKS = 0.95
 # After so many steps that neither shrink nor get anywhere, the run has stalled.
 PATIENCE = 8
+# That many steps bound the rounding well, so they may be this many times longer than a short one.
+STEADY = 3
 # Each cut divides a step by 4, so this many cross any mismatch of scale.
 MAX_CUTS = 30
 # After this many the step goes straight to the first bound in its way.
@@ -49,6 +51,8 @@ class Step(NamedTuple):
     """Whether a direction without curvature was left out of it."""
     bent: Array
     """The coordinates whose curvature it changed."""
+    grows: Array
+    """Whether one of those moved further than in the step before."""
     gradient: Array
     """The best estimate of the gradient at the minimum on the face."""
 
@@ -60,6 +64,8 @@ class Tally(NamedTuple):
     lowest: Array
     shortest: Array
     """Since the value last fell."""
+    longest: Array
+    """Since one last shrank; infinite if one said nothing of the error."""
     taken: Array
     confirmed: Array
     """Short steps in a row."""
@@ -73,10 +79,12 @@ class Tally(NamedTuple):
         doubt = jnp.where(
             advanced, 0, jnp.minimum(self.confirmed, 0) - jnp.where(shrank | blocked, 0, 2)
         )
+        error = jnp.where(step.solve.converged & ~step.flat & ~step.grows, step.length, jnp.inf)
         return Tally(
             step.direction,
             jnp.minimum(self.lowest, step.ahead.value),
             jnp.where(advanced, step.length, jnp.minimum(self.shortest, step.length)),
+            jnp.where(shrank | advanced, error, jnp.maximum(self.longest, error)),
             self.taken + 1,
             jnp.where(step.short & ~step.flat, self.confirmed + 1, doubt),
             jnp.where(advanced, 0, jnp.where(step.short & step.flat, self.flat + 1, self.flat)),
@@ -139,7 +147,9 @@ class Newton(NamedTuple):
 
         move = ahead.y - here.y
         fell = ahead.value < earlier.lowest - rounding.BOUND_ULPS * eps * jnp.abs(here.value)
-        tally = earlier.after(step, fell & ((norm(move) > accuracy) | blocked), blocked)
+        tally = earlier.after(
+            step, fell & ((norm(move) > accuracy) | blocked | step.grows), blocked
+        )
 
         # One step is enough if the problem is too well conditioned for rounding to mislead it.
         left = norm(model.along(ahead.gradient)) / solve.least
@@ -159,7 +169,10 @@ class Newton(NamedTuple):
             (bends_down(here, ahead, size, old.steepest), Status.NOT_CONVEX),
             (runs_away(here, ahead), Status.UNBOUNDED),
             (~step.short & (count >= problem.settings.max_steps), Status.MAX_STEPS),
-            (stalled & self._is_zero(step, model), Status.OK),
+            (
+                stalled & ((tally.longest <= STEADY * accuracy) | self._is_zero(step, model)),
+                Status.OK,
+            ),
             (stalled & (norm(move) < step.length / 16), Status.MAX_STEPS),
             (stalled, Status.INACCURATE),
             (True, RUNNING),
@@ -177,7 +190,7 @@ class Newton(NamedTuple):
         return outcome, jnp.where(blocked, joined, release), tally
 
     def _step(self, model: Model, accuracy: Array, probing: Array, last: Array) -> Step:
-        solve = model.minimum(accuracy, probing)
+        solve = model.minimum(STEADY * accuracy, probing)
         # A part without curvature is mostly noise, and long. It waits until the rest is done, and
         # is then followed only as far as it is sure to help.
         rest = solve.x - solve.resolved
@@ -198,12 +211,13 @@ class Newton(NamedTuple):
         change = hessian.linearise(self.problem.fun, ahead.y, model.size)(direction) - image
         bent = jnp.abs(change) > (model.weights * extent + jnp.abs(image)) / 4
         bent &= extent > 2 * jnp.abs(model.jitter)
-        short &= (length <= accuracy) & ~(bent & (extent > SHRINKS * jnp.abs(last))).any()
+        grows = (bent & (extent > SHRINKS * jnp.abs(last))).any()
+        short &= (length <= accuracy) & ~grows
 
         # After a short step the model knows the multipliers better than the gradient does, in which
         # the greatest curvature magnifies the rounding of y.
         gradient = jnp.where(short, model.gradient + image, ahead.gradient)
-        return Step(solve, direction, ahead, length, short, flat, bent, gradient)
+        return Step(solve, direction, ahead, length, short, flat, bent, grows, gradient)
 
     def _release(self, model: Model, step: Step, room: Room) -> tuple[Array, Array, Array]:
         """The levels and the active set of the steepest direction that stays in the set.
