@@ -47,6 +47,11 @@ def sweep_backend(request):
     return request.param
 
 
+@pytest.fixture(params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def dtype(request):
+    return request.param
+
+
 @pytest.fixture
 def x32():
     """JAX as most users have it."""

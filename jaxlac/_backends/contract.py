@@ -24,9 +24,10 @@ class Projection(NamedTuple):
 class Backend(Protocol):
     """A way to find optima. It is hashable, as it is a static argument of `jit`.
 
-    Every method is called while tracing, and works under `vmap` and sharding. Its floating arrays
-    share one dtype, float32 or float64, and broadcast to (*batch, n). A failure is a status for one
-    member, and changes no other. Nothing here is differentiated: the solvers do that.
+    Every method is called while tracing, with rank promotion allowed, and works under `vmap` and
+    sharding. Its floating arrays share one dtype, float32 or float64, and broadcast to (*batch, n).
+    A failure is a status for one member, and changes no other. Nothing here is differentiated: the
+    solvers do that.
     """
 
     @property

@@ -59,7 +59,7 @@ class Closure(Pytree):
         cls, function: Any, shape: Shape, dtype: np.dtype, axes: frozenset[Any], name: str
     ) -> "Closure":
         def single(y: Array) -> Array:
-            with full_precision(), explaining_pandas(name):
+            with explaining_pandas(name):
                 result = function(y)
             if not isinstance(result, Array | np.ndarray | np.number | int | float):
                 raise ValueError(f"{name} must return one array, not {type(result).__name__}")
@@ -70,9 +70,9 @@ class Closure(Pytree):
         example: Any = jax.ShapeDtypeStruct(shape, working_dtype(dtype))
         if axes:
             example = vary(jnp.zeros(shape, example.dtype), axes)
-        traced = jax.make_jaxpr(single)(example)
-        arrays = tuple(jnp.asarray(x) for x in traced.consts)
-        return cls(arrays, Program(_open(traced)))
+        with full_precision():
+            traced = jax.make_jaxpr(single)(example)
+            return cls(tuple(jnp.asarray(x) for x in traced.consts), Program(_open(traced)))
 
     @property
     def result(self) -> Any:

@@ -46,7 +46,7 @@ def mapped(shared, yields, backend):
 
 def a_callable(shared, yields, backend):
     solution = jl.solve(
-        lambda y: -shared[1] * jnp.log(y), jl.ascending(shared[0] * yields), backend=backend
+        lambda y: -shared[1] * jnp.log(y), jl.ascending(shared[0][None] * yields), backend=backend
     )
     return (solution.y**2).mean()
 
@@ -55,7 +55,9 @@ def non_separable(shared, yields, backend):
     def fun(y):
         return jnp.sum((y - shared[1]) ** 2) + y.sum() ** 2 / 9
 
-    solution = jl.minimize(fun, jnp.zeros(5), jl.ascending(shared[0] * yields), backend=backend)
+    solution = jl.minimize(
+        fun, jnp.zeros(5), jl.ascending(shared[0][None] * yields), backend=backend
+    )
     return (solution.y**2).mean()
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlac as jl
 from jaxlac._backends.choice import resolve
+from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import AT_LOWER, FREE, PIN_UPPER
 
@@ -24,6 +25,7 @@ def chosen(request):
 
 def test_one_answer_and_one_failure(chosen):
     @jax.jit
+    @broadcasting
     def run(z, weights, bounds):
         projection = chosen.project(z, weights, bounds, 4)
         ratio = chosen.block_ratio(z, weights, projection.active)

@@ -18,7 +18,7 @@ HERE = Path(__file__).parent
 
 
 def lowered(function, platform, *inputs):
-    return jax.jit(function).trace(*inputs).lower(lowering_platforms=[platform]).as_text()
+    return jax.jit(function).trace(*inputs).lower(lowering_platforms=(platform,)).as_text()
 
 
 def training_step(n, backend="auto"):
@@ -72,11 +72,11 @@ def test_minimize_and_callables_lower_for_cuda(x32):
 
 
 def test_one_host_call_for_a_batch():
-    for backend, call in (("callback", "pure_callback"), ("native", "ffi_call")):
+    for backend, batch in (("callback", "tensor<2x3x4x2xui32>"), ("native", "tensor<2x3x4xf64>")):
         nested = jax.vmap(jax.vmap(lambda z, b=backend: jl.project(z, jl.ascending(z), backend=b)))
         module = jax.jit(nested).lower(jnp.ones((2, 3, 4))).as_text()
         [line] = [line for line in module.splitlines() if "stablehlo.custom_call" in line]
-        assert "tensor<2x3x4xf64>" in line, call
+        assert batch in line
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_labels_that_agree_or_are_unrelated_pass():
 
 
 def test_text_and_missing_numbers_are_named():
-    with pytest.raises(ValueError, match="yields must hold numbers only.*'a' in column 'lot'"):
+    with pytest.raises(ValueError, match=r"yields must hold numbers only.*'a' in column 'lot'"):
         jl.train(MODEL, YIELDS.assign(lot=["a", "b"]), key=KEY)
     with pytest.raises(ValueError, match="upper must hold numbers only"):
         jl.Constraints(upper=pd.Series(["1", "2"]))

@@ -42,7 +42,7 @@ def test_a_numpy_sampler_is_drawn_from_afresh(rng):
         return drawn[-1]
 
     fit = jl.train(PROBLEM, sampler, key=KEY, steps=300, batch_size=256, progress=False)
-    last = np.maximum(6 - fit.state.previous * drawn[-1], 0) ** 2 / 2
+    last = np.maximum(6 - float(fit.state.previous[0]) * drawn[-1], 0) ** 2 / 2
     assert_allclose(fit.history[-1], fit.state.previous[0] / 4 + last.mean())
     assert_allclose(fit.alpha, 12, rtol=0.03)
 

@@ -26,7 +26,6 @@ class Solve(NamedTuple):
     least: Array
     most: Array
     """The extreme curvatures met, relative to the weights. They start from 1."""
-    iterations: Array
 
 
 class _State(NamedTuple):
@@ -35,6 +34,7 @@ class _State(NamedTuple):
     direction: Array
     square: Array
     least_square: Array
+    iterations: Array
     going: Array
 
 
@@ -79,19 +79,20 @@ def conjugate_gradients(
         resolved = curvature > RESOLVED_ULPS * eps * most
         better = resolved & whole & (square < old.least_square)
         converged = whole & (square <= depth**2 * start)
-        iterations = solve.iterations + 1
+        iterations = old.iterations + 1
         going = whole & ~converged & (iterations < ITERATIONS_EACH * (len(x) + 1))
         return _State(
-            Solve(x, select(better, x, solve.resolved), converged, least, most, iterations),
+            Solve(x, select(better, x, solve.resolved), converged, least, most),
             residual,
             square / old.square * direction - residual,
             square,
             jnp.where(resolved, jnp.minimum(square, old.least_square), 0),
+            iterations,
             going & ~enough(x * unit, jnp.sqrt(square / start)),
         )
 
     zeros, zero = jnp.zeros_like(first), jnp.zeros_like(start)
-    solve = Solve(zeros, zeros, start == 0, zero + 1, zero + 1, zero.astype(jnp.int32))
-    state = _State(solve, first, -first, start, start, start > 0)
+    solve = Solve(zeros, zeros, start == 0, zero + 1, zero + 1)
+    state = _State(solve, first, -first, start, start, zero.astype(jnp.int32), start > 0)
     solve = jax.lax.while_loop(lambda state: state.going, step, state).solve
     return solve._replace(x=solve.x * unit, resolved=solve.resolved * unit)

@@ -64,9 +64,13 @@ def evidence(
         Status.NOT_CONVEX: f"fun is not convex: its slope fell along step {steps}",
         Status.NOT_FINITE: f"fun or its gradient is not finite at any point tried for step {steps}",
     }
-    if np.isfinite(y).all() and _has_a_kink(fun, jnp.asarray(y, working_dtype(y.dtype))):
-        reasons[Status.MAX_STEPS] = reasons[Status.INACCURATE] = (
-            f"{cause} at a kink, where the gradient of fun jumps. minimize needs a smooth "
+    # A run that seemed not to be convex keeps no y. It may have been misled by a start on a kink.
+    near = y if np.isfinite(y).all() else np.broadcast_to(y0, solution.y.shape)[member]
+    status = Status(int(solution.status[member]))
+    suspect = status in (Status.MAX_STEPS, Status.INACCURATE, Status.NOT_CONVEX)
+    if suspect and _has_a_kink(fun, jnp.asarray(near, working_dtype(y.dtype))):
+        reasons[status] = (
+            f"{cause} at a kink, where the gradient of fun jumps. minimize needs a smooth convex "
             "objective: smooth the kink, or use solve if the cost is separable"
         )
     return Evidence(

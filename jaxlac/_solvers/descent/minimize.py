@@ -23,7 +23,7 @@ from jaxlac._core.arrays import (
     problem_shape,
     working_dtype,
 )
-from jaxlac._core.closure import Closure
+from jaxlac._core.closure import Closure, full_precision
 from jaxlac._core.labels import require_one_order
 from jaxlac._core.placement import on_own_mesh
 from jaxlac._problem.bounds import Bounds
@@ -170,4 +170,6 @@ def _minimize(
         )
 
     y0 = jnp.asarray(y0, working) + jnp.zeros(shape[-1], working)
-    return over_members(member, (y0, Bounds.of(constraints, working)), shape[:-1])
+    # The custom derivative rules of `fun` may be traced only now.
+    with full_precision():
+        return over_members(member, (y0, Bounds.of(constraints, working)), shape[:-1])

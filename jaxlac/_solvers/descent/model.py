@@ -90,9 +90,7 @@ class Model(NamedTuple):
 
         x, one = -self.along(self.on_face(self.gradient)), jnp.ones_like(self.size)
         direct = self.separable & ~probing & (norm(x) < FAR * self.size)
-        return if_needed(
-            ~direct, search, Solve(x, x, direct, one, one, jnp.zeros_like(one, jnp.int32))
-        )
+        return if_needed(~direct, search, Solve(x, x, direct, one, one))
 
     def is_flat(self, x: Array, most: Array) -> Array:
         """Whether the curvature along x is within the rounding of the greatest, `most`."""

@@ -15,10 +15,11 @@ from jaxlac._problem.optimum import FREE, LOW_BITS, Optimum, first_failure
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent import hessian
 from jaxlac._solvers.descent.conjugate import RESOLVED_ULPS, Solve
-from jaxlac._solvers.descent.faces import Room, face_bounds
+from jaxlac._solvers.descent.faces import Room
 from jaxlac._solvers.descent.model import JITTER_ULPS, Model
 from jaxlac._solvers.descent.problem import RUNNING, Outcome, Problem, recorded, runs_away
-from jaxlac._solvers.descent.steps import SUFFICIENT_DECREASE, Point, bends_down, norm, select
+from jaxlac._solvers.descent.search import search
+from jaxlac._solvers.descent.steps import Point, bends_down, norm, select
 
 # A step is an estimate of the error, and on a flat minimum such as y**8 it is a seventh of it.
 SAFETY = 8
@@ -30,12 +31,6 @@ SHRINKS = 0.95
 PATIENCE = 8
 # That many steps bound the rounding well, so they may be this many times longer than a short one.
 STEADY = 3
-# Each cut divides a step by 4, so this many cross any mismatch of scale.
-MAX_CUTS = 30
-# After this many the step goes straight to the first bound in its way.
-BENT_CUTS = 7
-# A wary step divides the distance to a bound by no more than this.
-WARY = 64
 
 
 class Step(NamedTuple):
@@ -92,14 +87,6 @@ class Tally(NamedTuple):
         )
 
 
-class _Search(NamedTuple):
-    there: Point
-    share: Array
-    wary: Array
-    found: Array
-    cuts: Array
-
-
 class Newton(NamedTuple):
     problem: Problem
     first: Array
@@ -109,15 +96,8 @@ class Newton(NamedTuple):
         """Goes on where gradient projection has left the status RUNNING."""
         zero, y = jnp.zeros_like(outcome.optimum.steps[0]), outcome.point.y
         face = Room.of(y, self.problem.bounds, self.problem.backend).holding(outcome.optimum.active)
-        tally = Tally(
-            jnp.zeros_like(y),
-            outcome.point.value,
-            jnp.full_like(y[0], jnp.inf),
-            zero,
-            zero,
-            zero,
-            zero,
-        )
+        never = jnp.full_like(y[0], jnp.inf)
+        tally = Tally(jnp.zeros_like(y), outcome.point.value, never, never, zero, zero, zero, zero)
         return jax.lax.while_loop(
             lambda state: state[0].optimum.status[0] == RUNNING,
             lambda state: self._advance(*state),
@@ -202,7 +182,7 @@ class Newton(NamedTuple):
         direction = jnp.where(unbent, solve.resolved + share * rest, solve.x)
         direction, flat = jnp.where(probing, 0, direction), unbent & ~follows
         short = (norm(direction) <= accuracy) & (solve.converged | flat)
-        ahead = self._search(model, direction, short)
+        ahead = search(self.problem, model, direction, short)
         length = jnp.maximum(norm(direction), norm(ahead.y - model.here.y))
 
         # Beside a pole steps are short however far the answer is. But they change the curvature,
@@ -235,45 +215,6 @@ class Newton(NamedTuple):
             return cone.level, cone.active
 
         return *if_needed(~strict, steepest, (level, face)), strict
-
-    def _search(self, model: Model, direction: Array, short: Array) -> Point:
-        """The first acceptable point on the way back along the direction, projected on the face."""
-        problem, here, eps = self.problem, model.here, rounding.eps(direction.dtype)
-        within, pull = face_bounds(problem.bounds, model.face), model.on_face(model.gradient)
-        reach = model.room.reach(direction, model.face) * (1 + JITTER_ULPS * eps)
-
-        def acceptable(there: Point) -> Array:
-            move, noise = there.y - here.y, rounding.SUM_ULPS * eps * jnp.abs(here.value)
-            slope, turn = (pull * move).sum(), ((there.gradient - here.gradient) * move).sum()
-            lower = there.value <= here.value + SUFFICIENT_DECREASE * slope - noise
-            # Where values hardly differ, the mean of the slopes at both ends says whether it fell.
-            visible = jnp.abs(there.value - here.value) > eps**0.5 * jnp.abs(here.value)
-            return (slope < 0) & (lower | (turn <= -slope * jnp.where(visible, 1, 1.5)))
-
-        def attempt(old: _Search) -> _Search:
-            share, wary = old.share, ~old.there.finite | old.wary
-            to_the_bound = (share > reach) & ((share < 4 * reach) | (old.cuts >= BENT_CUTS))
-            share = jnp.where(to_the_bound & ~wary, reach, share / 4)
-            share = jnp.where((old.cuts == 0) | (wary != old.wary), old.share, share)
-            # The objective may not be finite on a bound. Then no step goes all the way there.
-            lower, upper = (
-                jnp.where(wary & jnp.isfinite(end), end + (here.y - end) / WARY, end)
-                for end in within[:2]
-            )
-            y = problem.backend.refine(
-                here.y + share * direction, model.weights, within._replace(lower=lower, upper=upper)
-            )
-            there = problem.evaluate(y)
-            found = there.finite & (short | (share == 0) | acceptable(there))
-            return _Search(there, share, wary, found, old.cuts + 1)
-
-        one = jnp.ones_like(reach)
-        there, _, _, found, _ = jax.lax.while_loop(
-            lambda search: ~search.found & (search.cuts < MAX_CUTS),
-            attempt,
-            _Search(here, one, one < 0, one < 0, jnp.zeros_like(one, jnp.int32)),
-        )
-        return select(found, there, here)
 
     def _is_zero(self, step: Step, model: Model) -> Array:
         """Whether y is 0 but for rounding. Its error is then judged by the start, or the value."""

@@ -14,11 +14,6 @@ import jaxlac as jl
 PROMISED = {np.float32: 1e-3, np.float64: 1e-6}
 
 
-@pytest.fixture(params=[np.float32, slow(np.float64)])
-def dtype(request):
-    return request.param
-
-
 def run(fun, y0, constraints, args, dtype, **options):
     y0, constraints, args = jax.tree.map(lambda x: np.asarray(x, dtype), (y0, constraints, args))
     return jl.minimize(fun, y0, constraints, args=args, throw=False, **options)
@@ -161,7 +156,7 @@ def test_a_kink_is_named(dtype):
     def fun(y):
         return 3 * jnp.abs(jnp.diff(y)).sum() + jnp.sum((y - np.array([5, 1, 1], dtype)) ** 2) / 2
 
-    with pytest.raises(jl.SolverError, match="at a kink.*needs a smooth objective"):
+    with pytest.raises(jl.SolverError, match=r"at a kink.*needs a smooth convex objective"):
         jl.minimize(fun, np.zeros(3, dtype), jl.Constraints(-10, 10))
 
 
@@ -172,8 +167,8 @@ def test_a_start_on_a_kink_is_not_taken_for_the_answer():
     def fun(y):
         return buy @ jax.nn.relu(y) - sell @ jax.nn.relu(-y)
 
-    solution = jl.minimize(fun, np.zeros(2), jl.Constraints(-1, 1, total=0), throw=False)
-    assert_solved(solution, np.array([1, -1]))
+    with pytest.raises(jl.SolverError, match="at a kink"):
+        jl.minimize(fun, np.zeros(2), jl.Constraints(-1, 1, total=0))
 
 
 @pytest.mark.slow

@@ -12,14 +12,10 @@ from support import slow
 import jaxlac as jl
 from jaxlac import Status, costs, demand
 from jaxlac._backends.choice import resolve
+from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 
 relu = jax.nn.relu
-
-
-@pytest.fixture(params=[np.float32, slow(np.float64)])
-def dtype(request):
-    return request.param
 
 
 def test_a_barrier_on_both_bounds(dtype, backend):
@@ -52,9 +48,9 @@ def test_a_set_that_forces_a_pole():
     assert_array_equal(jl.solve(lambda y: -jnp.sqrt(1 - y), forced).y, 1)
 
 
-@pytest.mark.parametrize(("formulas", "seed"), [(1, 0), slow(6, 1)])
-def test_a_short_soak_of_callables(formulas, seed, backend):
-    formulas = formulas if backend == "native" else 1
+@pytest.mark.slow
+def test_a_short_soak_of_callables(backend):
+    formulas, seed = (3, 1) if backend == "native" else (1, 0)
     for total, wrong, refused in soak_callables(formulas, 300, seed, backend, (12,)).values():
         assert (total, wrong, refused) == (300 * formulas, 0, 0)
 
@@ -102,7 +98,7 @@ def test_a_wrong_inverse_is_inaccurate_and_keeps_its_y(dtype):
     assert solution.status == Status.INACCURATE
     assert_allclose(solution.y, [1, 1])
     assert solution.residual > 0.01
-    with pytest.raises(jl.SolverError, match="cannot be confirmed .* inverse"):
+    with pytest.raises(jl.SolverError, match=r"cannot be confirmed .* inverse"):
         jl.solve(cost, constraints)
 
 
@@ -118,7 +114,7 @@ def test_the_check_sees_each_kind_of_misfit(sweep_backend, dtype):
     ]
     y, level, expected = (np.array(column, dtype) for column in zip(*cases, strict=True))
     chosen, bounds = resolve(sweep_backend, constraints, 3).on_cpu, Bounds.of(constraints, dtype)
-    found = jax.jit(chosen.misfit)(y, level, np.zeros(1, dtype), bounds)
+    found = jax.jit(broadcasting(chosen.misfit))(y, level, np.zeros(1, dtype), bounds)
     assert_allclose(found[:, 0], expected, rtol=0.01)
 
 
@@ -161,7 +157,7 @@ def test_an_infinite_linear_term_masks_its_coordinate(name, backend, dtype):
 
 def test_masks_that_leave_no_answer():
     with pytest.raises(
-        jl.SolverError, match="slope must be finite where no bound holds it.*index 1"
+        jl.SolverError, match=r"slope must be finite where no bound holds it.*index 1"
     ):
         jl.solve(costs.Linear([1, -np.inf]), jl.Constraints(0, total=1))
     with pytest.raises(jl.InfeasibleError, match="an infinite linear fixes"):

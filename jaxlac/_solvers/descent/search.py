@@ -1,0 +1,68 @@
+"""The line search of a Newton step, along its projection on the face."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._solvers.descent.faces import face_bounds
+from jaxlac._solvers.descent.model import JITTER_ULPS, Model
+from jaxlac._solvers.descent.problem import Problem
+from jaxlac._solvers.descent.steps import SUFFICIENT_DECREASE, Point, select
+
+# Each cut divides a step by 4, so this many cross any mismatch of scale.
+MAX_CUTS = 30
+# After this many the step goes straight to the first bound in its way.
+BENT_CUTS = 7
+# A wary step divides the distance to a bound by no more than this.
+WARY = 64
+
+
+class _Search(NamedTuple):
+    there: Point
+    share: Array
+    wary: Array
+    found: Array
+    cuts: Array
+
+
+def search(problem: Problem, model: Model, direction: Array, short: Array) -> Point:
+    """The first acceptable point on the way back, or y itself. A `short` step is taken on trust."""
+    here, eps = model.here, rounding.eps(direction.dtype)
+    within, pull = face_bounds(problem.bounds, model.face), model.on_face(model.gradient)
+    reach = model.room.reach(direction, model.face) * (1 + JITTER_ULPS * eps)
+
+    def acceptable(there: Point) -> Array:
+        move, noise = there.y - here.y, rounding.SUM_ULPS * eps * jnp.abs(here.value)
+        slope, turn = (pull * move).sum(), ((there.gradient - here.gradient) * move).sum()
+        lower = there.value <= here.value + SUFFICIENT_DECREASE * slope - noise
+        # Where values hardly differ, the mean of the slopes at both ends says whether it fell.
+        visible = jnp.abs(there.value - here.value) > eps**0.5 * jnp.abs(here.value)
+        return (slope < 0) & (lower | (turn <= -slope * jnp.where(visible, 1, 1.5)))
+
+    def attempt(old: _Search) -> _Search:
+        share, wary = old.share, ~old.there.finite | old.wary
+        to_the_bound = (share > reach) & ((share < 4 * reach) | (old.cuts >= BENT_CUTS))
+        share = jnp.where(to_the_bound & ~wary, reach, share / 4)
+        share = jnp.where((old.cuts == 0) | (wary != old.wary), old.share, share)
+        # The objective may not be finite on a bound. Then no step goes all the way there.
+        lower, upper = (
+            jnp.where(wary & jnp.isfinite(end), end + (here.y - end) / WARY, end)
+            for end in within[:2]
+        )
+        y = problem.backend.refine(
+            here.y + share * direction, model.weights, within._replace(lower=lower, upper=upper)
+        )
+        there = problem.evaluate(y)
+        found = there.finite & (short | (share == 0) | acceptable(there))
+        return _Search(there, share, wary, found, old.cuts + 1)
+
+    one = jnp.ones_like(reach)
+    there, _, _, found, _ = jax.lax.while_loop(
+        lambda search: ~search.found & (search.cuts < MAX_CUTS),
+        attempt,
+        _Search(here, one, one < 0, one < 0, jnp.zeros_like(one, jnp.int32)),
+    )
+    return select(found, there, here)
