@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import slow
 
 import jaxlac as jl
 from jaxlac import Status, costs, demand
@@ -126,7 +125,7 @@ def test_only_the_bad_member_fails(verb, backend):
             assert_array_equal(found[2], 0)
 
 
-@pytest.mark.parametrize("verb", ["solve", slow("minimize"), "built-in"])
+@pytest.mark.parametrize("verb", ["solve", "minimize", "built-in"])
 def test_a_failed_member_leaves_shared_gradients_finite(verb):
     def loss(shared, own):
         def value(own):

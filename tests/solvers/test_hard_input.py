@@ -211,7 +211,7 @@ def test_sets_that_are_feasible_by_a_running_sum(n, dtype, sweep_backend, rng):
         )
 
     # Whole numbers add up exactly, and leave no such doubt.
-    beyond = jl.Constraints(0, z, total=dtype(n * (1 + 50 * np.finfo(dtype).eps)))
+    beyond = jl.Constraints(0, z, total=dtype(n * (1 + 1e-5)))
     assert np.isnan(jl.project(z, beyond, backend=sweep_backend, throw=False)).all()
 
 

@@ -124,7 +124,7 @@ def test_callable_and_non_separable_recourse(rng):
 def market(key, count):
     """Demand that a feature predicts exactly, and certain yields."""
     size = jax.random.uniform(key, (count, 1), minval=1, maxval=3)
-    return jl.Scenarios(jnp.ones((count, 2)), features=size, data=size * jnp.array([2.0, 3.0]))
+    return jl.Scenarios(jnp.ones((count, 2)), features=size, data=size * jnp.array([[2.0, 3.0]]))
 
 
 MARKET = jl.TwoStage(np.array([1.0, 0.5]), jl.PerScenario(costs.Quadratic))

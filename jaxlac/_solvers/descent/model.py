@@ -126,7 +126,7 @@ def _positive(weights: Array, gradient: Array, size: Array) -> Array:
     eps = rounding.eps(size.dtype)
     unbent = jnp.maximum(jnp.abs(gradient), eps * norm(gradient)) / size
     weights = jnp.where(weights > 0, jnp.maximum(weights, eps * unbent), unbent)
-    usable = (weights > rounding.faint(size.dtype)) & (weights < jnp.inf)
+    usable = (weights > rounding.tiny(size.dtype)) & (weights < jnp.inf)
     return jnp.where(
         usable, weights, jnp.where(usable.any(), jnp.where(usable, weights, 0).max(), 1)
     )

@@ -77,7 +77,8 @@ def test_kkt_conditions_hold_to_rounding(name, backend, rng):
         constraints = jl.Constraints(0, None, floor, constraints.prefix_upper)
     solution = jl.solve(cost, constraints, backend=backend)
     certify(solution, slope, constraints)
-    assert_allclose(solution.value, cost(solution.y).sum(-1), rtol=1e-14, atol=1e-14)
+    values = jax.vmap(lambda y: cost(y))(solution.y)
+    assert_allclose(solution.value, values.sum(-1), rtol=1e-14, atol=1e-14)
     assert_allclose(
         np.cumsum(solution.multipliers[:, ::-1], -1)[:, ::-1], solution.prices, atol=1e-11
     )
