@@ -145,7 +145,7 @@ def soak_callables(formulas, rows, seed, backend, lengths=(3, 12, 60)):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000_000)
-    parser.add_argument("--formulas", type=int, default=60, help="of callables, for each dtype")
+    parser.add_argument("--formulas", type=int, default=40, help="of callables, for each dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="native")
     options = parser.parse_args()

@@ -101,3 +101,11 @@ def test_the_docs_quote_the_errors_of_forward_mode(verb):
             call()
         assert any(quote in str(raised.value) for quote in quotes), str(raised.value)
     assert_allclose(jax.grad(root)(1.0, autodiff="forward"), 2)
+
+
+def test_the_kernel_can_be_exported_by_asking_for_it():
+    unchecked = [export.DisabledSafetyCheck.custom_call("jaxlac_kernel")]
+    native = jax.jit(lambda z: by_project(z, SIMPLEX, backend="native"))
+    exported = export.export(native, disabled_checks=unchecked)(Z)
+    assert "jaxlac_kernel" in exported.mlir_module()
+    assert_allclose(exported.call(Z), ANSWER)

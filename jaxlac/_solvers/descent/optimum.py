@@ -22,7 +22,7 @@ from jaxlac._solvers.descent.faces import along_face
 from jaxlac._solvers.descent.newton import Newton
 from jaxlac._solvers.descent.problem import Outcome, Problem, Settings
 from jaxlac._solvers.descent.spectral import Spectral
-from jaxlac._solvers.descent.steps import Point, norm
+from jaxlac._solvers.descent.steps import Point
 
 
 def _usable(optimum: Optimum) -> Array:
@@ -103,9 +103,9 @@ def _solve_on_face(hessian: Any, onto_face: Any, along: Any, weights: Array, pus
         depth, far = jnp.asarray(rounding.BOUND_ULPS * eps), jnp.asarray(jnp.inf)
         found = conjugate_gradients(hessian, along, weights, -b, depth, far, never)
         # A push that lies wholly off the face leaves only its rounding to solve for.
-        blank = norm(along(b)) <= rounding.BOUND_ULPS * eps * norm(b / weights)
+        blank = (jnp.abs(along(b)) <= rounding.BOUND_ULPS * eps * jnp.abs(b / weights)).all()
         solved = found.converged & (found.least > eps * found.most)
-        return jnp.where(blank, 0, jnp.where(solved, found.x, jnp.nan))
+        return jnp.where(solved, found.x, jnp.where(blank, 0, jnp.nan))
 
     return jax.lax.custom_linear_solve(
         lambda v: onto_face(hessian(onto_face(v))), push, solve, symmetric=True
