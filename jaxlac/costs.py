@@ -1,25 +1,30 @@
 """Separable convex costs for `solve`. Parameters broadcast like bounds, and are differentiable.
 
 Calling a cost gives the vector of per-coordinate costs. A cost that is defined on a half-line
-confines y to it.
+confines y to it. `cost + cost` is their sum, and either may be a callable.
 
 An infinite `center`, `slope`, `linear` or score masks its coordinate: y sits on the bound that the
 term pushes it to, and the value leaves that term out.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import choose
+from jaxlac._core.arrays import Shape, choose, shift
+from jaxlac._core.entries import as_entries, entry_shapes, stacked
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
-from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Cost
+from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Cost, Push, Stair
 from jaxlac._problem.diagnose import Rule
-from jaxlac.demand import Exponential, _Demand
+from jaxlac._problem.distributions import Atoms, Demand
+from jaxlac._problem.pieces import Pieces
+from jaxlac._problem.sums import Sum
+from jaxlac.demand import Discrete, Empirical, Exponential
 
 __all__ = [
     "Custom",
@@ -27,6 +32,7 @@ __all__ = [
     "Linear",
     "Logarithmic",
     "Newsvendor",
+    "PiecewiseLinear",
     "Power",
     "Quadratic",
     "Reciprocal",
@@ -73,10 +79,7 @@ class Linear(Cost):
 
     slope: Any
     _linear: ClassVar = ("slope", 1)
-
-    @property
-    def _may_be_flat(self) -> bool:
-        return True
+    _may_be_flat = _stepped = _lattice = property(lambda _: True)
 
     def _value(self, y: Array) -> Array:
         return self.slope * y
@@ -84,8 +87,73 @@ class Linear(Cost):
     def _slope(self, y: Array) -> Array:
         return self.slope + jnp.zeros_like(y)
 
-    def _inverse(self, level: Array) -> Array:
-        return jnp.zeros_like(level)
+    def _slope_change(self, y: Array, reach: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def _stair(self, level: Array) -> Stair:
+        return Stair(jnp.zeros_like(level), self._slope(level), self._slope(level))
+
+
+class PiecewiseLinear(Cost):
+    """The convex function that is 0 at 0, and has `slopes[i]` up to `breakpoints[i]`.
+
+    There are k breakpoints and k + 1 slopes, and neither may fall. Each is a list of entries that
+    broadcast like bounds, or an array with the entries on its first axis. An infinite slope keeps y
+    off its piece, and infinite breakpoints pad a short list.
+
+    >>> sell, buy = [2, 9], [3, 10]
+    >>> tariff = jl.costs.PiecewiseLinear([0.0], [sell, buy])
+    >>> print(jl.solve(tariff, jl.Constraints(-1, 1, total=0)).y)
+    [ 1. -1.]
+    """
+
+    breakpoints: Any
+    slopes: Any
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: as_entries(value, name) for name, value in self._items()})
+
+    def _columns(self) -> tuple[Array, Array]:
+        """The breakpoints and the slopes, with their entries last."""
+        breakpoints, slopes = (stacked(value, name) for name, value in self._items())
+        if slopes.shape[-1] != breakpoints.shape[-1] + 1:
+            raise ValueError(
+                f"there must be one more slope than breakpoints, not {slopes.shape[-1]} slopes and "
+                f"{breakpoints.shape[-1]} breakpoints"
+            )
+        return breakpoints, slopes
+
+    def _shapes(self) -> dict[str, Shape]:
+        return {k: shape for name, x in self._items() for k, shape in entry_shapes(x, name).items()}
+
+    def _rules(self) -> Iterator[Rule]:
+        for name, x in zip(("breakpoints", "slopes"), self._columns(), strict=True):
+            if x.shape[-1]:
+                yield Rule.on_entries(name, x, ~jnp.isnan(x), "a number")
+                rises = x >= shift(x, 1, -jnp.inf)
+                yield Rule.on_entries(name, x, rises, "at least the one before it")
+
+    def _pushes(self) -> Iterator[Push]:
+        breakpoints, slopes = self._columns()
+        edges = [(0, 0)] * (breakpoints.ndim - 1)
+        starts = jnp.pad(breakpoints, [*edges, (1, 0)], constant_values=-jnp.inf)
+        ends = jnp.pad(breakpoints, [*edges, (0, 1)], constant_values=jnp.inf)
+        floor = jnp.where(slopes == -jnp.inf, ends, -jnp.inf).max(axis=-1)
+        ceiling = jnp.where(slopes == jnp.inf, starts, jnp.inf).min(axis=-1)
+        yield Push("slopes", slopes[..., 0], floor, ceiling)
+
+    def _finite(self) -> Self:
+        return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
+
+    def _tabulated(self) -> Cost:
+        breakpoints, slopes = self._columns()
+        # An infinite slope takes the nearest finite one, or 0 if there is none.
+        finite = jnp.isfinite(slopes)
+        least = jnp.where(finite, slopes, jnp.inf).min(axis=-1, keepdims=True)
+        most = jnp.where(finite, slopes, -jnp.inf).max(axis=-1, keepdims=True)
+        nearest = jnp.where(least > most, 0, jnp.where(slopes > 0, most, least))
+        slopes = jnp.where(jnp.isinf(slopes), nearest, slopes)
+        return Pieces.of(breakpoints, slopes) if breakpoints.shape[-1] else Linear(slopes[..., 0])
 
 
 class Power(Cost):
@@ -128,8 +196,11 @@ class Power(Cost):
         return jnp.where(jnp.abs(y) > reach, change, at_reach)
 
     def _inverse(self, level: Array) -> Array:
-        scaled = (level - self.linear) / (self.coefficient * self.exponent)
+        scaled = (level - self.linear) * (1 / (self.coefficient * self.exponent))
         return jnp.sign(scaled) * jnp.abs(scaled) ** (1 / (self.exponent - 1))
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        return jnp.where(y == 0, jnp.inf, y / ((self.exponent - 1) * (level - self.linear)))
 
     def _family(self) -> families.Family:
         return families.Power(self.linear, self.coefficient * self.exponent, self.exponent - 1)
@@ -173,8 +244,14 @@ class Reciprocal(Cost):
         return jnp.abs(self._slope(y)) * jnp.minimum(share, 1)
 
     def _inverse(self, level: Array) -> Array:
-        ratio = self.coefficient * self.exponent / jnp.abs(level)
-        return self.pole + self._sign * ratio ** (1 / (self.exponent + 1))
+        return self.pole + self._sign * self._distance(level)
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        return self._distance(level) * (1 / jnp.abs(level)) * (1 / (self.exponent + 1))
+
+    def _distance(self, level: Array) -> Array:
+        ratio = self.coefficient * self.exponent * (1 / jnp.abs(level))
+        return ratio ** (1 / (self.exponent + 1))
 
     def _domain(self) -> tuple[Any, Any]:
         return (self.pole, None) if self.side == "above" else (None, self.pole)
@@ -207,6 +284,9 @@ class Logarithmic(Cost):
 
     def _inverse(self, level: Array) -> Array:
         return self.coefficient / jnp.abs(level) - self.offset
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        return self.coefficient / jnp.abs(level) / jnp.abs(level)
 
     def _domain(self) -> tuple[Any, Any]:
         return -self.offset, None
@@ -247,6 +327,9 @@ class Entropy(Cost):
     def _inverse(self, level: Array) -> Array:
         return jnp.exp((level + self.scores) / self.temperature - 1)
 
+    def _rate(self, level: Array, y: Array) -> Array:
+        return y * (1 / self.temperature)
+
     def _domain(self) -> tuple[Any, Any]:
         return 0.0, None
 
@@ -263,10 +346,10 @@ class Newsvendor(Cost):
 
     underage: Any
     overage: Any
-    demand: _Demand
+    demand: Demand
 
     def __post_init__(self) -> None:
-        if not isinstance(self.demand, _Demand):
+        if not isinstance(self.demand, Demand):
             raise ValueError(
                 f"demand must come from jaxlac.demand, not {type(self.demand).__name__}"
             )
@@ -275,6 +358,14 @@ class Newsvendor(Cost):
     @property
     def _may_kink(self) -> bool:
         return self.demand._discrete
+
+    @property
+    def _stepped(self) -> bool:
+        return self.demand._discrete
+
+    @property
+    def _lattice(self) -> bool:
+        return self.demand._whole
 
     @property
     def _may_be_flat(self) -> bool:
@@ -289,8 +380,16 @@ class Newsvendor(Cost):
         stake = jnp.add(self.underage, self.overage)
         yield Rule("underage + overage", stake, stake > 0, "positive")
 
+    def _finite(self) -> Self:
+        if not isinstance(self.demand, Empirical | Discrete):
+            return self
+        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), self)
+
+    def _tabulated(self) -> Self:
+        return self._replace(demand=self.demand._tabulated())
+
     def _value(self, y: Array) -> Array:
-        y = jnp.asarray(y)
+        y = jnp.asarray(y, jnp.result_type(y, 1.0))
         return self._stake * self.demand._shortage(y) + self.overage * (y - self.demand._expected())
 
     def _slope(self, y: Array) -> Array:
@@ -302,8 +401,23 @@ class Newsvendor(Cost):
     def _slope_change(self, y: Array, reach: Array) -> Array | None:
         return self._curvature(y) * reach if isinstance(self.demand, Exponential) else None
 
-    def _inverse(self, level: Array) -> Array:
-        return self.demand._exceeded(jnp.clip((self.overage - level) / self._stake, 0, 1))
+    def _chance(self, level: Array) -> Array:
+        """That of a shortage, where the slope is `level`."""
+        return jnp.clip((self.overage - level) / self._stake, 0, 1)
+
+    def _inverse(self, level: Array) -> Array | None:
+        return self.demand._exceeded(self._chance(level))
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        if isinstance(self.demand, Exponential):
+            return 1 / (self.demand.rate * (self.overage - level))
+        return super()._rate(level, y)
+
+    def _stair(self, level: Array) -> Stair | None:
+        if not isinstance(self.demand, Atoms):
+            return None
+        y, *chances = self.demand._atom(self._chance(level))
+        return Stair(y, *(self.overage - self._stake * chance for chance in chances))
 
     def _family(self) -> families.Family | None:
         if not isinstance(self.demand, Exponential):
@@ -327,3 +441,9 @@ class Custom(Pytree):
 
     def __call__(self, y: Array) -> Array:
         return self.function(y)
+
+    def __add__(self, other: Any) -> Cost:
+        return Sum.of(self, other)
+
+    def __radd__(self, other: Any) -> Cost:
+        return Sum.of(other, self)

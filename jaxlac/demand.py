@@ -5,37 +5,34 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
-from jax.scipy.stats import norm
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape
-from jaxlac._problem.cost import FINITE, POSITIVE, Parameters
+from jaxlac._core.special import (
+    gamma_weight,
+    jaxlac_normal_quantile,
+    lower_gamma,
+    normal_cdf,
+    normal_pdf,
+    upper_gamma,
+)
+from jaxlac._problem.cost import FINITE, NOT_NEGATIVE, POSITIVE
 from jaxlac._problem.diagnose import Rule
+from jaxlac._problem.distributions import Demand, EvenAtoms, WeightedAtoms
 
-__all__ = ["Empirical", "Exponential", "LogNormal", "Normal", "Uniform"]
-
-
-class _Demand(Parameters):
-    _discrete: ClassVar[bool] = False
-
-    def _expected(self) -> Array:
-        raise NotImplementedError
-
-    def _shortage(self, y: Array) -> Array:
-        """E max(D - y, 0)."""
-        raise NotImplementedError
-
-    def _survival(self, y: Array) -> Array:
-        """P(D > y)."""
-        raise NotImplementedError
-
-    def _exceeded(self, chance: Array) -> Array:
-        """The y that demand exceeds with this chance."""
-        raise NotImplementedError
+__all__ = [
+    "Discrete",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "LogNormal",
+    "Normal",
+    "Poisson",
+    "Uniform",
+]
 
 
-class Exponential(_Demand):
+class Exponential(Demand):
     """Exponential demand with mean `1 / rate`."""
 
     rate: Any
@@ -54,7 +51,7 @@ class Exponential(_Demand):
         return -jnp.log(chance) / self.rate
 
 
-class Normal(_Demand):
+class Normal(Demand):
     """Normal demand, not truncated at 0."""
 
     mean: Any
@@ -66,16 +63,16 @@ class Normal(_Demand):
 
     def _shortage(self, y: Array) -> Array:
         score = (y - self.mean) / self.std
-        return self.std * (norm.pdf(score) - score * ndtr(-score))
+        return self.std * (normal_pdf(score) - score * normal_cdf(-score))
 
     def _survival(self, y: Array) -> Array:
-        return ndtr((self.mean - y) / self.std)
+        return normal_cdf((self.mean - y) / self.std)
 
     def _exceeded(self, chance: Array) -> Array:
-        return self.mean - self.std * ndtri(chance)
+        return self.mean - self.std * jaxlac_normal_quantile(chance)
 
 
-class LogNormal(_Demand):
+class LogNormal(Demand):
     """Demand whose logarithm is normal with mean `mu` and standard deviation `sigma`."""
 
     mu: Any
@@ -89,17 +86,17 @@ class LogNormal(_Demand):
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
     def _shortage(self, y: Array) -> Array:
-        share = jnp.where(y > 0, ndtr(self._score(y) + self.sigma), 1)
+        share = jnp.where(y > 0, normal_cdf(self._score(y) + self.sigma), 1)
         return self._expected() * share - y * self._survival(y)
 
     def _survival(self, y: Array) -> Array:
-        return jnp.where(y > 0, ndtr(self._score(y)), 1)
+        return jnp.where(y > 0, normal_cdf(self._score(y)), 1)
 
     def _exceeded(self, chance: Array) -> Array:
-        return jnp.exp(self.mu - self.sigma * ndtri(chance))
+        return jnp.exp(self.mu - self.sigma * jaxlac_normal_quantile(chance))
 
 
-class Uniform(_Demand):
+class Uniform(Demand):
     """Demand spread evenly from `low` to `high`."""
 
     low: Any
@@ -124,7 +121,51 @@ class Uniform(_Demand):
         return self.high - chance * (self.high - self.low)
 
 
-class Empirical(_Demand):
+class Gamma(Demand):
+    """Gamma demand, with mean `shape * scale`."""
+
+    shape: Any
+    scale: Any
+    _ranges: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def _expected(self) -> Array:
+        return self.shape * self.scale
+
+    def _shortage(self, y: Array) -> Array:
+        weight = gamma_weight(self.shape, jnp.where(y > 0, y, 1) / self.scale)
+        return (self._expected() - y) * self._survival(y) + jnp.where(y > 0, self.scale * weight, 0)
+
+    def _survival(self, y: Array) -> Array:
+        return upper_gamma(self.shape, jnp.where(y > 0, y, 0) / self.scale)
+
+
+class Poisson(Demand):
+    """Demand that counts independent events."""
+
+    mean: Any
+    _ranges: ClassVar = {"mean": NOT_NEGATIVE}
+    _discrete: ClassVar = True
+    _whole: ClassVar = True
+
+    def _expected(self) -> Array:
+        return self.mean
+
+    def _shortage(self, y: Array) -> Array:
+        weight = gamma_weight(self._next(y), self._positive_mean(y))
+        return (self.mean - y) * self._survival(y) + jnp.where(y < 0, 0, weight)
+
+    def _survival(self, y: Array) -> Array:
+        return jnp.where(y < 0, 1, lower_gamma(self._next(y), self._positive_mean(y)))
+
+    def _next(self, y: Array) -> Array:
+        return jnp.floor(jnp.where(y < 0, 0, y)) + 1
+
+    def _positive_mean(self, like: Array) -> Array:
+        """A mean of 0 has the derivatives of one just above it."""
+        return self.mean + rounding.faint(like.dtype) ** 0.5 * (self.mean == 0)
+
+
+class Empirical(Demand):
     """Equally likely samples of demand, of shape (samples, n); batch axes go in front.
 
     Samples of shape (samples,) serve every coordinate.
@@ -133,40 +174,63 @@ class Empirical(_Demand):
     samples: Any
     _discrete: ClassVar = True
 
-    @property
-    def _table(self) -> Array:
-        samples = jnp.asarray(self.samples)
-        return samples[:, None] if samples.ndim == 1 else samples
-
     def _shapes(self) -> dict[str, Shape]:
-        shape = jnp.shape(self.samples)
-        shape = (*shape, 1) if len(shape) == 1 else shape
-        if not shape or shape[-2] == 0:
-            raise ValueError(f"samples must have shape (samples, n), not {jnp.shape(self.samples)}")
-        return {"samples (each one)": (*shape[:-2], shape[-1])}
+        return _each_one("samples", self.samples)
 
     def _rules(self) -> Iterator[Rule]:
-        finite = jnp.isfinite(self._table)
-        yield Rule("samples", jnp.where(finite, 0, self._table).sum(-2), finite.all(-2), FINITE)
+        yield _finite("samples", self.samples)
 
-    def _masks(self, ok: Array) -> list[Any]:
-        # A vector of samples cannot take on batch axes, and if it is bad every member fails.
-        return [ok.any() if jnp.ndim(self.samples) == 1 else ok[..., None]]
+    def _tabulated(self) -> Demand:
+        return EvenAtoms.of(_columns(self.samples))
 
-    def _expected(self) -> Array:
-        return self._table.mean(-2)
 
-    def _shortage(self, y: Array) -> Array:
-        excess = self._table - y[..., None, :]
-        return jnp.where(excess > 0, excess, 0).mean(-2)
+class Discrete(Demand):
+    """Demand that takes these values, in any order, with these probabilities.
 
-    def _survival(self, y: Array) -> Array:
-        return (self._table > y[..., None, :]).astype(y.dtype).mean(-2)
+    Both are shaped like `Empirical`'s samples. At each coordinate the probabilities sum to 1.
 
-    def _exceeded(self, chance: Array) -> Array:
-        ordered, count = jnp.sort(self._table, axis=-2), self._table.shape[-2]
-        # At a chance of exactly k / count the answer is a whole interval: take its upper end.
-        above = jnp.ceil(chance * count * (1 - rounding.eps(chance.dtype))).astype(jnp.int32)
-        ordered = jnp.expand_dims(ordered, tuple(range(chance.ndim + 1 - ordered.ndim)))
-        index = jnp.clip(count - above, 0, count - 1)[..., None, :]
-        return jnp.take_along_axis(ordered, index, axis=-2)[..., 0, :]
+    >>> demand = jl.demand.Discrete([10, 0, 4], [0.2, 0.3, 0.5])
+    >>> print(jl.solve(jl.costs.Newsvendor(3, 1, demand), jl.ascending([2, 20])).y)
+    [2. 4.]
+    """
+
+    values: Any
+    probabilities: Any
+    _discrete: ClassVar = True
+
+    def _shapes(self) -> dict[str, Shape]:
+        shapes = _each_one("values", self.values) | _each_one("probabilities", self.probabilities)
+        counts = [jnp.shape(x)[-2:][0] for _, x in self._items()]
+        if counts[0] != counts[1]:
+            raise ValueError(f"there are {counts[0]} values but {counts[1]} probabilities")
+        return shapes
+
+    def _rules(self) -> Iterator[Rule]:
+        yield _finite("values", self.values)
+        chances = _columns(self.probabilities)
+        yield Rule.on_entries("probabilities", chances, chances >= 0, "at least 0")
+        total = chances.sum(axis=-1)
+        holds = jnp.abs(total - 1) <= rounding.PROBABILITY_SLACK
+        yield Rule("the sum of the probabilities", total, holds, "1")
+
+    def _tabulated(self) -> Demand:
+        return WeightedAtoms.of(_columns(self.values), _columns(self.probabilities))
+
+
+def _columns(table: Any) -> Array:
+    """Floats of shape (*batch, n or 1, samples)."""
+    table = jnp.asarray(table) * 1.0
+    return table[None] if table.ndim == 1 else jnp.swapaxes(table, -1, -2)
+
+
+def _each_one(name: str, table: Any) -> dict[str, Shape]:
+    shape = jnp.shape(table)
+    shape = (*shape, 1) if len(shape) == 1 else shape
+    if not shape or shape[-2] == 0:
+        raise ValueError(f"{name} must have shape ({name}, n), not {jnp.shape(table)}")
+    return {f"{name} (each one)": (*shape[:-2], shape[-1])}
+
+
+def _finite(name: str, table: Any) -> Rule:
+    finite = jnp.isfinite(columns := _columns(table))
+    return Rule(name, jnp.where(finite, 0, columns).sum(axis=-1), finite.all(axis=-1), FINITE)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.optimum import Answer, Optimum
 
 
 class Projection(NamedTuple):
@@ -43,11 +43,15 @@ class Backend(Protocol):
     def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
         """The projection alone, on a set that is known to be feasible to rounding."""
 
-    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
-        """The bounds lie in the cost's domain. A failed member's y is unspecified.
+    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> Answer:
+        """The optimum and the verdict on it, for which verdict/ is the rule.
 
-        The caller judges the cost's parameters, and whether a callable is convex and separable.
+        The cost is tabulated, and the bounds lie in its domain. `valid` says for each member
+        whether its parameters are in range.
         """
+
+    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+        """The optimum alone. A failed member has whatever y was reached, or NaN."""
 
     def misfit(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:
         """For each member, how far y is from the set, or its levels from the order that it allows.

@@ -8,10 +8,16 @@ from jax.extend import core
 
 CALLS = ("jit", "closed_call", "checkpoint", "remat2")
 WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+STEPS = ("sign", "floor", "ceil", "round")
 
 Notes = Sequence[Any]
 """Something that is carried along with each value; None for a value that has nothing."""
 Step = Callable[[core.JaxprEqn, core.Jaxpr, Sequence[Any], Notes], tuple[Sequence[Any], Notes]]
+
+
+def body(eqn: core.JaxprEqn) -> Any:
+    """The jaxpr, open or closed, of one of `CALLS` or `WITH_RULES`."""
+    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
 
 
 def apply(eqn: core.JaxprEqn, owner: core.Jaxpr, inputs: Sequence[Any]) -> list[Any]:
@@ -41,9 +47,28 @@ def run_with_notes(
         if all(note is None for note in notes):
             values, notes = apply(eqn, jaxpr, values), [None] * len(eqn.outvars)
         elif eqn.primitive.name in CALLS:
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            values, notes = run_with_notes(inner, values, notes, step)
+            values, notes = run_with_notes(body(eqn), values, notes, step)
         else:
             values, notes = step(eqn, jaxpr, values, notes)
         known |= dict(zip(eqn.outvars, zip(values, notes, strict=True), strict=True))
+    return read(jaxpr.outvars)
+
+
+def varies_smoothly(jaxpr: core.Jaxpr, moving: Sequence[bool]) -> list[bool]:
+    """Which results depend on the moving inputs other than by steps."""
+    smooth = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+
+    def read(atoms: Any) -> list[bool]:
+        return [isinstance(x, core.Var) and x in smooth for x in atoms]
+
+    for eqn in jaxpr.eqns:
+        given = read(eqn.invars)
+        if not any(given) or eqn.primitive.name in STEPS:
+            continue
+        found = [True] * len(eqn.outvars)
+        if eqn.primitive.name in (*CALLS, *WITH_RULES):
+            inner = body(eqn)
+            found = varies_smoothly(getattr(inner, "jaxpr", inner), given)
+        floats = (jax.numpy.issubdtype(x.aval.dtype, jax.numpy.floating) for x in eqn.outvars)  # type: ignore[attr-defined]
+        smooth |= {x for x, *both in zip(eqn.outvars, found, floats, strict=True) if all(both)}
     return read(jaxpr.outvars)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
-ROWS, COORDINATES, UNKNOWN = range(3)
+ROWS, COORDINATES, ENTRIES, UNKNOWN = range(4)
 
 
 class Axis(NamedTuple):
@@ -53,6 +53,10 @@ def _axes_of(table: Any, name: str) -> list[Axis]:
         "data": ((ROWS,), (ROWS, COORDINATES)),
         "features": ((ROWS,), (ROWS, None)),
         "samples": ((None,), (None, COORDINATES)),
+        "values": ((ENTRIES,), (ENTRIES, COORDINATES)),
+        "probabilities": ((ENTRIES,), (ENTRIES, COORDINATES)),
+        "breakpoints": ((None,), (None, COORDINATES)),
+        "slopes": ((None,), (None, COORDINATES)),
         "total": ((ROWS,), (None, ROWS)),
     }
     of_series, of_frame = roles.get(name, ((COORDINATES,), (ROWS, COORDINATES)))

@@ -24,12 +24,23 @@ LAST_STEP_ULPS = 64
 # What the status of `solve` allows, in y or in a slope: that last step, the tolerances above, and
 # a power or an exponential whose argument's rounding is magnified by up to a hundred.
 CONFIRMED_ULPS = 4 * LAST_STEP_ULPS
+# Moving a bound in by this much empties a set that needs it, despite the slack of the check.
+SQUEEZE_ULPS = 4 * BOUND_ULPS
+# Probabilities may have been rounded to float32 and summed there, whatever the answer's dtype.
+PROBABILITY_SLACK = 1e-5
 
 # Newton trials nearly always finish in these rounds. After them every fourth round bisects.
 FREE_ROUNDS = 24
 # Finding the exponent takes up to 32 bisections and the digits 64, at one bisection in four rounds;
 # the remainder is for starting afresh when z + level cancels.
 MAX_ROUNDS = 512
+# The same for a response: 32 steps and 64, at least every other one.
+MAX_ITERATIONS = 200
+# Trials near the mean of the slopes that are left nearly always finish in these rounds. After them
+# every other round bisects.
+MEAN_ROUNDS = 16
+# How many points a callable's slope is sampled at, to see that it rises.
+PROBES = 9
 
 
 def eps(dtype: Any) -> float:
@@ -54,6 +65,11 @@ def faint(dtype: Any) -> float:
 def faded(dtype: Any) -> float:
     """A slope this near to underflow is taken to have vanished."""
     return 2.0**30 * tiny(dtype)
+
+
+def countable(dtype: Any) -> float:
+    """Every whole number up to this one is a float."""
+    return 2.0 ** (jnp.finfo(dtype).nmant + 1)
 
 
 def largest(dtype: Any) -> float:

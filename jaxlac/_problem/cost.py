@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, as_leaf, broadcasting
 from jaxlac._core.pytree import Pytree
+from jaxlac._core.tables import Table
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.diagnose import Rule
 from jaxlac._problem.families import Family
@@ -19,8 +20,9 @@ _REQUIREMENTS = {
     "finite": lambda x: True,
     "positive and finite": lambda x: x > 0,
     "finite and above 1": lambda x: x > 1,
+    "finite and at least 0": lambda x: x >= 0,
 }
-FINITE, POSITIVE, ABOVE_ONE = _REQUIREMENTS
+FINITE, POSITIVE, ABOVE_ONE, NOT_NEGATIVE = _REQUIREMENTS
 
 
 class Parameters(Pytree):
@@ -41,7 +43,7 @@ class Parameters(Pytree):
         for name, value in self._items():
             if isinstance(value, Parameters):
                 yield from value._rules()
-            else:
+            elif not isinstance(value, Table):
                 requirement = self._ranges.get(name, FINITE)
                 holds = jnp.isfinite(value) & _REQUIREMENTS[requirement](value)
                 yield Rule(name, value, holds, requirement)
@@ -49,13 +51,38 @@ class Parameters(Pytree):
     def _shapes(self) -> dict[str, Shape]:
         shapes: dict[str, Shape] = {}
         for name, value in self._items():
-            shapes |= value._shapes() if isinstance(value, Parameters) else {name: jnp.shape(value)}
+            if isinstance(value, Parameters):
+                shapes |= value._shapes()
+            else:
+                shapes[name] = value.shape if isinstance(value, Table) else jnp.shape(value)
         return shapes
 
     def _masks(self, ok: Array) -> list[Any]:
-        """`ok`, of shape (*batch, 1), as it broadcasts against each leaf."""
-        masks = (v._masks(ok) if isinstance(v, Parameters) else [ok] for _, v in self._items())
-        return [mask for group in masks for mask in group]
+        """`ok`, of shape (*batch, 1), as it broadcasts against each leaf.
+
+        A table gets none, as that would copy it for each member. `_finite` protects it instead.
+        """
+        masks = []
+        for _, x in self._items():
+            masks += x._masks(ok) if isinstance(x, Parameters) else [isinstance(x, Table) or ok]
+        return masks
+
+
+class Push(NamedTuple):
+    """Infinite slopes, which push y up to `floor` and down to `ceiling` as far as its box lets."""
+
+    name: str
+    values: Any
+    floor: Array
+    ceiling: Array
+
+
+class Stair(NamedTuple):
+    """A y at which a piecewise-linear cost meets a level, and its slopes on each side."""
+
+    y: Array
+    below: Array
+    above: Array
 
 
 class Cost(Parameters):
@@ -63,6 +90,19 @@ class Cost(Parameters):
 
     _linear: ClassVar[tuple[str, int] | None] = None
     """The parameter that multiplies y, and its sign. An infinite one masks its coordinate."""
+
+    # A callable adds up like a cost, but an array must not try to.
+    __array_ufunc__: ClassVar[None] = None
+
+    def __add__(self, other: Any) -> "Cost":
+        from jaxlac._problem.sums import Sum
+
+        return Sum.of(self, other)
+
+    def __radd__(self, other: Any) -> "Cost":
+        from jaxlac._problem.sums import Sum
+
+        return Sum.of(other, self)
 
     @property
     def _may_kink(self) -> bool:
@@ -78,9 +118,36 @@ class Cost(Parameters):
         """Whether the slope can be infinite at a bound other than 0."""
         return False
 
+    @property
+    def _stepped(self) -> bool:
+        """Whether it is piecewise linear, so that its slope is a flight of stairs."""
+        return False
+
+    @property
+    def _lattice(self) -> bool:
+        """Whether its slope changes at whole numbers only."""
+        return False
+
+    @property
+    def _whole(self) -> bool:
+        """Whether y must be whole."""
+        return False
+
+    @property
+    def _spot_checked(self) -> bool:
+        """Whether some of it is a user's function, which may not be convex or separable."""
+        return False
+
     @broadcasting
     def __call__(self, y: Array) -> Array:
-        return self._unmasked()._value(y)
+        return self._unmasked()._tabulated()._value(y)
+
+    def _pushes(self) -> Iterator[Push]:
+        if self._linear is not None:
+            name, sign = self._linear
+            push = sign * jnp.asarray(values := getattr(self, name))
+            ends = (jnp.where(push == -end, end, -end) for end in (jnp.inf, -jnp.inf))
+            yield Push(name, values, *ends)
 
     def _unmasked(self) -> Self:
         """This cost without its infinite linear terms."""
@@ -88,6 +155,14 @@ class Cost(Parameters):
             return self
         values = getattr(self, self._linear[0])
         return self._replace(**{self._linear[0]: jnp.where(jnp.isinf(values), 0, values)})
+
+    def _finite(self) -> Self:
+        """This cost without a NaN that could reach the gradient of a table that members share."""
+        return self
+
+    def _tabulated(self) -> "Cost":
+        """The same cost with its data in tables. Only that form has the methods below."""
+        return self
 
     def _value(self, y: Array) -> Array:
         raise NotImplementedError
@@ -108,6 +183,14 @@ class Cost(Parameters):
 
     def _inverse(self, level: Array) -> Array | None:
         """Where the slope is `level`, for a level within its range; None if there is no formula."""
+        return None if (stair := self._stair(level)) is None else stair.y
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        """How fast the inverse y grows with the level. A formula can spare the curvature."""
+        return 1 / jnp.abs(self._curvature(y))
+
+    def _stair(self, level: Array) -> Stair | None:
+        """`_inverse` for a cost that is `_stepped`."""
         return None
 
     def _domain(self) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlac._core import rounding
@@ -21,6 +22,15 @@ class Rule(NamedTuple):
     values: Any
     holds: Any
     requirement: str
+    entry: Any = None
+    """For an input with several entries at each coordinate, the one that `values` is."""
+
+    @classmethod
+    def on_entries(cls, name: str, values: Any, holds: Any, requirement: str) -> "Rule":
+        """From arrays that have the entries on one more axis, at the end."""
+        entry, place = holds.argmin(axis=-1), jnp.arange(holds.shape[-1])
+        first = jnp.where(place == entry[..., None], values, 0).sum(axis=-1)
+        return cls(name, first, holds.all(axis=-1), requirement, entry)
 
 
 class Evidence(NamedTuple):
@@ -71,7 +81,8 @@ def raise_failure(
             if (broken := np.flatnonzero(~row(rule.holds))).size:
                 index = "" if rule.name == "total" else f" at index {broken[0]}"
                 value = row(rule.values)[broken[0]]
-                message = f"{rule.name} must be {rule.requirement}, but is {value}{index}"
+                entry = "" if rule.entry is None else f"[{row(rule.entry)[broken[0]]}]"
+                message = f"{rule.name}{entry} must be {rule.requirement}, but is {value}{index}"
                 raise SolverError(where + message, code)
     raise SolverError(where + {**REASONS, **evidence.reasons}[code], code)
 

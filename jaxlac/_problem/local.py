@@ -16,6 +16,11 @@ def beside(y: Array) -> tuple[Array, Array]:
     return y - margin, y + margin
 
 
+def sides(cost: Cost, y: Array) -> tuple[Array, Array]:
+    """Where to take the slopes on each side of y. That of a whole number holds to its right."""
+    return (y - 1, y) if cost._whole else beside(y)
+
+
 def next_float(y: Array, side: int) -> Array:
     """The neighbour of y on that side. From 0, the first that a formula can tell from 0."""
     least = rounding.faint(y.dtype)
@@ -34,19 +39,22 @@ class Local(NamedTuple):
         if not cost._may_kink:
             slope = cost._slope(y)
             return cls(y, slope, slope)
-        before, after = beside(y)
+        before, after = sides(cost, y)
         left, right = cost._slope(before), cost._slope(after)
-        at_lower, at_upper = before <= bounds.lower, after >= bounds.upper
+        at_lower, at_upper = (y if cost._whole else before) <= bounds.lower, after >= bounds.upper
         nearer = jnp.abs(right - level) <= jnp.abs(left - level)
         forward = jnp.where(at_lower & at_upper, ~jnp.isnan(right), at_lower | (nearer & ~at_upper))
         slope = jnp.where(forward, right, left)
 
         # A kink is a jump that neither the curvature nor rounding explains.
-        eps = rounding.eps(y.dtype)
-        span = after - before + rounding.KINK_ULPS * eps * jnp.abs(y).max(axis=-1, keepdims=True)
-        bend = jnp.abs(cost._curvature(before)) + jnp.abs(cost._curvature(after))
-        smooth = 2 * bend * span + rounding.KINK_ULPS * eps * (jnp.abs(left) + jnp.abs(right))
+        margin = 0 if cost._whole else rounding.KINK_ULPS * rounding.eps(y.dtype)
+        smooth = margin * (jnp.abs(left) + jnp.abs(right))
+        if not cost._stepped:
+            span = after - before + margin * jnp.abs(y).max(axis=-1, keepdims=True)
+            smooth += (
+                2 * span * (jnp.abs(cost._curvature(before)) + jnp.abs(cost._curvature(after)))
+            )
         sharp = (right - left > smooth) | jnp.isnan(left) | jnp.isnan(right)
         sharp &= ~(at_lower | at_upper)
-        sides = (jnp.where(sharp, side, slope) for side in (left, right))
-        return cls(jnp.where(forward, after, before), *sides)
+        slopes = (jnp.where(sharp, side, slope) for side in (left, right))
+        return cls(jnp.where(forward, after, before), *slopes)

@@ -41,6 +41,20 @@ class Optimum(NamedTuple):
         return Optimum(y, level, jnp.where(ok, self.active, 0), status, self.steps)
 
 
+class Answer(NamedTuple):
+    """An `Optimum` that has been judged, and what judging it found. Those are NaN without a y."""
+
+    optimum: Optimum
+    value: Array
+    slope: Array
+    """At y. On a kink, to its left."""
+    residual: Array
+
+    def failing(self, status: Array) -> "Answer":
+        optimum = self.optimum.failing(status)
+        return Answer(optimum, *(jnp.where(optimum.has_y, x, jnp.nan) for x in self[1:]))
+
+
 def first_failure(*checks: tuple[Array | bool, int | Array]) -> Array:
     """For each member, the status of the first check that any of its coordinates fails."""
     status = jnp.int32(Status.OK)

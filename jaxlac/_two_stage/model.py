@@ -23,8 +23,8 @@ from jaxlac._core.labels import explaining_pandas, require_one_order
 from jaxlac._core.placement import gathered
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem.constraints import Constraints, ascending, shapes_of
-from jaxlac._problem.cost import Cost
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
+from jaxlac._problem.sums import as_pytree, is_built_in
 from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
@@ -96,8 +96,8 @@ class TwoStage(Pytree):
         if self.constraints is not None:
             shapes_of(self.constraints)
         vars(self)["unit_cost"] = as_leaf(self.unit_cost, "unit_cost")
-        if callable(self.cost) and jax.tree_util.all_leaves([self.cost]):
-            vars(self)["cost"] = jax.tree_util.Partial(self.cost)
+        if callable(self.cost):
+            vars(self)["cost"] = as_pytree(self.cost)
 
     def expected_cost(self, alpha: Any, yields: Any, *, throw: bool = True) -> Array:
         """The objective: the mean of `scenario_costs`, or their CVaR.
@@ -172,7 +172,7 @@ class TwoStage(Pytree):
     def _recourse(self, plan: Any, supply: Array, scenarios: Scenarios) -> Outcomes:
         allocate = functools.partial(self._allocate, plan, throw=False)
         # A built-in cost takes the whole batch at once, and may have a row for each scenario.
-        whole = isinstance(self.cost, Cost) and not _has_second_stage(plan)
+        whole = is_built_in(self.cost) and not _has_second_stage(plan)
         outcomes = (allocate if whole else jax.vmap(allocate))(supply, scenarios)
         if (shape := outcomes.costs.shape) != supply.shape[:1]:
             raise ValueError(f"the cost has batch axes {shape}; use PerScenario to vary it")
@@ -206,7 +206,7 @@ class TwoStage(Pytree):
                 results.append(plan.second_stage(plan.params, y, scenario.features))
             return results
 
-        if isinstance(self.cost, Cost) and not isinstance(plan, Policy):
+        if is_built_in(self.cost) and not isinstance(plan, Policy):
             return None
         types = jax.tree.map(_plain_type, (self, plan, scenarios))
         try:
@@ -249,7 +249,7 @@ class TwoStage(Pytree):
                 message = f"{name} must be finite, but is {values[bad[0]]} at index {bad[0]}"
                 raise SolverError(message, Status.INVALID)
         supply = alpha * scenarios.yields
-        if isinstance(self.cost, Cost) and not _has_second_stage(plan):
+        if is_built_in(self.cost) and not _has_second_stage(plan):
             self._allocate(plan, supply, scenarios, throw=True)
         try:
             self._allocate(plan, supply[k], jax.tree.map(lambda x: x[k], scenarios), throw=True)

@@ -29,7 +29,11 @@ def test_one_answer_and_one_failure(chosen):
     def run(z, weights, bounds):
         projection = chosen.project(z, weights, bounds, 4)
         ratio = chosen.block_ratio(z, weights, projection.active)
-        return projection, chosen.solve(jl.costs.Quadratic(z, weights), bounds, 4), ratio
+        return (
+            projection,
+            chosen.solve(jl.costs.Quadratic(z, weights), bounds, None, 4).optimum,
+            ratio,
+        )
 
     projection, optimum, ratio = run(Z, jnp.ones(4), Bounds.of(SET, np.float64))
     for found in (projection, optimum):

@@ -11,10 +11,11 @@ from jaxlac._backends.dual import host, traced
 from jaxlac._backends.rounds import driver
 from jaxlac._backends.rounds.search import SOLVED, SweepBackend
 from jaxlac._backends.scans import quadratic
+from jaxlac._backends.verdict.judge import judged
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
-from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.optimum import Answer, Optimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Dual:
     def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
         return Projection.of(quadratic.solve(z, weights, bounds, n, _project_on_host))
 
-    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> Answer:
+        return judged(cost, bounds, valid, n, self)
+
+    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
         method = functools.partial(traced.algorithm_1, sign=self.sign)
         return driver.solve(cost, bounds, n, self.passes, method)
 
@@ -53,10 +57,10 @@ class Dual:
 class Callback(Dual):
     """Runs it in NumPy for every cost that NumPy can evaluate."""
 
-    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
         family = family_of(cost, bounds.lower.dtype)
         if family is None:
-            return super().solve(cost, bounds, n)
+            return super().search(cost, bounds, n)
         if isinstance(family, families.Quadratic):
             return quadratic.solve(family.center, family.weights, bounds, n, _project_on_host)
         status = self.passes.check(bounds, n)

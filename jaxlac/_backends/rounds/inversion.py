@@ -1,7 +1,7 @@
 """Inverting a slope that has no formula for it, by Newton steps inside a bracket."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ from jax import Array
 from jaxlac._backends.rounds import trials
 from jaxlac._core import rounding
 from jaxlac._core.placement import counter
+from jaxlac._problem.cost import Stair
 
-# As for levels: up to 32 steps for the exponent and 64 for the digits, at least every other step.
-MAX_ITERATIONS = 200
 # The search keeps the length of its last Newton step, or one of these.
 AT_ROOT, AT_JUMP, BISECTED = -1.0, -2.0, jnp.inf
 
@@ -43,7 +42,7 @@ class Inversion(NamedTuple):
         zeros = jnp.zeros_like(self.start)
         stride = jnp.where(wanted, zeros + BISECTED, AT_ROOT)
         y, low, high, stride, *_ = jax.lax.while_loop(
-            lambda state: (state.stride > 0).any() & (state.steps < MAX_ITERATIONS),
+            lambda state: (state.stride > 0).any() & (state.steps < rounding.MAX_ITERATIONS),
             self.step,
             State(self.start, self.low, self.high, stride, zeros, counter()),
         )
@@ -96,6 +95,48 @@ class Inversion(NamedTuple):
         """Of a closed bracket. One from an earlier round is kept, or y would creep off a kink."""
         lowest = (high != self.high) & ((low == self.low) | (jnp.abs(low) < jnp.abs(high)))
         return jnp.where(lowest, low, high)
+
+
+def on_lattice(slope: Callable[[Array], Array], level: Array, bracket: Any, wanted: Array) -> Stair:
+    """For a slope that changes at whole numbers only. Two steps in three follow the secant.
+
+    `bracket` is low, high, and the slopes just inside each.
+    """
+
+    def going(low: Array, high: Array) -> Array:
+        size = jnp.minimum(jnp.abs(low), jnp.abs(high))
+        return wanted & (
+            high - low > jnp.where(size < rounding.countable(low.dtype), 1, trials.grain(size))
+        )
+
+    def step(state: Any) -> Any:
+        low, high, below, above, count = state
+        secant = low + (level - below) / (above - below) * (high - low)
+        usable = jnp.isfinite(above - below) & jnp.isfinite(secant) & (count % 3 != 2)
+        usable &= jnp.maximum(-low, high) < rounding.reach(low.dtype)
+        probe = jnp.clip(
+            jnp.floor(jnp.where(usable, secant, between(low, high, count))), low + 1, high - 1
+        )
+        found = slope(probe)
+        # On a linear piece, or outside the cost's domain, go towards 0.
+        past = (found > level) | ((probe >= 0) & ~(found < level))
+        lowers, raises = going(low, high) & past, going(low, high) & ~past
+        low, below = jnp.where(raises, probe, low), jnp.where(raises, found, below)
+        return (
+            low,
+            jnp.where(lowers, probe, high),
+            below,
+            jnp.where(lowers, found, above),
+            count + 1,
+        )
+
+    low, high, *slopes = bracket
+    _, y, below, above, _ = jax.lax.while_loop(
+        lambda state: going(*state[:2]).any() & (state[-1] < 3 * rounding.MAX_ITERATIONS),
+        step,
+        (jnp.floor(low), jnp.ceil(high) - 1, *slopes, counter()),
+    )
+    return Stair(y, below, above)
 
 
 def between(low: Array, high: Array, count: Array) -> Array:

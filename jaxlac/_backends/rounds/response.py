@@ -5,13 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.rounds.inversion import Inversion, between
+from jaxlac._backends.rounds.inversion import Inversion, between, on_lattice
 from jaxlac._backends.rounds.search import Response
 from jaxlac._core import rounding
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, span
-from jaxlac._problem.local import next_float
+from jaxlac._problem.cost import Cost, Stair, span
+from jaxlac._problem.local import beside, next_float
+
+
+class Room(NamedTuple):
+    """Where a piecewise-linear cost's y can still lie, and its slopes just inside each end."""
+
+    low: Array
+    high: Array
+    first: Array
+    last: Array
 
 
 class Responder(NamedTuple):
@@ -63,20 +72,48 @@ class Responder(NamedTuple):
         gap = jnp.where(fixed, jnp.inf, jnp.where(beyond, 0, within - level))
         return Response(y, jnp.where(beyond, jnp.inf, jnp.abs(rate)), gap)
 
+    def stair(self, level: Array, room: Room, live: Array) -> Stair:
+        """The response of a piecewise-linear cost, where it is `live`."""
+        low, high = (level < room.first) | (room.low >= room.high), level > room.last
+        if (found := self.cost._stair(level)) is None:
+            far = rounding.horizon(level.dtype, level.shape[-1])
+            low |= (level == room.first) & (room.low > -far)
+            high |= (level == room.last) & (room.high < far)
+            found = self._search_stairs(level, room, live & ~(low | high))
+        y = jnp.where(
+            low, room.low, jnp.where(high, room.high, jnp.clip(found.y, room.low, room.high))
+        )
+        below = jnp.where(low | high, room.last, jnp.fmin(found.below, level))
+        return Stair(y, below, jnp.where(low | high, room.first, jnp.fmax(found.above, level)))
+
+    def _search_stairs(self, level: Array, room: Room, wanted: Array) -> Stair:
+        if not self.cost._lattice:
+            y, _ = self._search(level, room.low, room.high, jnp.nan * level, wanted)
+            return Stair(y, *map(self.cost._slope, beside(y)))
+        low, high = jnp.maximum(room.low, self.first), jnp.minimum(room.high, self.last)
+        found = on_lattice(self.cost._slope, level, (low, high, room.first, room.last), wanted)
+        nearby = jnp.where(found.y > 0, found.below, found.above)
+        return found._replace(y=self._unfaded(found.y, nearby, self._flat_side(level)))
+
+    def _flat_side(self, level: Array) -> Array:
+        """Where the slope is 0 far out, look for where it becomes so: it may only be fading."""
+        flat_right = (level == 0) & (self.last_slope == 0)
+        flat_left = (level == 0) & (self.first_slope == 0)
+        return flat_right.astype(level.dtype) - flat_left.astype(level.dtype)
+
+    def _unfaded(self, y: Array, nearby: Array, side: Array) -> Array:
+        """A slope `nearby` that only vanished by underflow sends y on to its bound."""
+        faded = rounding.faded(y.dtype)
+        fades = (side * y >= faded) & (jnp.abs(nearby) < faded)
+        return jnp.where(fades, jnp.where(side > 0, self.upper, self.lower), y)
+
     def _search(
         self, level: Array, low: Array, high: Array, guess: Array, wanted: Array
     ) -> tuple[Array, Array]:
         """The y at which the slope is `level`, and where that is a root and not a jump."""
-        # Where the slope is 0 far out, look for where it becomes so: the cost may only be fading.
-        flat_right = (level == 0) & (self.last_slope == 0)
-        flat_left = (level == 0) & (self.first_slope == 0)
-        side = flat_right.astype(level.dtype) - flat_left.astype(level.dtype)
+        side = self._flat_side(level)
         low, high = jnp.maximum(low, self.first), jnp.minimum(high, self.last)
         inside = (guess >= low) & (guess <= high) & (guess > self.first) & (guess < self.last)
         start = jnp.where(inside, guess, between(low, high, counter()))
         y, smooth = Inversion(self.cost._slope, level, low, high, start, side).run(wanted)
-
-        nearby = jnp.abs(self.cost._slope(y * (1 - 1 / 64)))
-        faded = rounding.faded(y.dtype)
-        fades = (side * y > 0) & (nearby < faded) & (jnp.abs(y) >= faded)
-        return jnp.where(fades, jnp.where(side > 0, self.upper, self.lower), y), smooth
+        return self._unfaded(y, self.cost._slope(y * (1 - 1 / 64)), side), smooth

@@ -1,20 +1,22 @@
 """The scans as a back end."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.contract import Projection
 from jaxlac._backends.rounds import driver
-from jaxlac._backends.scans import quadratic, sweep
+from jaxlac._backends.scans import quadratic, stairs, sweep, vertices
 from jaxlac._backends.scans.check import check
 from jaxlac._backends.scans.misfit import misfit
 from jaxlac._backends.scans.settle import settle
+from jaxlac._backends.verdict.judge import judged
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
-from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.optimum import Answer, Optimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +28,20 @@ class Scans:
     def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
         return Projection.of(quadratic.solve(z, weights, bounds, n, sweep.search_levels))
 
-    def solve(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> Answer:
+        return judged(cost, bounds, valid, n, self._for(cost))
+
+    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
         family = family_of(cost, bounds.lower.dtype)
         if isinstance(family, families.Quadratic):
             return quadratic.solve(family.center, family.weights, bounds, n, sweep.search_levels)
-        return driver.solve(cost, bounds, n, self)
+        method = (
+            functools.partial(stairs.search_levels, whole=cost._whole) if cost._stepped else None
+        )
+        return driver.solve(cost, bounds, n, self._for(cost), method)
+
+    def _for(self, cost: Cost) -> "Scans":
+        return WholeScans() if cost._whole else self
 
     def running_sum(self, x: Array) -> Array:
         return jnp.cumsum(x, axis=-1)
@@ -41,3 +52,12 @@ class Scans:
     advance = staticmethod(sweep.advance)
     refine = staticmethod(sweep.refine)
     settle = staticmethod(settle)
+
+
+class WholeScans(Scans):
+    """The passes for whole numbers, whose sums are exact and get no allowance."""
+
+    check = staticmethod(vertices.check)
+    misfit = staticmethod(functools.partial(misfit, whole=True))
+    refine = staticmethod(vertices.fill)
+    settle = staticmethod(functools.partial(settle, slack_ulps=0))

@@ -23,7 +23,13 @@ from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK, PIN_LOWER
 
 
 def settle(
-    y: Array, level: Array, left: Array, right: Array, pins: Array, bounds: Bounds
+    y: Array,
+    level: Array,
+    left: Array,
+    right: Array,
+    pins: Array,
+    bounds: Bounds,
+    slack_ulps: int = rounding.BOUND_ULPS,
 ) -> tuple[Array, Array]:
     """The levels and the active set. `left` and `right` are the cost's slopes on each side of y."""
     n = y.shape[-1]
@@ -31,7 +37,7 @@ def settle(
     free = ~(at_lower | at_upper | (left < right))
     floor = jnp.where(at_lower, -jnp.inf, jnp.minimum(left, level))
     ceiling = jnp.where(at_upper, jnp.inf, jnp.maximum(right, level))
-    tight_low, tight_high, touching = _tight(y, pins, bounds)
+    tight_low, tight_high, touching = _tight(y, pins, bounds, slack_ulps)
     tight = tight_low | tight_high
     anchored = _anchored(free, tight)
 
@@ -66,7 +72,7 @@ def settle(
     return level, (jnp.where(free | enters, FREE, held) | pin).astype(jnp.int8)
 
 
-def _tight(y: Array, pins: Array, bounds: Bounds) -> tuple[Array, Array, Array]:
+def _tight(y: Array, pins: Array, bounds: Bounds, slack_ulps: int) -> tuple[Array, Array, Array]:
     """Which prefixes are on their lower and their upper bound to rounding, and on one exactly."""
     pinned, sums = pins != 0, bounds.pinned_sums(pins)
     first = primitives.starts_of(pinned)
@@ -75,7 +81,7 @@ def _tight(y: Array, pins: Array, bounds: Bounds) -> tuple[Array, Array, Array]:
         primitives.add, (y + origin, jnp.abs(y) + jnp.abs(origin)), first
     )
     running = jnp.where(pinned, sums, running)
-    slack = rounding.BOUND_ULPS * rounding.eps(y.dtype) * mass
+    slack = slack_ulps * rounding.eps(y.dtype) * mass
     low, high = bounds.corridor(y.shape[-1])
     return running - low <= slack, high - running <= slack, (running == low) | (running == high)
 

@@ -20,18 +20,43 @@ from jaxlac._problem.optimum import FREE, LOW_BITS, PIN_BITS, PIN_LOWER, PIN_UPP
 
 
 def advance(search: Search, response: Response, bounds: Bounds, round: Array) -> Search:
-    live, pins = is_live(search), search.flags & PIN_BITS
-    event = jnp.where(live, _events(response.y, pins, bounds), 0)
-    direction = primitives.take(event, primitives.upcoming((event != 0) | (pins != 0)))
-    turns = (pins == 0) & (direction != shift(direction, -1, 0))
-    pins = jnp.where(turns, jnp.where(event > 0, PIN_UPPER, PIN_LOWER).astype(jnp.int8), pins)
-
+    pins, direction = split(search, response.y, bounds)
     down = direction > 0
     tally = _tally(response, down, pins, bounds)
     tally = tally._replace(excess=jnp.where(direction == 0, 0, tally.excess))
-    ahead = trials.next_trial(search, tally, down, round)
-    ahead = Search(*(jnp.where(live, new, old) for new, old in zip(ahead, search, strict=True)))
+    return updated(search, trials.next_trial(search, tally, down, round), pins)
+
+
+def split(search: Search, y: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """The new pins, and each coordinate's direction: +1 if its level is below the trial."""
+    pins = search.flags & PIN_BITS
+    event = jnp.where(is_live(search), _events(y, pins, bounds), 0)
+    direction = primitives.take(event, primitives.upcoming((event != 0) | (pins != 0)))
+    turns = (pins == 0) & (direction != shift(direction, -1, 0))
+    return jnp.where(
+        turns, jnp.where(event > 0, PIN_UPPER, PIN_LOWER).astype(jnp.int8), pins
+    ), direction
+
+
+def updated(search: Search, ahead: Search, pins: Array) -> Search:
+    """`ahead` where the search was live, with the new pins."""
+    pairs = zip(ahead, search, strict=True)
+    ahead = Search(*(jnp.where(is_live(search), new, old) for new, old in pairs))
     return ahead._replace(flags=ahead.flags & LOW_BITS | pins)
+
+
+def over_segments(join: Any, terms: Any, down: Array, pins: Array, bounds: Bounds) -> list[Array]:
+    """Each segment's totals, at every one of its coordinates.
+
+    The first term is y, or -y if not `down`. Its total is taken less what the pins ask of it.
+    """
+    pinned, sums = pins != 0, bounds.pinned_sums(pins)
+    first = primitives.latest(primitives.starts_of(pinned))
+    parts = primitives.segment_scan(join, tuple(terms), pinned, reverse=True)
+    total, *others = (primitives.take(part, first) for part in parts)
+    origin = primitives.take(shift(sums, 1, 0), first)
+    target = primitives.take(sums, primitives.upcoming(pinned)) - origin
+    return [total - jnp.where(down, target, -target), *others]
 
 
 def _events(y: Array, pins: Array, bounds: Bounds) -> Array:
@@ -56,21 +81,12 @@ def _events(y: Array, pins: Array, bounds: Bounds) -> Array:
 
 
 def _tally(response: Response, down: Array, pins: Array, bounds: Bounds) -> trials.Tally:
-    """Each segment's tally, at every one of its coordinates."""
-
     def join(later: Any, own: Any) -> Any:
         nearer = later[3] < own[3]
         nearest = (jnp.where(nearer, *pair) for pair in zip(later[3:], own[3:], strict=True))
         return (*primitives.add(later[:3], own[:3]), *nearest)
 
-    pinned, sums = pins != 0, bounds.pinned_sums(pins)
-    first = primitives.latest(primitives.starts_of(pinned))
-    parts = primitives.segment_scan(join, tuple(trials.terms(response, down)), pinned, reverse=True)
-    tally = trials.Tally(*(primitives.take(part, first) for part in parts))
-    target = primitives.take(sums, primitives.upcoming(pinned)) - primitives.take(
-        shift(sums, 1, 0), first
-    )
-    return tally._replace(excess=tally.excess - jnp.where(down, target, -target))
+    return trials.Tally(*over_segments(join, trials.terms(response, down), down, pins, bounds))
 
 
 def refine(z: Array, weights: Array, bounds: Bounds) -> Array:

@@ -54,7 +54,7 @@ class Problem(NamedTuple):
         return Point(y, *jax.value_and_grad(self.fun)(y))
 
     def project(self, z: Array, weights: Array, bounds: Bounds) -> Optimum:
-        return self.backend.solve(Quadratic(z, weights), bounds, z.shape[-1])
+        return self.backend.search(Quadratic(z, weights), bounds, z.shape[-1])
 
     def size(self, y: Array, first: Array) -> Array:
         """What errors are relative to. The start counts a little, in case the answer is 0."""

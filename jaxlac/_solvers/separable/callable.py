@@ -1,5 +1,6 @@
 """A plain callable as a cost."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import Shape, problem_shape
-from jaxlac._core.closure import Closure, fitting_mask
+from jaxlac._core.closure import Closure, Program, fitting_mask
+from jaxlac._core.equations import varies_smoothly
 from jaxlac._core.pytree import static
 from jaxlac._core.terms import size_of_terms
 from jaxlac._core.ties import from_the_right
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import Rule
+from jaxlac._problem.sums import Sum
 from jaxlac.costs import Custom
 
 
@@ -34,6 +37,14 @@ class CallableCost(Cost):
 
     @property
     def _may_have_poles(self) -> bool:
+        return True
+
+    @property
+    def _stepped(self) -> bool:
+        return self.inverse is None and _is_stepped(self.function.program)
+
+    @property
+    def _spot_checked(self) -> bool:
         return True
 
     def _value(self, y: Array) -> Array:
@@ -71,7 +82,28 @@ def _slope(function: Closure, y: Array) -> Array:
     return from_the_right(jax.grad(lambda y: function(y).sum()), y)
 
 
-def trace_cost(
+@functools.lru_cache(maxsize=256)
+def _is_stepped(program: Program) -> bool:
+    """Whether the slope depends on y only through conditions."""
+
+    def slope(*inputs: Array) -> Array:
+        return jax.grad(lambda y: Closure(inputs[:-1], program)(y).sum())(inputs[-1])
+
+    jaxpr = jax.make_jaxpr(slope)(*(x.aval for x in program.jaxpr.invars)).jaxpr
+    return not varies_smoothly(jaxpr, [x is jaxpr.invars[-1] for x in jaxpr.invars])[0]
+
+
+def trace_cost(cost: Any, shapes: Mapping[str, Shape], others: Any) -> tuple[Cost, np.dtype]:
+    """A cost in which the user's functions are traced, and the dtype of the answer."""
+    if not isinstance(cost, Sum):
+        return _trace_callable(cost, shapes, others)
+    first, *rest = cost.functions
+    function = (lambda y: sum((f(y) for f in rest), first(y))) if rest else first
+    traced, dtype = _trace_callable(function, {**cost._shapes(), **shapes}, (others, cost.parts))
+    return Sum((*cost.parts, traced)), dtype
+
+
+def _trace_callable(
     cost: Any, shapes: Mapping[str, Shape], others: Any
 ) -> tuple[CallableCost, np.dtype]:
     """Trace a callable for one member, or for the whole batch if its own arrays have batch axes.

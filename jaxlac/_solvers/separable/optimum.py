@@ -5,23 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlac._backends.choice import Choice
 from jaxlac._core import rounding
-from jaxlac._core.arrays import (
-    broadcasting,
-)
+from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.local import Local, beside
-from jaxlac._problem.optimum import LOW_BITS, ON_KINK, Optimum, first_failure
+from jaxlac._problem.optimum import LOW_BITS, ON_KINK, Answer, Optimum
 from jaxlac._problem.solution import Status
 from jaxlac._solvers import implicit
-from jaxlac._solvers.separable.callable import CallableCost
-from jaxlac._solvers.separable.defects import defects
-from jaxlac._solvers.separable.domain import off_poles
-from jaxlac._solvers.separable.residual import kkt_residuals, tolerance
 
 
 class Plan(NamedTuple):
@@ -29,54 +24,26 @@ class Plan(NamedTuple):
 
     n: int
     backend: Choice
+    integer: bool
+    dtype: np.dtype
+    """That of the answer."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def checked_optimum(cost: Cost, bounds: Bounds, plan: Plan) -> tuple[Optimum, Array, Array, Array]:
-    """The optimum, its value, the slopes there and the residual."""
-    optimum = raw_optimum(cost, bounds, plan)
-    local = Local.of(cost, optimum.y, optimum.level, bounds)
-    value = values_at(cost, optimum.y, local.point).sum(axis=-1, keepdims=True)
-    valid = functools.reduce(
-        jnp.logical_and, (rule.holds for rule in cost._rules()), jnp.array(True)
-    )
-    checks: list[Any] = [(~valid, Status.INVALID)]
-    if isinstance(cost, CallableCost):
-        # A defect explains a failed search, but not a fault of the set or of the machine.
-        unrelated = (Status.INFEASIBLE, Status.INVALID, Status.NO_MEMORY)
-        checks += [(optimum.status == status.value, status) for status in unrelated]
-        checks += defects(cost, optimum.y, bounds)
-    checks += [(~optimum.ok, optimum.status), (~jnp.isfinite(value), Status.NOT_FINITE)]
-    misfit, off_slope = kkt_residuals(cost, optimum, bounds, plan.backend)
-    if plan.backend.needs_strict_convexity:
-        # Algorithm 1 can go wrong on a linear piece, and if it does the sums show it.
-        missed = misfit > rounding.eps(value.dtype) ** 0.5
-        checks.append((missed, Status.NOT_CONVEX))
-    residual = jnp.maximum(misfit, off_slope)
-    checks.append((~(residual <= tolerance(value.dtype)), Status.INACCURATE))
-    optimum = optimum.failing(first_failure(*checks))
-    value, slope, residual = (
-        jnp.where(optimum.has_y, x, jnp.nan) for x in (value, local.left, residual)
-    )
-    return optimum, value, slope, residual
-
-
-def raw_optimum(cost: Cost, bounds: Bounds, plan: Plan) -> Optimum:
-    optimum = plan.backend.run(lambda chosen, *x: chosen.solve(*x, plan.n), cost, bounds)
-    return optimum._replace(y=off_poles(cost, optimum.y, bounds, plan.backend))
-
-
-def values_at(cost: Cost, y: Array, point: Array) -> Array:
-    """The costs at y. A formula such as y log y is NaN on its bound, so take the limit there."""
-    values = cost(y)
-    return jnp.where(jnp.isnan(values), cost(point), values) if cost._may_kink else values
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def checked_optimum(cost: Cost, bounds: Bounds, valid: Array | None, plan: Plan) -> Answer:
+    answer = plan.backend.run(lambda chosen, *x: chosen.solve(*x, plan.n), cost, bounds, valid)
+    if not plan.integer:
+        return answer
+    mass = jnp.abs(answer.optimum.y).sum(axis=-1, keepdims=True)
+    uncounted = mass >= rounding.countable(plan.dtype)
+    return answer.failing(jnp.where(uncounted, Status.INVALID.value, answer.optimum.status))
 
 
 @functools.partial(checked_optimum.defjvp, symbolic_zeros=True)
 @broadcasting
 def _tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
-    (cost, bounds), (d_cost, d_bounds) = primals, tangents
-    result = optimum, _, _, residual = checked_optimum(cost, bounds, plan)
+    (cost, bounds, valid), (d_cost, d_bounds, _) = primals, tangents
+    result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, plan)
     ok, active = optimum.has_y, optimum.active
     y, level = (jnp.where(ok, x, 1) for x in (optimum.y, optimum.level))
     local = Local.of(cost, y, level, bounds)
@@ -84,10 +51,10 @@ def _tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
     def along(function: Any) -> Any:
         return implicit.directional(function, cost, d_cost, cost._masks(ok))
 
-    d_values = along(lambda cost: cost(local.point))
+    d_values = along(lambda cost: cost(y if cost._whole else local.point))
     d_slope = along(lambda cost: cost._slope(local.point))
     d_held, d_pinned = implicit.bound_tangents(active, d_bounds)
-    if cost._may_kink:
+    if cost._may_kink and not cost._lattice:
         # A kink moves so that the cost stays continuous across it.
         kinked = active & LOW_BITS == ON_KINK
         before, after = (jnp.where(kinked, side, local.point) for side in beside(y))
@@ -114,4 +81,4 @@ def _tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
         jnp.where(ok, d, 0) for d in (dy, d_level, d_value, d_slope + curvature * dy)
     )
     d_optimum = Optimum(dy, d_level, *implicit.constant(optimum[2:]))
-    return result, (d_optimum, d_value, d_slope, implicit.constant(residual))
+    return result, Answer(d_optimum, d_value, d_slope, implicit.constant(residual))

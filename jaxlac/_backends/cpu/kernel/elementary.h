@@ -1,4 +1,5 @@
 // Vector log, exp and pow, good to about two ulps. The C library has no portable vector forms.
+// As in XLA, a subnormal number counts as 0.
 #pragma once
 
 #include "simd.h"
@@ -33,38 +34,65 @@ JAXLAC_INLINE SplitLog split_log(Wide x) {
   return {exponent, f - s * (f - u * series)};
 }
 
-// 2^whole exp(r) for |r| <= ln(2) / 2, where the first Taylor term left out is below 1e-17.
-JAXLAC_INLINE Wide scaled_exp(Wide whole, Wide r) {
+// For |r| <= ln(2) / 2, where the first Taylor term left out is below 1e-17.
+JAXLAC_INLINE Wide small_expm1(Wide r) {
   const Wide u = r * r, v = u * u;
   const Wide series = ((1. / 2 + r * (1. / 6)) + u * (1. / 24 + r * (1. / 120))) +
                       v * (((1. / 720 + r * (1. / 5040)) + u * (1. / 40320 + r * (1. / 362880))) +
                            v * ((1. / 3628800 + r * (1. / 39916800)) +
                                 u * (1. / 479001600 + r * (1. / 6227020800))));
+  return r + u * series;
+}
+
+// 2^whole exp(r), for such an r.
+JAXLAC_INLINE Wide scaled_exp(Wide whole, Wide r) {
   // The ends of this range give the bit patterns of 0 and of infinity.
   const Wide biased = clip(whole, -1023.0, 1024.0) + (kRounder + 1023);
-  return (1.0 + (r + u * series)) * Wide((Doubles)((Words)biased.raw << 52));
+  return (1.0 + small_expm1(r)) * Wide((Doubles)((Words)biased.raw << 52));
 }
 
 JAXLAC_INLINE Wide log(Wide x) {
   const SplitLog part = split_log(x);
   const Wide result = part.exponent * kLn2High + (part.rest + part.exponent * kLn2Low);
-  return pick(x < kLeastNormal, -kInfinity, result);
+  return pick(x < kLeastNormal, pick(x < 0.0, kNan, -kInfinity), pick(x < kInfinity, result, x));
 }
 
-JAXLAC_INLINE Wide exp(Wide x) {
-  x = clip(x, -800.0, 800.0);
+// log(1 + x), corrected for the rounding of that sum.
+JAXLAC_INLINE Wide log1p(Wide x) {
+  const Wide sum = 1.0 + x, result = log(sum);
+  return pick(is_finite(result), result + (x - (sum - 1.0)) / sum, result);
+}
+
+// exp(x + rest), for a rest too small to be added to x.
+JAXLAC_INLINE Wide exp(Wide x, Wide rest) {
+  x = min(800.0, max(-800.0, x));
   const Wide whole = nearest_integer(x * (1 / kLn2));
-  return scaled_exp(whole, (x - whole * kLn2High) - whole * kLn2Low);
+  return scaled_exp(whole, (x - whole * kLn2High) - (whole * kLn2Low - rest));
 }
 
-// x^q for x >= 0 and q > 0. The exponent of x is multiplied exactly, so scale costs no digits.
-JAXLAC_INLINE Wide pow(Wide x, Wide q) {
+JAXLAC_INLINE Wide exp(Wide x) { return exp(x, 0.0); }
+
+JAXLAC_INLINE Wide expm1(Wide x) { return pick(abs(x) < kLn2 / 2, small_expm1(x), exp(x) - 1.0); }
+
+// For positive x and finite q. The exponent of x is multiplied exactly, so scale costs no digits.
+JAXLAC_INLINE Wide plain_pow(Wide x, Wide q) {
   const SplitLog part = split_log(x);
   const Wide q_high = from_bits(bits(q) & int64_t{-4096}), product = q_high * part.exponent;
   const Wide rest = (q - q_high) * part.exponent * kLn2 + q * part.rest;
   const Wide whole = nearest_integer(product + rest * (1 / kLn2));
-  const Wide result = scaled_exp(whole, (product - whole) * kLn2 + rest);
-  return pick(x < kLeastNormal, 0.0, pick(x == kInfinity, x, result));
+  return scaled_exp(whole, clip((product - whole) * kLn2 + rest, -1.0, 1.0));
+}
+
+JAXLAC_INLINE Wide pow(Wide x, Wide q) {
+  const Wide size = abs(x);
+  Wide result = plain_pow(size, q);
+  if (!any(!((x >= kLeastNormal) & is_finite(x) & is_finite(q)))) return result;
+  const auto extreme = (size < kLeastNormal) | (size == kInfinity) | (abs(q) == kInfinity);
+  result = pick(extreme, pick(times_sign(size - 1.0, q) > 0.0, kInfinity, 0.0), result);
+  const auto whole = floor(q) == q, odd = whole & (floor(q * 0.5) != q * 0.5);
+  result = pick(odd, times_sign(result, x), result);
+  result = pick((x != x) | (q != q) | ((x < 0.0) & !whole), kNan, result);
+  return pick((q == 0.0) | (x == 1.0), 1.0, result);
 }
 
 }  // namespace

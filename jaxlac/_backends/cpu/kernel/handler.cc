@@ -4,6 +4,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <memory>
+#include <vector>
 
 #include "job.h"
 #include "xla/ffi/api/ffi.h"
@@ -65,22 +66,24 @@ thread_local Scratch scratch;
 
 // Which Operand each argument is, or which Result each return value.
 using Names = ffi::Span<const int64_t>;
+// A Program and all that follows it. Only kSolve has one.
+using Words = ffi::Span<const int64_t>;
 
 // The first result has the job's batch axes.
 void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
               const ffi::RemainingRets& rets, Names results) {
   const auto shape = (*rets.get<ffi::AnyBuffer>(0))->dimensions();
   const int64_t axes = shape.size() - 1;
-  job.has_total = job.is_double = false, job.batch_axes = axes, job.rows = 1;
+  for (Input& input : job.inputs) input.data = nullptr;
+  job.is_double = false, job.batch_axes = axes, job.rows = 1;
   for (int64_t axis = 0; axis < axes; ++axis) job.rows *= job.batch[axis] = shape[axis];
   for (size_t i = 0; i < args.size(); ++i) {
     const ffi::AnyBuffer array = *args.get<ffi::AnyBuffer>(i);
     const auto dims = array.dimensions();
     job.is_double |= array.element_type() == ffi::F64;
-    job.has_total |= Operand(operands[i]) == Operand::kTotal;
     Input& input = job.inputs[operands[i]];
     input.data = static_cast<const char*>(array.untyped_data());
-    input.varies = dims[axes] > 1;
+    input.length = dims[axes];
     input.strides[0] = 0;
     int64_t stride = ffi::ByteWidth(array.element_type()) * dims[axes];
     for (int64_t axis = axes - 1; axis >= 0; stride *= dims[axis--])
@@ -94,8 +97,10 @@ void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
 // Threads take chunks of rows until none is left. The last chunk done, not the last thread to
 // wake, completes the call.
 struct SharedWork {
-  SharedWork(const Job& job, const Kernel& kernel, int64_t chunk_rows, int64_t chunks)
-      : job(job), kernel(kernel), chunk_rows(chunk_rows), done(chunks) {}
+  SharedWork(const Job& given, Words words, const Kernel& kernel, int64_t chunk_rows, int64_t chunks)
+      : job(given), program(words.begin(), words.end()), kernel(kernel), chunk_rows(chunk_rows), done(chunks) {
+    job.program = reinterpret_cast<const Program*>(program.data());
+  }
 
   void work() {
     for (int64_t begin; (begin = next_row.fetch_add(chunk_rows)) < job.rows; done.CountDown()) {
@@ -105,7 +110,8 @@ struct SharedWork {
     scratch.trim();
   }
 
-  const Job job;
+  Job job;
+  const std::vector<int64_t> program;  // the work may outlive the call's attributes
   const Kernel& kernel;
   const int64_t chunk_rows;
   std::atomic<int64_t> next_row = 0;
@@ -114,10 +120,11 @@ struct SharedWork {
 
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
                    int64_t operation, int64_t n, Names operands, Names results,
-                   ffi::Span<const double> limits) {
+                   ffi::Span<const double> limits, Words program) {
   Job job;
   job.operation = Operation(operation), job.n = n;
   std::memcpy(&job.limits, limits.begin(), sizeof job.limits);
+  job.program = reinterpret_cast<const Program*>(program.begin());
   describe(job, args, operands, rets, results);
 
   const Kernel& kernel = *selected_kernel;
@@ -133,7 +140,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
     return future;
   }
 
-  const auto shared = std::make_shared<SharedWork>(job, kernel, chunk_rows, chunks);
+  const auto shared = std::make_shared<SharedWork>(job, program, kernel, chunk_rows, chunks);
   ffi::Future future(shared->done);
   for (int64_t thread = 1; thread < std::min(chunks, pool.num_threads()); ++thread)
     pool.Schedule([shared] { shared->work(); });
@@ -150,7 +157,8 @@ XLA_FFI_DEFINE_HANDLER(handler, handle,
                            .Attr<int64_t>("n")
                            .Attr<Names>("operands")
                            .Attr<Names>("results")
-                           .Attr<ffi::Span<const double>>("limits"));
+                           .Attr<ffi::Span<const double>>("limits")
+.Attr<Words>("program"));
 
 }  // namespace
 

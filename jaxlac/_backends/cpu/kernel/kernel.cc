@@ -1,20 +1,19 @@
 // The operations, tile by tile. This file is compiled once for each instruction set.
 #include "check.h"
-#include "families.h"
 #include "long_rows.h"
-#include "misfit.h"
-#include "rows.h"
+#include "separable.h"
 #include "settle.h"
+#include "verdict.h"
 
 namespace jaxlac {
 namespace {
 
 template <class V>
-void load_bounds(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+void load_bounds(Tile<V>& t, const Rows<V>& rows) {
   rows.load(Operand::kLower, t.lower), rows.load(Operand::kUpper, t.upper);
   rows.load(Operand::kPrefixLower, t.prefix_lower);
   rows.load(Operand::kPrefixUpper, t.prefix_upper);
-  t.has_total = job.has_total;
+  t.has_total = rows.has(Operand::kTotal);
   t.total = t.has_total ? rows.load(Operand::kTotal) : V{};
 }
 
@@ -38,22 +37,28 @@ Scores<V> load_scores(const Tile<V>& t, const Rows<V>& rows) {
   return scores;
 }
 
+// Whether y has run out to `far` where no bound holds it, or to the horizon.
 template <class V>
-Mask<V> reaches_horizon(const Tile<V> t, const Limits limits) {
+Mask<V> escapes(const Tile<V> t, double far, const Limits limits) {
   Mask<V> within = everywhere<V>();
-  for (int64_t k = 0; k < t.n; ++k) within &= abs(t.y[k]) < limits.horizon;
+  for (int64_t k = 0; k < t.n; ++k) within &= abs(t.y[k]) < far;
+  if (!any(!within)) return !within;
+  within = everywhere<V>();
+  for (int64_t k = 0; k < t.n; ++k) {
+    const V y = t.y[k], bound = pick(y > 0.0, t.upper[k], t.lower[k]);
+    within &= (abs(y) < far) | ((abs(y) < limits.horizon) & (abs(bound) < limits.horizon));
+  }
   return !within;
 }
 
-// What every solve ends with. `status` is that of the checks before the search.
-template <class V, class SlopesAt>
-void conclude(Tile<V>& t, const Rows<V>& rows, SlopesAt slopes, Int<V> status, Mask<V> unfinished,
-              Int<V> rounds, const Limits& limits) {
-  const Mask<V> ok = status == kOk;
-  status = pick_int(ok & reaches_horizon(t, limits), kUnbounded, status);
-  status = pick_int(ok & unfinished, kMaxSteps, status);
-  settle(t, slopes, limits);
-  const auto failed = status != kOk;
+template <class V>
+void fail(Int<V>& status, Mask<V> rows, int64_t reason) {
+  status = pick_int((status == kOk) & rows, reason, status);
+}
+
+// The rows that have `failed` are stored blank.
+template <class V>
+void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed, Int<V> status, Int<V> rounds) {
   for (int64_t k = 0; any(failed) && k < t.n; ++k) {
     t.y[k] = pick(failed, kNan, t.y[k]);
     t.level()[k] = pick(failed, kNan, t.level()[k]);
@@ -64,12 +69,12 @@ void conclude(Tile<V>& t, const Rows<V>& rows, SlopesAt slopes, Int<V> status, M
   rows.store_count(Result::kStatus, status), rows.store_count(Result::kSteps, rounds);
 }
 
+// Finds y, the levels and the active set, for the rows whose status is still kOk.
 template <class V>
-void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job, Int<V>& status, Int<V>& rounds) {
   const Limits& limits = job.limits;
-  load_bounds(t, rows, job);
   Scores<V> scores = load_scores(t, rows);
-  Int<V> status = score_status(t, scores), rounds = {};
+  status = pick_int(status != kOk, status, score_status(t, scores));
   status = pick_int(status != kOk, status, set_status(t, job));
   limit_box(t, limits);
   pin_equalities(t);
@@ -78,34 +83,89 @@ void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   const Quadratic<V> cost = quadratic_cost(t, scores);
   Mask<V> unfinished = project(t, cost, ok, rounds, limits);
   unfinished |= restore_order(t, cost, ok, rounds, limits);
+  fail<V>(status, escapes(t, limits.horizon, limits), kUnbounded);
+  fail<V>(status, unfinished, kMaxSteps);
   auto slopes = [y = t.y, z = cost.z, weight = cost.weight](int64_t k) {
     const V slope = weight[k] * (y[k] - z[k]);
     return Slopes<V>{slope, slope};
   };
-  conclude(t, rows, slopes, status, unfinished, rounds, limits);
+  settle(t, slopes, limits);
 }
 
-template <class Form, class V>
-void solve(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+template <class V>
+void project(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+  load_bounds(t, rows);
+  Int<V> status = {}, rounds = {};
+  solve_quadratic(t, rows, job, status, rounds);
+  store_optimum(t, rows, status != kOk, status, rounds);
+}
+
+template <class V>
+void settle_between_slopes(Tile<V>& t, const Limits& limits) {
+  settle(t, [&t](int64_t k) { return Slopes<V>{t.left[k], t.right[k]}; }, limits);
+}
+
+// As solve_quadratic, for any other cost.
+template <class V>
+void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const Job& job, Int<V>& status, Int<V>& rounds) {
   const Limits& limits = job.limits;
-  load_bounds(t, rows, job);
-  for (int i = 0; i < 3; ++i) rows.load(Form::kOperands[i], t.parameters[i]);
-  Int<V> status = set_status(t, job), rounds = {};
+  status = pick_int(status != kOk, status, set_status(t, job));
   limit_box(t, limits);
   pin_equalities(t);
+  flatten_box(t);
+  const Mask<V> unfinished = solve_program(t, machine, status == kOk, rounds, limits);
+  fail<V>(status, escapes(t, machine.has(Routine::kInverse) ? limits.horizon : limits.reach, limits), kUnbounded);
+  fail<V>(status, unfinished, kMaxSteps);
+  if (machine.traits().may_kink) {
+    judge.round(), judge.find_kinks();
+  } else {
+    for (int64_t k = 0; k < t.n; ++k) {
+      const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
+      t.left[k] = t.right[k] = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
+    }
+  }
+  settle_between_slopes(t, limits);
+}
 
-  const Mask<V> unfinished = solve_family<Form>(t, status == kOk, rounds, limits);
-  auto slopes = [&t](int64_t k) {
-    const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
-    const V slope = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
-    return Slopes<V>{slope, slope};
-  };
-  conclude(t, rows, slopes, status, unfinished, rounds, limits);
+template <class V>
+size_t machine_offset(int64_t n) {
+  return Tile<V>::bytes(n) + (kLanes<V> == 1 ? Pieces::bytes() : 0);
+}
+
+// The whole of `solve`: the search, and the verdict on what it finds.
+template <class V>
+void solve(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
+  const Machine machine(job, rows, static_cast<char*>(scratch) + machine_offset<V>(t.n));
+  const Traits& traits = machine.traits();
+  Judge<V> judge(t, machine, job, job.limits);
+  load_bounds(t, rows);
+  Int<V> status = {}, rounds = {};
+  if (rows.has(Operand::kValid)) fail<V>(status, rows.load(Operand::kValid) == 0.0, kInvalid);
+  if (rows.has(Operand::kCenter)) solve_quadratic(t, rows, job, status, rounds), flatten_box(t);
+  else solve_separable(t, machine, judge, job, status, rounds);
+
+  if (!traits.may_kink) judge.round();
+  judge.evaluate();
+  Mask<V> undefined = {};
+  for (int64_t k = 0; k < t.n; ++k) undefined |= (t.left[k] != t.left[k]) | (traits.may_kink ? t.right[k] != t.right[k] : Mask<V>{});
+  const V value = judge.value(), residual = judge.residual();
+  fail<V>(status, undefined | !is_finite(value), kNotFinite);
+  fail<V>(status, !(residual <= job.limits.confirmed_ulps * job.limits.eps), kInaccurate);
+  // A defect explains a failed search, but not a fault of the set.
+  if (traits.spot_checked)
+    status = pick_int(judge.is_concave() & (status != kInfeasible) & (status != kInvalid), kNotConvex, status);
+
+  const Mask<V> failed = (status != kOk) & (status != kInaccurate);
+  for (int64_t k = 0; any(failed) && k < t.n; ++k) t.left[k] = pick(failed, kNan, t.left[k]);
+  store_optimum(t, rows, failed, status, rounds);
+  rows.store(Result::kSlope, t.left);
+  rows.store_measure(Result::kValue, pick(failed, kNan, value));
+  rows.store_measure(Result::kResidual, pick(failed, kNan, residual));
 }
 
 template <class V>
 void refine(Tile<V>& t, const Rows<V>& rows, const Job& job) {
-  load_bounds(t, rows, job);
+  load_bounds(t, rows);
   const Scores<V> scores = load_scores(t, rows);
   limit_box(t, job.limits);
   pin_equalities(t);
@@ -116,14 +176,14 @@ void refine(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 
 template <class V>
 void check(Tile<V>& t, const Rows<V>& rows, const Job& job) {
-  load_bounds(t, rows, job);
+  load_bounds(t, rows);
   rows.store_count(Result::kStatus, set_status(t, job));
 }
 
 // One round on a response that the caller evaluated.
 template <class V>
 void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
-  load_bounds(t, rows, job);
+  load_bounds(t, rows);
   rows.load(Operand::kTrial, t.trial), rows.load_flags(Operand::kFlags, t.flags());
   rows.load(Operand::kLow, t.low), rows.load(Operand::kHigh, t.high);
   rows.load(Operand::kY, t.y), rows.load(Operand::kRate, t.rate), rows.load(Operand::kGap, t.gap);
@@ -153,12 +213,12 @@ void advance(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 
 template <class V>
 void settle(Tile<V>& t, const Rows<V>& rows, const Job& job) {
-  load_bounds(t, rows, job);
+  load_bounds(t, rows);
   rows.load(Operand::kY, t.y), rows.load(Operand::kLevel, t.level());
   rows.load(Operand::kLeft, t.left), rows.load(Operand::kRight, t.right);
   rows.load_flags(Operand::kPins, t.flags());
   set_pins(t);
-  settle(t, [&t](int64_t k) { return Slopes<V>{t.left[k], t.right[k]}; }, job.limits);
+  settle_between_slopes(t, job.limits);
   rows.store(Result::kLevel, t.level()), rows.store_flags(Result::kActive, t.active);
 }
 
@@ -200,19 +260,17 @@ void running_sum(const Tile<V> t, const Rows<V>& rows) {
 template <class V>
 void judge(Tile<V>& t, const Rows<V>& rows, const Job& job) {
   Sums<V> sums = t.sums();
-  load_bounds(t, rows, job);
+  load_bounds(t, rows);
   rows.load(Operand::kY, t.y), rows.load(Operand::kLevel, t.level());
   rows.load(Operand::kTerms, sums.terms);
-  rows.store_measure(Result::kMisfit, misfit(t, sums.terms, sums.result, job.limits));
+  rows.store_measure(Result::kMisfit, misfit(t, sums.terms, sums.result, false, job.limits));
 }
 
 template <class V>
-void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job) {
+void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
-    case Operation::kQuadratic: return solve_quadratic(t, rows, job);
-    case Operation::kPower: return solve<Power>(t, rows, job);
-    case Operation::kPole: return solve<Pole>(t, rows, job);
-    case Operation::kExponential: return solve<Exponential>(t, rows, job);
+    case Operation::kProject: return project(t, rows, job);
+    case Operation::kSolve: return solve(t, rows, job, scratch);
     case Operation::kRefine: return refine(t, rows, job);
     case Operation::kCheck: return check(t, rows, job);
     case Operation::kAdvance: return advance(t, rows, job);
@@ -227,7 +285,7 @@ template <class V>
 void run_tiles(const Job& job, int64_t begin, int64_t end, void* scratch) {
   for (int64_t first = begin; first < end; first += kLanes<V>) {
     Tile<V> tile(job.n, scratch);
-    run_tile(tile, Rows<V>(job, first, end), job);
+    run_tile(tile, Rows<V>(job, first, end), job, scratch);
   }
 }
 
@@ -239,13 +297,13 @@ void give_up(const Job& job, int64_t begin, int64_t end) {
       write(output + k * sizeof value, value);
   };
   constexpr Result kFloats[] = {Result::kY,    Result::kLevel, Result::kTrial, Result::kLow,
-                                Result::kHigh, Result::kSums,  Result::kRatio};
+                                Result::kHigh, Result::kSums,  Result::kRatio, Result::kSlope};
   auto blank = [&](Result result, int64_t length) {
     if (job.is_double) fill(result, length, kNan);
     else fill(result, length, static_cast<float>(kNan));
   };
   for (const Result result : kFloats) blank(result, job.n);
-  blank(Result::kMisfit, 1);
+  blank(Result::kMisfit, 1), blank(Result::kValue, 1), blank(Result::kResidual, 1);
   fill(Result::kActive, job.n, int8_t{kFree}), fill(Result::kFlags, job.n, int8_t{kSolved});
   fill(Result::kStatus, 1, int32_t{kNoMemory}), fill(Result::kSteps, 1, int32_t{0});
 }
@@ -254,13 +312,18 @@ void give_up(const Job& job, int64_t begin, int64_t end) {
 constexpr int64_t kLongestTile = 1 << 15;
 
 int64_t lanes(const Job& job) {
-  const bool projects =
-      job.operation == Operation::kQuadratic || job.operation == Operation::kRefine;
+  const bool projects = job.inputs[static_cast<int>(Operand::kCenter)].data;
   return job.rows > 1 && job.n <= (projects ? kLongestTiledProjection : kLongestTile) ? kWidth : 1;
 }
 
+template <class V>
+size_t scratch_for(const Job& job) {
+  const bool solves = job.operation == Operation::kSolve;
+  return machine_offset<V>(job.n) + (solves ? Machine::bytes(*job.program, Tile<V>::array_bytes(job.n)) : 0);
+}
+
 size_t scratch_bytes(const Job& job) {
-  return lanes(job) > 1 ? Tile<Wide>::bytes(job.n) : Tile<double>::bytes(job.n) + Pieces::bytes();
+  return lanes(job) > 1 ? scratch_for<Wide>(job) : scratch_for<double>(job);
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {

@@ -8,7 +8,7 @@ namespace {
 
 // Leaves the prefix sums of y in `sums`.
 template <class V>
-V misfit(const Tile<V> t, const Column<V> terms, V* sums, const Limits limits) {
+V misfit(const Tile<V> t, const Column<V> terms, V* sums, bool whole, const Limits limits) {
   RunningSum<V> sum;
   V size = {}, drift = {}, outside = {};
   for (int64_t k = 0; k < t.n; ++k) {
@@ -19,7 +19,7 @@ V misfit(const Tile<V> t, const Column<V> terms, V* sums, const Limits limits) {
     size += abs(y), drift += pick(beyond >= 0.0, abs(sums[k]), 0.0);
     outside = max(outside, beyond);
   }
-  const V per_mass = 1.0 / max(size + drift / limits.confirmed_ulps, limits.faint);
+  const V per_mass = whole ? 1.0 : 1.0 / max(size + drift / limits.confirmed_ulps, limits.faint);
   V worst = outside * per_mass, next_level = {}, next_scale = {};
   for (int64_t k = t.n - 1; k >= 0; --k) {
     const bool is_total = t.has_total && k == t.n - 1;

@@ -63,7 +63,7 @@ Mask<V> plain_backward(const Tile<V>& tile, const Column<V> rate, Mask<V>& unfin
   V overshoot = {}, any_overshoot = {};
   Mask<V> moves = {}, any_moves = {};
   for (int64_t k = t.n - 1; k >= 0; --k) {
-    const Mask<V> ends = split(t, k, tally);
+    const Mask<V> ends = split(t, k, tally.excess);
     any_overshoot = pick(ends, any_overshoot + overshoot, any_overshoot), any_moves |= ends & moves;
     tally.add(ends, t.excess[k], {t.y[k], kWeighted ? rate[k] : V(1.0), t.gap[k]});
     steps.overshoot[k] = overshoot = pick(tally.unbalanced(limits), abs(tally.excess), 0.0);

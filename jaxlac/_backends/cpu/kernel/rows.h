@@ -16,8 +16,11 @@ class Rows {
     for (int i = 0; i < W; ++i) row_[i] = first + i < end ? first + i : end - 1;
   }
 
+  bool has(Operand operand) const { return input(operand).data; }
+  bool varies(Operand operand) const { return input(operand).length > 1; }
+
   void load(Operand operand, Column<V>& column) const {
-    column.mask = input(operand).varies ? -1 : 0;
+    column.mask = varies(operand) ? -1 : 0;
     if (job_.is_double) gather<double>(operand, column.data, column.stored(job_.n));
     else gather<float>(operand, column.data, column.stored(job_.n));
   }
@@ -36,11 +39,22 @@ class Rows {
     return value;
   }
 
+  // A table stays where it is. This gives the address of each coordinate's `count` entries.
+  void locate_table(Operand operand, int64_t count, Column<Int<V>>& column) const {
+    const char* start[W];
+    locate(operand, start);
+    Int<V> address = {};
+    for (int i = 0; i < W; ++i) set_lane(address, i, reinterpret_cast<int64_t>(start[i]));
+    column.mask = input(operand).length > count ? -1 : 0;
+    const int64_t step = count * (job_.is_double ? 8 : 4);
+    for (int64_t k = 0; k < column.stored(job_.n); ++k) column[k] = address + k * step;
+  }
+
   // Flags travel eight to a lane's word, so that no byte is moved alone.
   void load_flags(Operand operand, Int<V>* flags) const {
     const int8_t* source[W];
     locate(operand, source);
-    const int64_t n = job_.n, step = input(operand).varies;
+    const int64_t n = job_.n, step = varies(operand);
     for (int64_t k = 0; k < n; k += 8) {
       Int<V> word = {};
       const int64_t count = n - k < 8 ? n - k : 8;
@@ -77,6 +91,7 @@ class Rows {
   }
 
   void store_measure(Result result, V value) const {
+    if (!output(result)) return;
     for (int i = 0; i < W; ++i) {
       if (job_.is_double) reinterpret_cast<double*>(output(result))[row_[i]] = lane(value, i);
       else reinterpret_cast<float*>(output(result))[row_[i]] = lane(value, i);

@@ -88,11 +88,12 @@ struct Tally {
 };
 
 // Pins prefix k if the direction changes there. Returns whether a segment ends at k.
+// `after` is the excess of the segment that follows.
 template <class V>
-JAXLAC_INLINE Mask<V> split(const Tile<V>& t, int64_t k, const Tally<V>& after) {
+JAXLAC_INLINE Mask<V> split(const Tile<V>& t, int64_t k, V after) {
   const V excess = t.excess[k], pin = t.pin[k];
   if (!worth_doing<V>(excess != 0.0)) return pin == pin;
-  const Mask<V> turns = (pin != pin) & (excess != 0.0) & (times_sign(after.excess, excess) <= 0.0);
+  const Mask<V> turns = (pin != pin) & (excess != 0.0) & (times_sign(after, excess) <= 0.0);
   const V pinned = pick(turns, pick(excess > 0.0, t.prefix_upper[k], t.prefix_lower[k]), pin);
   t.pin[k] = pinned;
   return pinned == pinned;

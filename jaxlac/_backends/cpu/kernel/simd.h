@@ -180,6 +180,31 @@ JAXLAC_INLINE Wide from_bits(WideInt x) { return (Doubles)x.raw; }
 JAXLAC_INLINE double abs(double x) { return __builtin_fabs(x); }
 JAXLAC_INLINE Wide abs(Wide x) { return from_bits(bits(x) & INT64_MAX); }
 
+template <class V>
+JAXLAC_INLINE Mask<V> is_finite(V x) {
+  return abs(x) < kInfinity;
+}
+
+JAXLAC_INLINE Wide sqrt(Wide x) {
+#if defined(__AVX512F__)
+  return Doubles(_mm512_maskz_sqrt_pd(0xff, x.raw));
+#elif defined(__AVX2__)
+  return Doubles(_mm256_sqrt_pd(x.raw));
+#else
+  return Doubles{__builtin_sqrt(x.raw[0]), __builtin_sqrt(x.raw[1])};
+#endif
+}
+
+JAXLAC_INLINE Wide floor(Wide x) {
+#if defined(__AVX512F__)
+  return Doubles(_mm512_maskz_roundscale_pd(0xff, x.raw, _MM_FROUND_FLOOR));
+#elif defined(__AVX2__)
+  return Doubles(_mm256_floor_pd(x.raw));
+#else
+  return Doubles{__builtin_floor(x.raw[0]), __builtin_floor(x.raw[1])};
+#endif
+}
+
 JAXLAC_INLINE double to_float(double x) { return static_cast<float>(x); }
 JAXLAC_INLINE Wide to_float(Wide x) {
   return __builtin_convertvector(__builtin_convertvector(x.raw, Floats), Doubles);

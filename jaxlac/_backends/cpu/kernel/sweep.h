@@ -85,7 +85,7 @@ void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits li
   };
 
   for (int64_t k = range.end - 1; k >= range.begin; --k) {
-    const Mask<V> ends = split(t, k, tally);
+    const Mask<V> ends = split(t, k, tally.excess);
     conclude(k + 1, ends & live);
     tally.add(ends, t.excess[k], cost.respond(k, t.trial[k]));
     live = t.outcome[k] == kLive;

@@ -48,6 +48,27 @@ struct BoundSlopes {
   V *at_lower, *at_upper;
 };
 
+// The slopes of a piecewise-linear cost.
+template <class V>
+struct Treads {
+  V *first, *last;   // just inside y_low and y_high
+  V *below, *above;  // on each side of y
+};
+
+// The range that each prefix can take.
+template <class V>
+struct Reach {
+  V *least, *most;
+};
+
+// What judging an answer finds at each coordinate.
+template <class V>
+struct Findings {
+  V *value, *terms, *sums;
+  V *before, *slope, *after;  // the slopes beside y and at it, for a cost that may kink
+  V* fault;                   // by how much it fails the test in hand
+};
+
 template <class V>
 struct Sums {
   Column<V> terms, weights;
@@ -68,10 +89,12 @@ struct Tile {
   Int<V>* outcome;
   V* excess;           // what the forward pass clipped off
   V *y, *rate, *gap;   // the response to the trials
+  V *y_low, *y_high;   // the responses to the ends of the bracket
+  V* answered;         // the trial that y responds to, for an inverse that is searched for
   V *centre, *offset;  // a recentred z, and the level that was moved into it
   V *left, *right;     // the slopes on each side of y
   Int<V>*active, *tight;
-  V* parameters[3];  // the cost's, which only a view can name
+  V* parameters[3];  // a projection's, which only a view can name
   struct {
     V *z, *weight, *rate, *lower, *upper, *trial;
   } finishing;  // the projection that gives another cost its last digits
@@ -81,8 +104,13 @@ struct Tile {
   Scores<V> scores() const { return {{parameters[0]}, {parameters[1]}, {parameters[2]}}; }
   // Until the search has brackets. The overshoots replace the excesses as those are tallied.
   Steps<V> steps() const { return {low, high, excess}; }
-  // For a family, whose slope has no jump.
+  // Until the search is over.
   BoundSlopes<V> bound_slopes() const { return {left, right}; }
+  // In a sweep over stairs, which has no rates or gaps, and once that is over.
+  Treads<V> treads() const { return {parameters[0], parameters[1], rate, gap}; }
+  Reach<V> reach() const { return {rate, gap}; }
+  // Once y is final.
+  Findings<V> findings() const { return {rate, gap, centre, y_low, offset, y_high, excess}; }
   // A caller's pins and outcomes, before there is an active set.
   Int<V>* flags() const { return active; }
   // Once the search is over: its last trials, and three arrays' worth of memory.
@@ -91,7 +119,7 @@ struct Tile {
   // In an operation that only adds up, and has no cost and no search.
   Sums<V> sums() const { return {{parameters[0]}, {parameters[1]}, excess}; }
 
-  static constexpr int kArrays = 28;
+  static constexpr int kArrays = 31;
 
   // An odd number of cache lines keeps the arrays out of each other's cache sets, and the spare
   // one lets a loop over a single row run on to a whole vector.
@@ -109,7 +137,7 @@ struct Tile {
     claim(lower.data, upper.data, prefix_lower.data, prefix_upper.data, pin, trial, low, high,
           outcome, excess, parameters[0], parameters[1], parameters[2], y, gap, active, tight,
           centre, offset, finishing.trial, rate, left, right, finishing.z, finishing.weight,
-          finishing.rate, finishing.lower, finishing.upper);
+          finishing.rate, finishing.lower, finishing.upper, y_low, y_high, answered);
     ranges = reinterpret_cast<Range*>(next);
     rest = static_cast<char*>(scratch) + bytes(n);
   }

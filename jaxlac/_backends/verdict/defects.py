@@ -5,12 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
+from jaxlac._core.rounding import PROBES
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, span
 from jaxlac._problem.solution import Status
-
-PROBES = 9
-"""How many points a callable's slope is sampled at, to see that it rises."""
 
 
 def defects(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Status]]:
@@ -36,7 +34,7 @@ def defects(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Status]]:
     # A separable cost's tangent is its slope times the direction. These entries all differ.
     direction = jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype)) + jnp.zeros_like(y)
     middle = points[PROBES // 2] + direction * (last - first) / 4
-    _, pull_back = jax.vjp(cost, middle)
+    _, pull_back = jax.vjp(cost._value, middle)
     [slope] = pull_back(jnp.ones_like(middle))
     coupling = jnp.abs(pull_back(direction)[0] - slope * direction)
     coupled = coupling > tolerance * jnp.maximum(steepest, jnp.abs(slope))

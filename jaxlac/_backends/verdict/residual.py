@@ -6,11 +6,11 @@ Each measure is an error over a scale. At most `CONFIRMED_ULPS` epsilons of it c
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.choice import Choice
+from jaxlac._backends.contract import Backend
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.local import beside
+from jaxlac._problem.local import sides
 from jaxlac._problem.optimum import Optimum
 
 
@@ -19,12 +19,12 @@ def tolerance(dtype: jnp.dtype) -> float:
 
 
 def kkt_residuals(
-    cost: Cost, optimum: Optimum, bounds: Bounds, backend: Choice
+    cost: Cost, optimum: Optimum, bounds: Bounds, backend: Backend
 ) -> tuple[Array, Array]:
     """That of the sums and the order of the levels, and that of the slopes."""
     y, level = optimum.y, optimum.level
     terms = jnp.array(cost._slope_terms(y), y.dtype, ndmin=1)
-    misfit = backend.run(lambda chosen, *inputs: chosen.misfit(*inputs), y, level, terms, bounds)
+    misfit = backend.misfit(y, level, terms, bounds)
 
     def off_slope(side: int | Array, near: Array) -> Array:
         """How far the level is past the slope on one side of y.
@@ -35,17 +35,19 @@ def kkt_residuals(
         share, slope = tolerance(y.dtype), cost._slope(near)
         room = jnp.where(side > 0, bounds.upper - y, y - bounds.lower)
         reach = share * jnp.abs(y) + 2 * rounding.faint(y.dtype)
-        if cost._may_kink:
+        if cost._whole:
+            reach = jnp.zeros_like(y)
+        elif cost._may_kink:
             # A callable may add y to numbers as large as the other coordinates, and lose digits.
             reach += jnp.minimum(share * jnp.abs(y).mean(axis=-1, keepdims=True), room / 2)
-        if (change := cost._slope_change(y, reach)) is None:
+        if (change := 0.0 if cost._whole else cost._slope_change(y, reach)) is None:
             change = side * (cost._slope(y + side * reach) - slope)
         scale = jnp.abs(level) + terms + jnp.where(change > 0, change / share, 0)
         error = jnp.maximum(side * (level - slope), 0) / jnp.maximum(scale, rounding.faint(y.dtype))
         return jnp.where(room > reach, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
 
     if cost._may_kink:
-        errors = jnp.maximum(*map(off_slope, (-1, 1), beside(y)))
+        errors = jnp.maximum(*map(off_slope, (-1, 1), sides(cost, y)))
     else:
         errors = off_slope(jnp.where(level > cost._slope(y), 1, -1), y)
     return misfit, errors.max(axis=-1, keepdims=True)

@@ -1,0 +1,225 @@
+// How a cost's coordinates answer a level: the rule of rounds/response.py. Responses are tabulated
+// in a pass of their own.
+#pragma once
+
+#include <initializer_list>
+
+#include "inversion.h"
+
+namespace jaxlac {
+namespace {
+
+// A response that is already in the tile.
+template <class V>
+struct Tabulated {
+  const V *y, *rate, *gap;
+
+  explicit Tabulated(const Tile<V>& t) : y(t.y), rate(t.rate), gap(t.gap) {}
+  void prepare(int64_t, int64_t) const {}
+  JAXLAC_INLINE Response<V> respond(int64_t k, V) const { return {y[k], rate[k], gap[k]}; }
+};
+
+// Lets strips read the box.
+template <class V>
+void flatten_box(Tile<V>& t) {
+  t.lower.expand(t.n), t.upper.expand(t.n);
+  pad<V>(t.lower.data, t.n, t.lower[0]), pad<V>(t.upper.data, t.n, t.upper[0]);
+}
+
+// The part of a box in which a cost without an inverse is evaluated.
+struct Span {
+  Wide first, last;
+
+  JAXLAC_INLINE Span(Wide lower, Wide upper, const Limits& limits)
+      : first(pick(lower <= -limits.horizon, min(-limits.reach, upper), lower)),
+        last(pick(upper >= limits.horizon, max(limits.reach, lower), upper)) {}
+};
+
+template <class V>
+void set_bound_slopes(const Tile<V>& t, const Machine& machine, const Limits limits) {
+  const bool may_kink = machine.traits().may_kink, searched = !machine.has(Routine::kInverse);
+  each_strip<V>(0, t.n, [&](Strip s) {
+    for (const double side : {-1.0, 1.0}) {
+      Wide ends[kStrip];
+      for (int j = 0; j < s.count; ++j) {
+        const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j];
+        const Span span(lower, upper, limits);
+        ends[j] = side < 0 ? searched ? span.first : lower : searched ? span.last : upper;
+        if (may_kink) ends[j] = next_double(ends[j], -side, limits.faint);
+      }
+      // Outside its domain a callable's slope may be a number even so.
+      const bool by_value = machine.traits().spot_checked;
+      const auto found = machine.run(by_value ? Routine::kTangent : Routine::kSlope, s, ends);
+      const Values slope = by_value ? found.second : found.first;
+      for (int j = 0; j < s.count; ++j) {
+        const auto defined = (found.first[j] == found.first[j]) & (slope[j] == slope[j]);
+        s.put(side < 0 ? t.bound_slopes().at_lower : t.bound_slopes().at_upper, j, pick(defined, slope[j], side * kInfinity));
+      }
+    }
+  });
+}
+
+// Where the slope is 0 far out, a search looks for where it becomes so: see `mend_fading`.
+JAXLAC_INLINE Wide flat_side(Wide level, Wide least, Wide most) {
+  return pick(level == 0.0, pick(most == 0.0, 1.0, 0.0) - pick(least == 0.0, 1.0, 0.0), 0.0);
+}
+
+// A slope that only vanished by underflow sends y on to its bound.
+template <class V>
+void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& search, const Limits& limits) {
+  Wide nearby[kStrip];
+  bool flat = false;
+  for (int j = 0; j < s.count; ++j) {
+    nearby[j] = search.y[j] * (1 - 1. / 64);
+    flat |= any(search.searches[j].side != 0.0);
+  }
+  if (!flat) return;
+  if (machine.traits().lattice)
+    for (int j = 0; j < s.count; ++j) nearby[j] = search.y[j] - pick(search.y[j] > 0.0, 1.0, 0.0);
+  const Values slope = machine.run(Routine::kSlope, s, nearby).first;
+  for (int j = 0; j < s.count; ++j) {
+    const Wide side = search.searches[j].side, y = search.y[j];
+    const auto fades = (side * y >= limits.faded) & (abs(slope[j]) < limits.faded);
+    search.y[j] = pick(fades, pick(side > 0.0, s.of(t.upper.data)[j], s.of(t.lower.data)[j]), y);
+  }
+}
+
+template <class V>
+JAXLAC_INLINE void put_response(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap, double horizon) {
+  // The horizon is no real bound, and says nothing about the next level.
+  const auto beyond = abs(y) >= horizon, fixed = s.of(t.lower.data)[j] >= s.of(t.upper.data)[j];
+  s.put(t.y, j, y), s.put(t.rate, j, pick(beyond, kInfinity, max(rate, 0.0)));
+  s.put(t.gap, j, pick(fixed, kInfinity, pick(beyond, 0.0, gap)));
+}
+
+// A cost whose program has the inverse of its slope.
+template <class V>
+class Inverted : public Tabulated<V> {
+ public:
+  Inverted(const Tile<V>& t, const Machine& machine, const Limits& limits)
+      : Tabulated<V>(t), t_(t), machine_(machine), limits_(limits) {}
+
+  void prepare(int64_t begin, int64_t end) const {
+    const Tile<V> t = t_;
+    const double horizon = limits_.horizon;
+    each_strip<V>(begin, end, [&](Strip s) {
+      answer(t, s, s.of(t.trial), [&](int j, Wide y, Wide rate, Wide gap) { put_response(t, s, j, y, rate, gap, horizon); });
+    });
+  }
+
+  // Sets the responses to the ends of the brackets. An open end gives the bound itself.
+  void close() const {
+    const Tile<V> t = t_;
+    each_strip<V>(0, t.n, [&](Strip s) {
+      for (const bool high : {false, true}) {
+        Wide ends[kStrip];
+        for (int j = 0; j < s.count; ++j) {
+          const Wide end = s.of(high ? t.high : t.low)[j];
+          ends[j] = pick(abs(end) < limits_.largest, end, end * kInfinity);
+        }
+        answer(t, s, ends, [&](int j, Wide y, Wide, Wide) { s.put(high ? t.y_high : t.y_low, j, y); });
+      }
+    });
+  }
+
+ private:
+  template <class Use>
+  JAXLAC_INLINE void answer(const Tile<V>& t, Strip s, Values level, Use use) const {
+    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
+    Wide within[kStrip];
+    for (int j = 0; j < s.count; ++j) within[j] = clip(level[j], least[j], most[j]);
+    const auto free = machine_.run(Routine::kInverse, s, within);
+    for (int j = 0; j < s.count; ++j) {
+      const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j];
+      const Wide y = pick(level[j] < least[j], lower, pick(level[j] > most[j], upper, clip(free.first[j], lower, upper)));
+      use(j, y, free.second[j], within[j] - level[j]);
+    }
+  }
+
+  const Tile<V>& t_;
+  const Machine& machine_;
+  const Limits& limits_;
+};
+
+// A cost whose inverse is searched for, between the responses to the ends of the bracket.
+template <class V>
+class Searched : public Tabulated<V> {
+ public:
+  Searched(const Tile<V>& t, const Machine& machine, const Limits& limits)
+      : Tabulated<V>(t), t_(t), machine_(machine), limits_(limits) {
+    for (int64_t k = 0; k < t.n; ++k) {
+      t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
+      t.answered[k] = kNan, t.rate[k] = t.gap[k] = 0.0;
+    }
+  }
+
+  void prepare(int64_t begin, int64_t end) const {
+    const Tile<V> t = t_;
+    each_strip<V>(begin, end, [&](Strip s) { answer(t, s, limits_); });
+  }
+
+  void close() const {
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      for (int j = 0; j < s.count; ++j) note_end(t_, s, j);
+    });
+  }
+
+ private:
+  // The last trial has become an end of the bracket.
+  static JAXLAC_INLINE void note_end(const Tile<V>& t, Strip s, int j) {
+    const Wide y = s.of(t.y)[j], answered = s.of(t.answered)[j];
+    s.put(t.y_low, j, pick(s.of(t.low)[j] == answered, y, s.of(t.y_low)[j]));
+    s.put(t.y_high, j, pick(s.of(t.high)[j] == answered, y, s.of(t.y_high)[j]));
+  }
+
+  void answer(const Tile<V>& t, Strip s, const Limits limits) const {
+    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
+    const Values level = s.of(t.trial), y_low = s.of(t.y_low), y_high = s.of(t.y_high);
+    const bool guesses = machine_.has(Routine::kGuess);
+    const auto guessed = guesses ? machine_.run(Routine::kGuess, s, level) : Machine::Results{};
+    Inversion search;
+    WideMask wanted[kStrip];
+    for (int j = 0; j < s.count; ++j) {
+      note_end(t, s, j);
+      const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j], y = s.of(t.y)[j];
+      const Wide change = level[j] - s.of(t.answered)[j];
+      const Span span(lower, upper, limits);
+      // On a linear piece that starts at a bound, the bound will do.
+      auto below = (level[j] < least[j]) | ((level[j] == least[j]) & (span.first == lower));
+      auto above = (level[j] > most[j]) | ((level[j] == most[j]) & (span.last == upper));
+      // An end that is tried again must get the same answer.
+      below |= level[j] == s.of(t.low)[j], above |= level[j] == s.of(t.high)[j];
+      wanted[j] = (s.of(t.outcome).integer(j) == kLive) & (change != 0.0);
+
+      Inversion::Search& each = search.searches[j];
+      each.going = wanted[j] & !(below | above | (lower >= upper));
+      each.level = level[j], each.side = pick(each.going, flat_side(level[j], least[j], most[j]), 0.0);
+      const Bracket b = each.bracket = {max(y_low[j], span.first), min(y_high[j], span.last), 0.0, 0.0};
+      auto inside = [&](Wide x) { return (x >= b.low) & (x <= b.high) & (x > span.first) & (x < span.last); };
+      Wide start = y + s.of(t.rate)[j] * (change - s.of(t.gap)[j]);
+      start = pick(inside(start), start, y);
+      if (guesses) start = pick(inside(guessed.second[j]), guessed.second[j], start);
+      if (guesses) start = pick(inside(guessed.first[j]), guessed.first[j], start);
+      if (any(each.going & !inside(start))) start = pick(inside(start), start, b.between(0, limits));
+      search.y[j] = pick(each.going, start, pick(below, y_low[j], y_high[j]));
+    }
+    search.on_reals(machine_, s, limits);
+    mend_fading(t, machine_, s, search, limits);
+    for (int j = 0; j < s.count; ++j) {
+      if (!any(wanted[j])) continue;
+      const Inversion::Search& each = search.searches[j];
+      const Wide y = clip(search.y[j], y_low[j], y_high[j]);
+      const Wide rate = pick(each.jumps, 0.0, abs(1.0 / max(0.0, each.curvature)));
+      const Wide gap = clip(level[j], least[j], most[j]) - level[j];
+      put_response(t, s, j, pick(wanted[j], y, s.of(t.y)[j]), pick(wanted[j], rate, s.of(t.rate)[j]), gap, limits.horizon);
+      s.put(t.answered, j, pick(wanted[j], level[j], s.of(t.answered)[j]));
+    }
+  }
+
+  const Tile<V>& t_;
+  const Machine& machine_;
+  const Limits& limits_;
+};
+
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,189 @@
+// The sweep for a piecewise-linear cost: the rule of scans/stairs.py, which explains it.
+#pragma once
+
+#include "responses.h"
+#include "sweep.h"
+
+namespace jaxlac {
+namespace {
+
+#ifndef SHARE
+#define SHARE 0.25
+#endif
+template <class V>
+class Stairs {
+ public:
+  Stairs(const Tile<V>& t, const Machine& machine, const Limits& limits)
+      : y_(t.y), t_(t), machine_(machine), limits_(limits) {
+    const Treads<V> treads = t.treads();
+    for (int64_t k = 0; k < t.n; ++k) {
+      t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
+      treads.first[k] = t.bound_slopes().at_lower[k], treads.last[k] = t.bound_slopes().at_upper[k];
+    }
+  }
+
+  void prepare(int64_t begin, int64_t end) const {
+    const Tile<V> t = t_;
+    const bool by_formula = machine_.has(Routine::kInverse);
+    each_strip<V>(begin, end, [&](Strip s) { by_formula ? look_up(t, s) : search(t, s); });
+  }
+
+  JAXLAC_INLINE Response<V> respond(int64_t k, V) const { return {y_[k], V{}, V{}}; }
+  void close() const {}
+
+ private:
+  // Answers with an end of the room that is left, and returns the live coordinates for which the
+  // level lies between the slopes there. With `bound_will_do`, being equal to one is not between.
+  JAXLAC_INLINE WideMask answer_at_ends(const Tile<V>& t, Strip s, int j, bool bound_will_do) const {
+    const Treads<V> treads = t.treads();
+    const Wide level = s.of(t.trial)[j], first = s.of(treads.first)[j], last = s.of(treads.last)[j];
+    const Wide y_low = s.of(t.y_low)[j], y_high = s.of(t.y_high)[j];
+    auto low = (level < first) | (y_low >= y_high), high = level > last;
+    if (bound_will_do) {
+      low |= (level == first) & (y_low > -limits_.horizon);
+      high |= (level == last) & (y_high < limits_.horizon);
+    }
+    const auto live = s.of(t.outcome).integer(j) == kLive;
+    s.put(t.y, j, pick(live, pick(low, y_low, y_high), s.of(t.y)[j]));
+    s.put(treads.below, j, last), s.put(treads.above, j, first);
+    return live & !(low | high);
+  }
+
+  static JAXLAC_INLINE void answer_inside(const Tile<V>& t, Strip s, int j, WideMask inside, Wide y, Wide below, Wide above) {
+    const Treads<V> treads = t.treads();
+    const Wide level = s.of(t.trial)[j];
+    s.put(t.y, j, pick(inside, clip(y, s.of(t.y_low)[j], s.of(t.y_high)[j]), s.of(t.y)[j]));
+    s.put(treads.below, j, pick(inside, min(below, level), s.of(treads.below)[j]));
+    s.put(treads.above, j, pick(inside, max(above, level), s.of(treads.above)[j]));
+  }
+
+  void look_up(const Tile<V>& t, Strip s) const {
+    WideMask inside[kStrip], needed = {};
+    for (int j = 0; j < s.count; ++j) needed |= inside[j] = answer_at_ends(t, s, j, false);
+    if (!any(needed)) return;
+    const auto found = machine_.run(Routine::kInverse, s, s.of(t.trial));
+    for (int j = 0; j < s.count; ++j)
+      answer_inside(t, s, j, inside[j], found.first[j], found.second[j], found.third[j]);
+  }
+
+  void search(const Tile<V>& t, Strip s) const {
+    WideMask inside[kStrip], needed = {};
+    for (int j = 0; j < s.count; ++j) needed |= inside[j] = answer_at_ends(t, s, j, true);
+    if (!any(needed)) return;
+    Inversion search;
+    for (int j = 0; j < s.count; ++j) {
+      const Wide first = s.of(t.treads().first)[j], last = s.of(t.treads().last)[j];
+      const Span span(s.of(t.y_low)[j], s.of(t.y_high)[j], limits_);
+      Inversion::Search& each = search.searches[j];
+      each.level = s.of(t.trial)[j], each.going = inside[j];
+      each.side = pick(inside[j], flat_side(each.level, first, last), 0.0);
+      each.bracket = {span.first, span.last, first, last};
+      search.y[j] = each.bracket.between(0, limits_);
+    }
+    if (machine_.traits().lattice) search.on_lattice(machine_, s, limits_);
+    else search.on_reals(machine_, s, limits_);
+    mend_fading(t, machine_, s, search, limits_);
+    for (int j = 0; j < s.count; ++j) {
+      const Inversion::Search& each = search.searches[j];
+      answer_inside(t, s, j, inside[j], search.y[j], pick(each.jumps, each.bracket.below, each.level), pick(each.jumps, each.bracket.above, each.level));
+    }
+  }
+
+  const V* y_;
+  const Tile<V>& t_;
+  const Machine& machine_;
+  const Limits& limits_;
+};
+
+// The slopes at which a segment's level can still lie: Slopes in scans/stairs.py.
+template <class V>
+struct Candidates {
+  V excess = {}, mass = {}, room = {}, count = {}, sum = {}, least = kInfinity, most = -kInfinity;
+
+  JAXLAC_INLINE void restart(Mask<V> afresh) {
+    if (!worth_doing<V>(afresh)) return;
+    excess = pick(afresh, 0.0, excess), mass = pick(afresh, 0.0, mass);
+    room = pick(afresh, 0.0, room), count = pick(afresh, 0.0, count), sum = pick(afresh, 0.0, sum);
+    least = pick(afresh, kInfinity, least), most = pick(afresh, -kInfinity, most);
+  }
+
+  JAXLAC_INLINE void add(V width, V first, V last) {
+    const Mask<V> moves = width > 0.0;
+    room += width, count += pick(moves, 1.0, 0.0), sum += pick(moves, first + last, 0.0);
+    least = min(pick(moves, first, kInfinity), least), most = max(pick(moves, last, -kInfinity), most);
+  }
+
+  JAXLAC_INLINE V next_trial(V trial, int64_t round, const Limits& limits) const {
+    const Mask<V> down = excess > 0.0;
+    const V near = pick(down, most, least), far = pick(down, least, most), mean = sum / (count + count);
+    const V share = clip(abs(excess) / room, SHARE, 1 - SHARE);
+    const V chosen = mean + (pick(share < 0.5, near, far) - mean) * abs(share + share - 1.0);
+    const V scale = max(abs(near), abs(trial));
+    const Mask<V> remote = (abs(far) > scale * 0x1p30) & ((scale > 0.0) | (room >= limits.reach));
+    Mask<V> trusted = (chosen > least) & (chosen < most) & !remote;
+    if (round >= kMeanRounds && round % 2) trusted = Mask<V>{};
+    if (!any(!trusted)) return chosen;
+    const V from = clip(near, -limits.largest, limits.largest);
+    const V to = pick(remote, times_sign(V(limits.largest), far), clip(far, -limits.largest, limits.largest));
+    const V middle = bisect(from, to, abs(trial - from), Schedule(round, limits), limits);
+    return pick(trusted, chosen, pick((middle > least) & (middle < most), middle, least * 0.5 + most * 0.5));
+  }
+};
+
+// As the `backward` of sweep.h. It also narrows each coordinate's room.
+template <class V>
+void backward(const Tile<V>& tile, const Stairs<V>, Range range, const Limits limits) {
+  const Tile<V> t = tile;
+  const Treads<V> treads = t.treads();
+  Candidates<V> tally;
+  Mask<V> live = {};
+
+  auto conclude = [&](int64_t k, Mask<V> wanted) __attribute__((always_inline)) {
+    if (!any(wanted)) return;
+    const Mask<V> open = wanted & (abs(tally.excess) > limits.sum_tolerance * tally.mass) & (tally.count > 0.0);
+    const V size = min(abs(tally.least), abs(tally.most));
+    const Mask<V> going = open & (tally.most - tally.least > limits.grain * size + limits.tiny);
+    V trial = pick(open, tally.least, t.trial[k]);
+    if (any(going)) trial = pick(going, tally.next_trial(t.trial[k], range.round, limits), trial);
+    t.trial[k] = trial;
+    t.outcome[k] = pick_int(wanted & !going, pick_int(open, kCollapsed, kSolved), t.outcome[k]);
+  };
+
+  for (int64_t k = range.end - 1; k >= range.begin; --k) {
+    const Mask<V> ends = split(t, k, tally.excess);
+    conclude(k + 1, ends & live);
+    tally.restart(ends);
+    const V y = t.y[k];
+    tally.excess += t.excess[k], tally.mass += abs(y);
+    live = t.outcome[k] == kLive;
+    const Mask<V> down = live & (tally.excess > 0.0), up = live & (tally.excess < 0.0);
+    const V y_low = t.y_low[k] = pick(up, y, t.y_low[k]), y_high = t.y_high[k] = pick(down, y, t.y_high[k]);
+    const V first = treads.first[k] = pick(up, treads.above[k], treads.first[k]);
+    const V last = treads.last[k] = pick(down, treads.below[k], treads.last[k]);
+    tally.add(y_high - y_low, first, last);
+  }
+  conclude(range.begin, live);
+}
+
+// Gives the collapsed segments whole numbers, as `_fill` in scans/stairs.py does.
+template <class V>
+void fill(const Tile<V> t) {
+  const Reach<V> reach = t.reach();
+  V least = {}, most = {};
+  for (int64_t k = 0; k < t.n; ++k) {
+    const Mask<V> loose = t.outcome[k] == kCollapsed, pinned = t.pin[k] == t.pin[k];
+    t.y_low[k] = pick(loose, t.y_low[k], t.y[k]), t.y_high[k] = pick(loose, t.y_high[k], t.y[k]);
+    const V low = pick(pinned, t.pin[k], t.prefix_lower[k]), high = pick(pinned, t.pin[k], t.prefix_upper[k]);
+    reach.least[k] = least = clip(least + t.y_low[k], low, high);
+    reach.most[k] = most = clip(most + t.y_high[k], low, high);
+  }
+  V sum = clip(V{}, least, most);
+  for (int64_t k = t.n - 1; k >= 0; --k) {
+    const V wish = sum - clip(V{}, t.y_low[k], t.y_high[k]);
+    const V before = k ? clip(wish, reach.least[k - 1], reach.most[k - 1]) : V{};
+    t.y[k] = clip(sum - before, t.y_low[k], t.y_high[k]), sum = before;
+  }
+}
+
+}  // namespace
+}  // namespace jaxlac

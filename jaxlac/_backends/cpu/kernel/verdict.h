@@ -1,0 +1,233 @@
+// What is said of an answer: the rules of _problem/local.py and of ../../verdict/, which explain
+// them. y is judged as it is returned, in the data's dtype.
+#pragma once
+
+#include "check.h"
+#include "misfit.h"
+#include "responses.h"
+
+namespace jaxlac {
+namespace {
+
+template <class V>
+class Judge {
+ public:
+  Judge(const Tile<V>& t, const Machine& machine, const Job& job, const Limits& limits)
+      : t_(t), found_(t.findings()), machine_(machine), traits_(machine.traits()), job_(job), limits_(limits) {}
+
+  void round() {
+    V largest = {}, sum = {};
+    for (int64_t k = 0; k < t_.n; ++k) {
+      const V y = t_.y[k] = rounded(t_.y[k]);
+      largest = max(abs(y), largest), sum += abs(y);
+    }
+    largest_ = largest, mean_ = sum / static_cast<double>(t_.n);
+    pad<V>(t_.y, t_.n, t_.y[0]), pad<V>(t_.level(), t_.n, t_.level()[0]);
+  }
+
+  // Sets `left` and `right` to the slopes on each side of a kink, and elsewhere both to the slope.
+  void find_kinks() const {
+    const Tile<V> t = t_;
+    const Limits limits = limits_;
+    each_strip<V>(0, t.n, [&](Strip s) {
+      const Values y = s.of(t.y), level = s.of(t.level());
+      Wide before[kStrip], after[kStrip], bend[kStrip];
+      for (int j = 0; j < s.count; ++j) before[j] = beside(y[j], -1), after[j] = beside(y[j], +1);
+      auto found = machine_.run(Routine::kBend, s, before);
+      for (int j = 0; j < s.count; ++j) s.put(found_.before, j, found.first[j]), bend[j] = abs(found.second[j]);
+      found = machine_.run(Routine::kBend, s, after);
+      for (int j = 0; j < s.count; ++j) {
+        const Wide left = s.of(found_.before)[j], right = found.first[j];
+        const auto at_lower = (traits_.whole ? y[j] : before[j]) <= s.of(t.lower.data)[j];
+        const auto at_upper = after[j] >= s.of(t.upper.data)[j];
+        const auto nearer = abs(right - level[j]) <= abs(left - level[j]);
+        const auto forward = (at_lower & ((!at_upper) | (right == right))) | (nearer & !(at_lower | at_upper));
+        const Wide slope = pick(forward, right, left);
+        const Wide span = after[j] - before[j] + limits.kink_margin * largest_;
+        const Wide smooth = 2.0 * (bend[j] + abs(found.second[j])) * span + limits.kink_margin * (abs(left) + abs(right));
+        const auto broken = (right - left > (traits_.whole ? 0.0 : smooth)) | (left != left) | (right != right);
+        const auto sharp = broken & !(at_lower | at_upper);
+        s.put(t.left, j, pick(sharp, left, slope)), s.put(t.right, j, pick(sharp, right, slope));
+        s.put(found_.after, j, right);
+      }
+    });
+  }
+
+  // Finds the values, and the slopes if there are no kinks. First it takes y off any pole.
+  void evaluate() const {
+    evaluate_at_y();
+    if (!traits_.may_have_poles || !leave_poles()) return;
+    if (traits_.may_kink) find_kinks();
+    evaluate_at_y();
+  }
+
+  V value() const {
+    if (traits_.may_kink && !traits_.whole) take_limits();
+    RunningSum<V> sum;
+    for (int64_t k = 0; k < t_.n; ++k) sum.local += found_.value[k], sum.carry(k);
+    return rounded(sum.base + sum.local);
+  }
+
+  V residual() const {
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      for (int j = 0; j < s.count; ++j) s.put(found_.fault, j, 0.0);
+      if (!traits_.may_kink) return off_slope(s, s.of(t_.left), 0);
+      off_slope(s, s.of(found_.before), -1), off_slope(s, s.of(found_.after), +1);
+    });
+    V worst = misfit(t_, {found_.terms}, found_.sums, traits_.whole, limits_);
+    for (int64_t k = 0; k < t_.n; ++k) worst = max(worst, found_.fault[k]);
+    return worst;
+  }
+
+  // Whether the slope falls between any two of a few points around y.
+  Mask<V> is_concave() const {
+    const Limits limits = limits_;
+    const double tolerance = __builtin_sqrt(limits.eps);
+    auto centre = [&](Strip s, int j, const Span& span) {
+      const Wide y = s.of(t_.y)[j];
+      return clip(pick(abs(y) < limits.reach, y, 0.0), span.first, span.last);
+    };
+    auto span_of = [&](Strip s, int j) { return Span(s.of(t_.lower.data)[j], s.of(t_.upper.data)[j], limits); };
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      for (int j = 0; j < s.count; ++j) s.put(found_.fault, j, abs(centre(s, j, span_of(s, j))));
+    });
+    const V size = greatest_fault();
+    const Wide radius = pick(size > 0.0, size + size, 1.0);
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      Wide first[kStrip], width[kStrip], points[kStrip], previous[kStrip], fall[kStrip], steepest[kStrip];
+      for (int j = 0; j < s.count; ++j) {
+        const Span span = span_of(s, j);
+        first[j] = max(span.first, centre(s, j, span) - radius);
+        width[j] = min(span.last, centre(s, j, span) + radius) - first[j];
+        previous[j] = kNan, fall[j] = steepest[j] = 0.0;
+      }
+      for (int probe = 0; probe < kProbes; ++probe) {
+        for (int j = 0; j < s.count; ++j) points[j] = first[j] + width[j] * ((probe + 0.5) / kProbes);
+        const auto found = machine_.run(Routine::kTangent, s, points);
+        for (int j = 0; j < s.count; ++j) {
+          const Wide slope = pick(is_finite(found.first[j]) & is_finite(found.second[j]), found.second[j], kNan);
+          fall[j] = max(previous[j] - slope, fall[j]), steepest[j] = max(abs(slope), steepest[j]);
+          previous[j] = slope;
+        }
+      }
+      for (int j = 0; j < s.count; ++j)
+        s.put(found_.fault, j, pick((fall[j] > tolerance * steepest[j]) & (width[j] > tolerance * radius), 1.0, 0.0));
+    });
+    return greatest_fault() > 0.0;
+  }
+
+ private:
+  JAXLAC_INLINE V rounded(V x) const { return job_.is_double ? x : to_float(x); }
+
+  V greatest_fault() const {
+    V most = {};
+    for (int64_t k = 0; k < t_.n; ++k) most = max(found_.fault[k], most);
+    return most;
+  }
+
+  JAXLAC_INLINE Wide beside(Wide y, double side) const {
+    if (traits_.whole) return side < 0 ? y - 1.0 : y;
+    return y + side * (limits_.kink_margin * abs(y) + limits_.faint);
+  }
+
+  void evaluate_at_y() const {
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      const auto found = machine_.run(Routine::kJudge, s, s.of(t_.y));
+      for (int j = 0; j < s.count; ++j) {
+        s.put(found_.value, j, found.first[j]), s.put(found_.terms, j, found.third[j]);
+        s.put(traits_.may_kink ? found_.slope : t_.left, j, found.second[j]);
+      }
+    });
+  }
+
+  // A formula such as y log y is NaN on its bound, so take its value just inside.
+  void take_limits() const {
+    each_strip<V>(0, t_.n, [&](Strip s) {
+      const Values y = s.of(t_.y), value = s.of(found_.value);
+      WideMask missing = {};
+      for (int j = 0; j < s.count; ++j) missing |= value[j] != value[j];
+      if (!any(missing)) return;
+      Wide inside[kStrip];
+      for (int j = 0; j < s.count; ++j) {
+        const auto back = (beside(y[j], +1) >= s.of(t_.upper.data)[j]) & (s.of(t_.left)[j] == s.of(found_.before)[j]);
+        inside[j] = pick(back, beside(y[j], -1), beside(y[j], +1));
+      }
+      const Values limit = machine_.run(Routine::kJudge, s, inside).first;
+      for (int j = 0; j < s.count; ++j) s.put(found_.value, j, pick(value[j] == value[j], value[j], limit[j]));
+    });
+  }
+
+  // Moves each y that was rounded onto a pole to the nearest float inside, unless the set forces
+  // one there. Returns whether there was any.
+  bool leave_poles() const {
+    const Tile<V> t = t_;
+    const V* const slope = traits_.may_kink ? found_.slope : t.left;
+    auto is_steep = [&](int64_t k) {
+      const auto held = ((t.y[k] <= t.lower[k]) | (t.y[k] >= t.upper[k])) & (t.lower[k] < t.upper[k]);
+      return held & (t.y[k] != 0.0) & !(is_finite(slope[k]) & is_finite(found_.value[k]));
+    };
+    Mask<V> needed = {};
+    for (int64_t k = 0; k < t.n; ++k) needed |= is_steep(k);
+    if (!any(needed)) return false;
+
+    Tile<V> inner = t;
+    inner.lower = {t.finishing.lower}, inner.upper = {t.finishing.upper};
+    for (int64_t k = 0; k < t.n; ++k) {
+      const V y = t.y[k], lower = t.lower[k], upper = t.upper[k], margin = limits_.squeeze * abs(y);
+      inner.lower[k] = pick(is_steep(k) & (y <= lower), min(y + margin, upper), lower);
+      inner.upper[k] = pick(is_steep(k) & (y >= upper), max(y - margin, lower), upper);
+    }
+    const Mask<V> roomy = set_status(inner, job_) == kOk;
+    for (int64_t k = 0; k < t.n; ++k) {
+      // This is between a half and one and a quarter ulps, so the sum rounds to the next float.
+      const V y = t.y[k], step = max(abs(y) * (0.625 * limits_.eps), limits_.faint);
+      t.y[k] = pick(roomy & is_steep(k), rounded(pick(y <= t.lower[k], y + step, y - step)), y);
+    }
+    return true;
+  }
+
+  // Raises the faults to how far the levels are past these slopes: those on one side of y, or with
+  // a `side` of 0 on whichever side the level lies.
+  void off_slope(Strip s, Values slope, double side) const {
+    const Limits limits = limits_;
+    const double share = limits.confirmed_ulps * limits.eps, slight = limits.kink_margin / 2;
+    const Values y = s.of(t_.y), level = s.of(t_.level());
+    Wide past[kStrip], scale[kStrip], reach[kStrip], signs[kStrip], error[kStrip];
+    WideMask doubtful = {};
+    for (int j = 0; j < s.count; ++j) {
+      const Wide sign = signs[j] = side ? side : pick(level[j] > slope[j], 1.0, -1.0);
+      const Wide room = pick(sign > 0.0, s.of(t_.upper.data)[j] - y[j], y[j] - s.of(t_.lower.data)[j]);
+      reach[j] = share * abs(y[j]) + 2 * limits.faint;
+      if (traits_.may_kink) reach[j] += min(share * mean_, room * 0.5);
+      if (traits_.whole) reach[j] = 0.0;
+      past[j] = pick(room > reach[j], max(0.0, sign * (level[j] - slope[j])), 0.0);
+      scale[j] = abs(level[j]) + s.of(found_.terms)[j];
+      error[j] = pick(past[j] == 0.0, 0.0, past[j] / max(scale[j], limits.faint));
+      doubtful |= !(error[j] <= slight);
+    }
+    // The slope's change over the reach widens the scale, which matters only to a larger error.
+    if (any(doubtful) && !traits_.whole) {
+      const bool by_formula = machine_.has(Routine::kChange);
+      for (int j = 0; j < s.count && !by_formula; ++j) reach[j] = y[j] + signs[j] * reach[j];
+      const Values found = (by_formula ? machine_.run(Routine::kChange, s, y, reach) : machine_.run(Routine::kSlope, s, reach)).first;
+      for (int j = 0; j < s.count; ++j) {
+        const Wide change = by_formula ? found[j] : signs[j] * (found[j] - slope[j]);
+        const Wide wider = max(scale[j] + max(change, 0.0) / share, limits.faint);
+        error[j] = pick(error[j] <= slight, error[j], past[j] / wider);
+      }
+    }
+    for (int j = 0; j < s.count; ++j)
+      s.put(found_.fault, j, max(s.of(found_.fault)[j], pick(error[j] == error[j], error[j], kInfinity)));
+  }
+
+  const Tile<V>& t_;
+  const Findings<V> found_;
+  const Machine& machine_;
+  const Traits traits_;
+  const Job& job_;
+  const Limits& limits_;
+  Wide largest_, mean_;  // of |y| in each row
+};
+
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,104 @@
+"""What a kernel asks of a cost, as routines that share one graph."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order
+from jaxlac._backends.programs.reading import Reader
+from jaxlac._backends.programs.undoing import guesses
+from jaxlac._problem.cost import Cost
+
+MAX_PARAMETERS = 64
+
+
+class Routine(enum.IntEnum):
+    """Each has its arguments and results after it."""
+
+    SLOPE = 0  # y: the slope
+    BEND = 1  # y: the slope and the curvature
+    TANGENT = 2  # y: the value and the slope
+    INVERSE = 3  # a level: y and its rate, or for a stepped cost a `Stair`; it may be missing
+    GUESS = 4  # a level: two places at which a search for y may start; it may be missing
+    JUDGE = 5  # y: the value, the slope and the size of its terms
+    CHANGE = 6  # y and a reach: `Cost._slope_change`; it may be missing
+
+
+class Traits(NamedTuple):
+    """The properties of `Cost`, and whether the slope's formula has a condition in it."""
+
+    stepped: bool
+    lattice: bool
+    whole: bool
+    may_kink: bool
+    may_have_poles: bool
+    may_jump: bool
+    spot_checked: bool
+
+
+class Program(NamedTuple):
+    traits: Traits
+    routines: Mapping[Routine, tuple[Node, ...]]
+    parameters: list[Node]
+
+    def arrays(self, dtype: Any) -> list[Array]:
+        """The parameters, each of shape (*batch, any length). A table's columns lie end to end."""
+        found = []
+        for outside, count in (x.detail for x in self.parameters):
+            x = jnp.array(outside.array, dtype, ndmin=1, copy=False)
+            found.append(x.reshape(*x.shape[:-2], x.shape[-2] * count) if count else x)
+        return found
+
+
+class UntranslatableError(Exception):
+    """The cost does something that a kernel cannot. The message says what."""
+
+
+def program_of(cost: Cost, n: int, dtype: Any) -> Program:
+    shape = jnp.broadcast_shapes((n,), *cost._shapes().values())
+
+    def formulas(x: Array, reach: Array) -> dict[str, Any]:
+        inverse: Any = cost._stair(x) if cost._stepped else cost._inverse(x)
+        if inverse is not None and not cost._stepped:
+            inverse = inverse, cost._rate(x, inverse)
+        return {
+            "value": cost._value(x),
+            "slope": cost._slope(x),
+            "curvature": 0.0 if cost._stepped else cost._curvature(x),
+            "terms": cost._slope_terms(x),
+            "inverse": inverse,
+            "change": cost._slope_change(x, reach),
+        }
+
+    example = jax.ShapeDtypeStruct(shape, dtype)
+    traced, types = jax.make_jaxpr(formulas, return_shape=True)(example, example)
+    reader = Reader(shape)
+    found = jax.tree.unflatten(jax.tree.structure(types), reader.read(traced))
+    value, slope = found["value"], found["slope"]
+    searched = found["inverse"] is None and not cost._stepped
+    routines = {
+        Routine.SLOPE: (slope,),
+        Routine.BEND: (slope, found["curvature"]),
+        Routine.TANGENT: (value, slope),
+        Routine.INVERSE: found["inverse"],
+        Routine.GUESS: searched and guesses(slope, reader.graph.leaf(Leaf.ARGUMENT, 0)),
+        Routine.JUDGE: (value, slope, found["terms"]),
+        Routine.CHANGE: found["change"] and (found["change"],),
+    }
+    given = {routine: tuple(results) for routine, results in routines.items() if results}
+    nodes = in_order(x for results in given.values() for x in results)
+    if unknown := [x.detail for x in nodes if x.kind is Leaf.UNKNOWN]:
+        raise UntranslatableError(f"it applies {unknown[0]} to y")
+    parameters = [x for x in nodes if x.kind is Leaf.PARAMETER]
+    if len(parameters) > MAX_PARAMETERS:
+        raise UntranslatableError(f"its formulas read more than {MAX_PARAMETERS} arrays")
+    conditions = (Op.LT, Op.LE, Op.EQ, Op.NE, Op.SIGN, Op.FLOOR, Op.RANK)
+    may_jump = cost._stepped or (
+        cost._may_kink and any(x.kind in conditions for x in in_order([slope]))
+    )
+    own = {name: getattr(cost, f"_{name}") for name in Traits._fields if name != "may_jump"}
+    return Program(Traits(**own, may_jump=may_jump), given, parameters)

@@ -1,0 +1,45 @@
+"""Guessing the inverse of a slope in which y occurs once, by undoing its operations in turn."""
+
+from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order
+
+INVERSES = {Op.NEG: Op.NEG, Op.EXP: Op.LOG, Op.LOG: Op.EXP, Op.EXPM1: Op.LOG1P, Op.LOG1P: Op.EXPM1}
+
+
+def guesses(slope: Node, level: Node) -> tuple[Node, Node] | None:
+    """One for each sign of an even root. A search starts from them, so they need not be right."""
+    moving: set[Node] = set()
+    for node in in_order([slope]):
+        if node.kind is Leaf.ARGUMENT or moving.intersection(node.inputs):
+            moving.add(node)
+    first, second = (_undo(slope, level, sign, moving) for sign in (1, -1))
+    return (first, second) if first and second else None
+
+
+def _undo(node: Node, wanted: Node, sign: int, moving: set[Node]) -> Node | None:
+    while node.kind is not Leaf.ARGUMENT:
+        if node in node.graph.powers:
+            node, exponent = node.graph.powers[node]
+            root = wanted.op(Op.SQRT) if exponent == 2 else abs(wanted) ** (1 / exponent)
+            wanted = root * (wanted.op(Op.SIGN) if exponent % 2 else sign)
+            continue
+        places = [i for i, x in enumerate(node.inputs) if x in moving]
+        other = node.inputs[-1 if places == [0] else 0] if node.inputs else node
+        match node.kind, places:
+            case Op.ADD, [_]:
+                wanted -= other
+            case Op.SUB, [place]:
+                wanted = other - wanted if place else wanted + other
+            case Op.MUL, [_]:
+                wanted /= other
+            case Op.DIV, [place]:
+                wanted = other / wanted if place else wanted * other
+            case Op.POW, [0]:
+                wanted **= 1 / other
+            case Op.SQRT, _:
+                wanted *= wanted
+            case op, _ if op in INVERSES:
+                wanted = wanted.op(INVERSES[op])  # type: ignore[index]
+            case _:
+                return None
+        node = node.inputs[places[0]]
+    return wanted

@@ -1,0 +1,1 @@
+"""Judging what a search has found. The kernel's verdict.h is the same rule."""

@@ -1,0 +1,140 @@
+"""The sum of costs, some of which may be a user's functions."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core.arrays import Shape
+from jaxlac._problem.cost import Cost, Push, Stair
+from jaxlac._problem.diagnose import Rule
+
+
+def as_pytree(function: Any) -> Any:
+    """A callable that is no pytree becomes one, so that it can pass through `jit`."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def is_built_in(cost: Any) -> bool:
+    """Whether it is ours throughout, and so takes a whole batch without being traced first."""
+    return isinstance(cost, Cost) and not cost._spot_checked
+
+
+def _of_parts(name: str, combine: Callable[[Any], bool]) -> Any:
+    return property(lambda self: combine(getattr(part, name) for part in self.parts))
+
+
+class Sum(Cost):
+    """What `cost + cost` gives. `solve` traces the `functions`, which makes them one more part."""
+
+    parts: tuple[Cost, ...]
+    functions: tuple[Any, ...] = ()
+
+    _may_kink = _of_parts("_may_kink", any)
+    _may_have_poles = _of_parts("_may_have_poles", any)
+    _may_be_flat = _of_parts("_may_be_flat", all)
+    _stepped = _of_parts("_stepped", all)
+    _lattice = _of_parts("_lattice", all)
+
+    def __post_init__(self) -> None:
+        pass
+
+    @classmethod
+    def of(cls, *terms: Any) -> Any:
+        parts: list[Cost] = []
+        functions: list[Any] = []
+        for term in terms:
+            if isinstance(term, Sum):
+                parts, functions = [*parts, *term.parts], [*functions, *term.functions]
+            elif isinstance(term, Cost):
+                parts.append(term)
+            elif callable(term):
+                functions.append(as_pytree(term))
+            elif not (isinstance(term, int) and term == 0):  # where Python's `sum` starts
+                return NotImplemented
+        return (
+            parts[0] if (len(parts), functions) == (1, []) else cls(tuple(parts), tuple(functions))
+        )
+
+    @property
+    def _spot_checked(self) -> bool:
+        return bool(self.functions) or any(part._spot_checked for part in self.parts)
+
+    def _items(self) -> Iterator[tuple[str, Any]]:
+        return ((f"term {i}", part) for i, part in enumerate(self.parts))
+
+    def _rules(self) -> Iterator[Rule]:
+        return (rule for part in self.parts for rule in part._rules())
+
+    def _shapes(self) -> dict[str, Shape]:
+        named = ((term, part._shapes()) for term, part in self._items())
+        return {f"{name} in {term}": x for term, shapes in named for name, x in shapes.items()}
+
+    def _pushes(self) -> Iterator[Push]:
+        return (push for part in self.parts for push in part._pushes())
+
+    def _unmasked(self) -> Self:
+        return self._replace(parts=tuple(part._unmasked() for part in self.parts))
+
+    def _finite(self) -> Self:
+        return self._replace(parts=tuple(part._finite() for part in self.parts))
+
+    def _tabulated(self) -> Self:
+        return self._replace(parts=tuple(part._tabulated() for part in self.parts))
+
+    def _domain(self) -> tuple[Any, Any]:
+        starts, ends = zip((None, None), *(part._domain() for part in self.parts), strict=True)
+        return _tightest(jnp.maximum, starts), _tightest(jnp.minimum, ends)
+
+    def _value(self, y: Array) -> Array:
+        return _add([*(part._value(y) for part in self.parts), *(f(y) for f in self.functions)])
+
+    def _slope(self, y: Array) -> Array:
+        return _add([part._slope(y) for part in self.parts])
+
+    def _curvature(self, y: Array) -> Array:
+        return _add([part._curvature(y) for part in self.parts])
+
+    def _slope_terms(self, y: Array) -> Array:
+        sizes = (jnp.abs(part._slope(y)) + part._slope_terms(y) for part in self.parts)
+        return _add([jnp.where(jnp.isfinite(size), size, 0) for size in sizes])
+
+    def _slope_change(self, y: Array, reach: Array) -> Array | None:
+        changes = [part._slope_change(y, reach) for part in self.parts]
+        return None if any(change is None for change in changes) else _add(changes)
+
+    def _inverse(self, level: Array) -> Array | None:
+        if (found := self._shifted(level)) is None:
+            return None
+        return found[0]._inverse(level - found[1])
+
+    def _rate(self, level: Array, y: Array) -> Array:
+        found = self._shifted(level)
+        assert found is not None
+        return found[0]._rate(level - found[1], y)
+
+    def _stair(self, level: Array) -> Stair | None:
+        found = self._shifted(level)
+        if found is None or (stair := found[0]._stair(level - found[1])) is None:
+            return None
+        return Stair(stair.y, stair.below + found[1], stair.above + found[1])
+
+    def _shifted(self, like: Array) -> tuple[Cost, Array] | None:
+        """If all parts but one are linear, that one and the others' slope: its inverse serves."""
+        bent, *straight = sorted(self.parts, key=lambda part: part._stepped and not part._may_kink)
+        if any(part._may_kink or not part._stepped for part in straight):
+            return None
+        return bent, _add([jnp.zeros_like(like), *(part._slope(like) for part in straight)])
+
+
+def _add(terms: list[Any]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _tightest(choose: Any, ends: Any) -> Any:
+    given = [end for end in ends if end is not None]
+    return functools.reduce(choose, given) if given else None

@@ -1,0 +1,80 @@
+"""Explaining why `solve` failed."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._backends.verdict.judge import suspects
+from jaxlac._core import rounding
+from jaxlac._core.arrays import Shape, broadcasting, working_dtype
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.diagnose import REASONS, Evidence, Member
+from jaxlac._problem.solution import Solution, Status
+from jaxlac._problem.whole import rounded_inward
+from jaxlac._solvers.separable.domain import mask_rules, masked, within_domain
+from jaxlac._solvers.separable.optimum import Plan
+from jaxlac._solvers.separable.posed import Posed
+
+COUPLED = "the cost is not separable (use minimize): it couples coordinates"
+
+
+@broadcasting
+def evidence(
+    plan: Plan, cost: Cost, constraints: Constraints, solution: Solution, member: Member
+) -> Evidence:
+    status = Status(int(solution.status[member]))
+    reasons = {
+        Status.INACCURATE: f"the answer cannot be confirmed in {working_dtype(plan.dtype)}: its "
+        f"residual is {float(solution.residual[member]):.3g}. The slope may be too noisy, or a "
+        "given inverse may not match it"
+    }
+    if plan.integer:
+        reasons[Status.INVALID] = (
+            f"the sums are too large for {plan.dtype} to count: with integer=True the sum of |y| "
+            f"must be below {rounding.countable(plan.dtype):,.0f}"
+        )
+    if status in (Status.NOT_CONVEX, Status.NOT_FINITE) or (
+        status == Status.INVALID and cost._spot_checked
+    ):
+        blamed = np.asarray(_suspects(cost, constraints, solution.y.shape, plan)[status])[member]
+        if blamed.any():
+            reason = COUPLED if status == Status.INVALID else REASONS[status]
+            reasons[status] = f"{reason} at index {blamed.argmax()}"
+        elif status == Status.NOT_CONVEX and plan.backend.needs_strict_convexity:
+            reasons[status] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
+    constraints = within_domain(cost, constraints)
+    rules = [*cost._unmasked()._rules(), *mask_rules(cost, constraints)]
+    note = ""
+    if status == Status.INFEASIBLE:
+        constraints, note = _as_searched(cost, constraints, plan.integer)
+    return Evidence(constraints, rules, reasons, note)
+
+
+def _as_searched(cost: Cost, constraints: Constraints, integer: bool) -> tuple[Constraints, str]:
+    """The set that was found empty, and how it came from the one that was given."""
+    confined = any(end is not None for end in cost._domain())
+    note = "; lower and upper include the cost's own domain" if confined else ""
+    for name, _, floor, ceiling in cost._pushes():
+        if ((floor > -jnp.inf) | (ceiling < jnp.inf)).any():
+            note += f"; an infinite {name} fixes its coordinate on its bound"
+    constraints = masked(cost, constraints)
+    if not integer:
+        return constraints, note
+    note += "; for integer=True the bounds are rounded inward, and total must be whole"
+    # The message is to show the total as it was given.
+    return rounded_inward(constraints)._replace(total=constraints.total), note
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@broadcasting
+def _suspects(
+    cost: Cost, constraints: Constraints, shape: Shape, plan: Plan
+) -> dict[Status, Array]:
+    def members(problem: Posed) -> dict[Status, Array]:
+        return plan.backend.run(lambda chosen, *x: suspects(*x, plan.n, chosen), *problem[:2])
+
+    return Posed.of(cost, constraints, plan).over_batch(members, shape)

@@ -1,0 +1,65 @@
+"""The problem as a back end takes it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core.arrays import Shape, cast, working_dtype
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.whole import Whole, rounded_inward
+from jaxlac._solvers.report import over_members
+from jaxlac._solvers.separable.callable import CallableCost
+from jaxlac._solvers.separable.domain import masked, within_domain
+from jaxlac._solvers.separable.optimum import Plan
+
+T = TypeVar("T")
+
+
+class Posed(NamedTuple):
+    cost: Cost
+    bounds: Bounds
+    valid: Array | None
+    """Whether each member's parameters are in range, if there are any."""
+
+    @classmethod
+    def of(cls, cost: Cost, constraints: Constraints, plan: Plan) -> "Posed":
+        dtype = working_dtype(plan.dtype)
+        cost = _built_ins(lambda x: cast(x, dtype), cost)
+        constraints = within_domain(cost, cast(constraints, dtype))
+        if plan.integer:
+            # A mask holds y on a whole bound, and may also make a bound of a breakpoint.
+            constraints = rounded_inward(masked(cost, rounded_inward(constraints)))
+        else:
+            constraints = masked(cost, constraints)
+        cost = cost._unmasked()
+        holds = [jnp.atleast_1d(rule.holds).all(axis=-1, keepdims=True) for rule in cost._rules()]
+        cost = cost._finite()._tabulated()
+        valid = functools.reduce(jnp.logical_and, holds) if holds else None
+        return cls(Whole(cost) if plan.integer else cost, Bounds.of(constraints, dtype), valid)
+
+    def over_batch(self, members: Callable[["Posed"], T], shape: Shape) -> T:
+        """A callable that was traced for one member is mapped; any other takes the whole batch."""
+        leaves, structure = jax.tree.flatten(self, _is_callable)
+        if not any(_is_callable(x) and len(x.shape) == 1 for x in leaves):
+            return members(self)
+
+        def member(rows: list[Any]) -> T:
+            parts = (x if row is None else row for x, row in zip(leaves, rows, strict=True))
+            return members(jax.tree.unflatten(structure, parts))
+
+        return over_members(member, [None if _is_callable(x) else x for x in leaves], shape[:-1])
+
+
+def _is_callable(x: Any) -> bool:
+    return isinstance(x, CallableCost)
+
+
+def _built_ins(change: Callable[[Any], Any], cost: Cost) -> Cost:
+    """Changes every array but those that a callable closes over."""
+    return jax.tree.map(lambda x: x if _is_callable(x) else change(x), cost, is_leaf=_is_callable)
