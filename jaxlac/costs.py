@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, choose, shift
-from jaxlac._core.entries import as_entries, entry_shapes, stacked
+from jaxlac._core.entries import as_entries, entry_shapes, over_entries, stacked
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
 from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Cost, Push, Stair
@@ -138,8 +138,8 @@ class PiecewiseLinear(Cost):
         edges = [(0, 0)] * (breakpoints.ndim - 1)
         starts = jnp.pad(breakpoints, [*edges, (1, 0)], constant_values=-jnp.inf)
         ends = jnp.pad(breakpoints, [*edges, (0, 1)], constant_values=jnp.inf)
-        floor = jnp.where(slopes == -jnp.inf, ends, -jnp.inf).max(axis=-1)
-        ceiling = jnp.where(slopes == jnp.inf, starts, jnp.inf).min(axis=-1)
+        floor = over_entries(jnp.maximum, jnp.where(slopes == -jnp.inf, ends, -jnp.inf))
+        ceiling = over_entries(jnp.minimum, jnp.where(slopes == jnp.inf, starts, jnp.inf))
         yield Push("slopes", slopes[..., 0], floor, ceiling)
 
     def _finite(self) -> Self:
@@ -149,8 +149,8 @@ class PiecewiseLinear(Cost):
         breakpoints, slopes = self._columns()
         # An infinite slope takes the nearest finite one, or 0 if there is none.
         finite = jnp.isfinite(slopes)
-        least = jnp.where(finite, slopes, jnp.inf).min(axis=-1, keepdims=True)
-        most = jnp.where(finite, slopes, -jnp.inf).max(axis=-1, keepdims=True)
+        least = over_entries(jnp.minimum, jnp.where(finite, slopes, jnp.inf))[..., None]
+        most = over_entries(jnp.maximum, jnp.where(finite, slopes, -jnp.inf))[..., None]
         nearest = jnp.where(least > most, 0, jnp.where(slopes > 0, most, least))
         slopes = jnp.where(jnp.isinf(slopes), nearest, slopes)
         return Pieces.of(breakpoints, slopes) if breakpoints.shape[-1] else Linear(slopes[..., 0])
@@ -325,7 +325,7 @@ class Entropy(Cost):
         return self.temperature / jnp.maximum(y, rounding.tiny(y.dtype))
 
     def _inverse(self, level: Array) -> Array:
-        return jnp.exp((level + self.scores) / self.temperature - 1)
+        return jnp.exp((level + self.scores) * (1 / self.temperature) - 1)
 
     def _rate(self, level: Array, y: Array) -> Array:
         return y * (1 / self.temperature)
@@ -401,22 +401,20 @@ class Newsvendor(Cost):
     def _slope_change(self, y: Array, reach: Array) -> Array | None:
         return self._curvature(y) * reach if isinstance(self.demand, Exponential) else None
 
-    def _chance(self, level: Array) -> Array:
-        """That of a shortage, where the slope is `level`."""
-        return jnp.clip((self.overage - level) / self._stake, 0, 1)
-
     def _inverse(self, level: Array) -> Array | None:
         return self.demand._exceeded(self._chance(level))
 
     def _rate(self, level: Array, y: Array) -> Array:
-        if isinstance(self.demand, Exponential):
-            return 1 / (self.demand.rate * (self.overage - level))
-        return super()._rate(level, y)
+        return self.demand._spread(self._chance(level)) * (1 / self._stake)
+
+    def _chance(self, level: Array) -> Array:
+        """That of a shortage, where the slope is `level`."""
+        return jnp.clip((self.overage - level) * (1 / self._stake), 0, 1)
 
     def _stair(self, level: Array) -> Stair | None:
         if not isinstance(self.demand, Atoms):
             return None
-        y, *chances = self.demand._atom(self._chance(level))
+        y, *chances = self.demand._atom((self.overage - level) / self._stake)
         return Stair(y, *(self.overage - self._stake * chance for chance in chances))
 
     def _family(self) -> families.Family | None:

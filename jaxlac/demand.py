@@ -9,6 +9,7 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape
 from jaxlac._core.special import (
+    ROOT_TWO_PI,
     gamma_weight,
     jaxlac_normal_quantile,
     lower_gamma,
@@ -42,13 +43,16 @@ class Exponential(Demand):
         return 1 / self.rate
 
     def _shortage(self, y: Array) -> Array:
-        return self._survival(y) / self.rate - jnp.where(y < 0, y, 0)
+        return self._survival(y) * (1 / self.rate) - jnp.where(y < 0, y, 0)
 
     def _survival(self, y: Array) -> Array:
         return jnp.exp(-self.rate * jnp.where(y < 0, 0, y))
 
     def _exceeded(self, chance: Array) -> Array:
-        return -jnp.log(chance) / self.rate
+        return jnp.log(chance) * (-1 / self.rate)
+
+    def _spread(self, chance: Array) -> Array:
+        return 1 / (self.rate * chance)
 
 
 class Normal(Demand):
@@ -70,6 +74,9 @@ class Normal(Demand):
 
     def _exceeded(self, chance: Array) -> Array:
         return self.mean - self.std * jaxlac_normal_quantile(chance)
+
+    def _spread(self, chance: Array) -> Array:
+        return self.std * ROOT_TWO_PI * jnp.exp(jaxlac_normal_quantile(chance) ** 2 / 2)
 
 
 class LogNormal(Demand):
@@ -95,6 +102,10 @@ class LogNormal(Demand):
     def _exceeded(self, chance: Array) -> Array:
         return jnp.exp(self.mu - self.sigma * jaxlac_normal_quantile(chance))
 
+    def _spread(self, chance: Array) -> Array:
+        score = jaxlac_normal_quantile(chance)
+        return self.sigma * ROOT_TWO_PI * jnp.exp(self.mu + score * (score / 2 - self.sigma))
+
 
 class Uniform(Demand):
     """Demand spread evenly from `low` to `high`."""
@@ -119,6 +130,9 @@ class Uniform(Demand):
 
     def _exceeded(self, chance: Array) -> Array:
         return self.high - chance * (self.high - self.low)
+
+    def _spread(self, chance: Array) -> Array:
+        return self.high - self.low + jnp.zeros_like(chance)
 
 
 class Gamma(Demand):

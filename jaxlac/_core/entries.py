@@ -1,5 +1,6 @@
 """An argument with several entries, each of which broadcasts like a bound."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import Shape, as_leaf
+from jaxlac._core.tables import SHORT
 
 
 def as_entries(values: Any, name: str) -> Any:
@@ -32,3 +34,10 @@ def stacked(values: Any, name: str) -> Array:
     else:
         columns = jnp.moveaxis(values, 0, -1)
     return (columns if columns.ndim > 1 else columns[None]) * 1.0
+
+
+def over_entries(combine: Any, x: Array) -> Array:
+    """`combine.reduce` along the last axis. XLA is slow at a short one, and does not fuse it."""
+    if x.shape[-1] > SHORT:
+        return combine.reduce(x, axis=-1)
+    return functools.reduce(combine, (x[..., i] for i in range(x.shape[-1])))

@@ -16,6 +16,7 @@ from jax.scipy import special
 
 from jaxlac._core import rounding
 
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # The first three terms of Temme's expansion (DLMF 8.12), as series in eta.
 TEMME = (
     (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515),
@@ -33,7 +34,7 @@ def normal_cdf(x: Array) -> Array:
 
 
 def normal_pdf(x: Array) -> Array:
-    return jnp.exp(x * x * -0.5) * (1 / math.sqrt(2 * math.pi))
+    return jnp.exp(x * x * -0.5) * (1 / ROOT_TWO_PI)
 
 
 @jax.custom_jvp

@@ -35,6 +35,10 @@ class Demand(Parameters):
         """The y that demand exceeds with this chance; None if there is no formula."""
         return None
 
+    def _spread(self, chance: Array) -> Array:
+        """How fast that y grows as the chance falls."""
+        raise NotImplementedError
+
 
 class Atoms(Demand):
     """Demand that takes finitely many values."""

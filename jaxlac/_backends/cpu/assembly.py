@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order
+from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order, moving
 from jaxlac._backends.programs.routines import Program, Routine
 
 ARGUMENTS, MAX_RESULTS = 2, 3
@@ -11,21 +11,25 @@ ARGUMENTS, MAX_RESULTS = 2, 3
 def assemble(program: Program) -> tuple[int, ...]:
     nodes = in_order(x for results in program.routines.values() for x in results)
     constants = [x for x in nodes if x.kind is Leaf.CONSTANT]
+    varying = moving(nodes)
+    prepared = [x for x in nodes if isinstance(x.kind, Op) and x not in varying]
+    kept = [*program.parameters, *constants, *prepared]
     slots = {x: x.detail for x in nodes if x.kind is Leaf.ARGUMENT}
-    slots |= {x: ARGUMENTS + i for i, x in enumerate([*program.parameters, *constants])}
-    first_free = ARGUMENTS + len(program.parameters) + len(constants)
+    slots |= {x: ARGUMENTS + i for i, x in enumerate(kept)}
+    first_free = ARGUMENTS + len(kept)
 
     entries: list[int] = []
-    code: list[tuple[int, ...]] = []
+    code = [_instruction(step, slots) for step in prepared]
     for routine in Routine:
         results, begin = program.routines.get(routine, ()), len(code)
-        code += _instructions(results, slots, first_free)
+        steps = [x for x in in_order(results) if isinstance(x.kind, Op) and x in varying]
+        code += _instructions(steps, results, slots, first_free)
         entries += [begin, len(code), *(slots[x] for x in results)]
         entries += [-1] * (MAX_RESULTS - len(results))
     count = max([first_free, *(instruction[1] + 1 for instruction in code)])
     return (
         *map(int, program.traits),
-        *(len(program.parameters), len(constants), count),
+        *(len(program.parameters), len(constants), len(prepared), count),
         *entries,
         *(x.detail[1] for x in program.parameters),
         *np.array([x.detail for x in constants], np.float64).view(np.int64).tolist(),
@@ -33,22 +37,22 @@ def assemble(program: Program) -> tuple[int, ...]:
     )
 
 
-def _instructions(
-    results: tuple[Node, ...], slots: dict[Node, int], first_free: int
-) -> list[tuple[int, ...]]:
+def _instructions(steps: list[Node], results: tuple[Node, ...], slots: dict[Node, int], first_free: int) -> list[tuple[int, ...]]:
     """Gives each step a slot. One is used again as soon as it can be, to stay in the cache."""
-    steps = [x for x in in_order(results) if isinstance(x.kind, Op)]
-    last_use = {x: step for step in steps for x in step.inputs if isinstance(x.kind, Op)}
+    own = set(steps).difference(results)
+    last_use = {x: step for step in steps for x in step.inputs if x in own}
     free: list[int] = []
     code = []
     for step in steps:
-        sources = [slots[x] for x in step.inputs]
-        free += [
-            slots[x]
-            for x in dict.fromkeys(step.inputs)
-            if last_use.get(x) is step and x not in results
-        ]
+        free += [slots[x] for x in dict.fromkeys(step.inputs) if last_use.get(x) is step]
         slots[step] = free.pop() if free else first_free
         first_free = max(first_free, slots[step] + 1)
-        code.append((int(step.kind), slots[step], *[*sources, *sources[:1] * 2][:3]))  # type: ignore[arg-type]
+        code.append(_instruction(step, slots))
     return code
+
+
+def _instruction(step: Node, slots: dict[Node, int]) -> tuple[int, ...]:
+    """An operand that the operation lacks repeats its first."""
+    assert isinstance(step.kind, Op)
+    a, b, c, *_ = (slots[x] for x in (*step.inputs, *step.inputs[:1] * 2))
+    return int(step.kind), slots[step], a, b, c

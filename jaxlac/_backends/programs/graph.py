@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 # kernel/job.h has the same list. A condition is 0 or 1, and an integer is a whole float.
+# SINGLE rounds to float32.
 Op = enum.IntEnum(  # type: ignore[misc]
     "Op",
-    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT NEG ABS SIGN FLOOR SQRT EXP EXPM1 LOG LOG1P POW "
+    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT SINGLE NEG ABS SIGN FLOOR SQRT EXP EXPM1 LOG LOG1P POW "
     "ERF ERFC NORMAL_QUANTILE LOWER_GAMMA UPPER_GAMMA LGAMMA "
     "SIN COS TAN ASIN ACOS ATAN ASINH ACOSH ATANH RANK TAKE",
     start=0,
@@ -27,6 +28,7 @@ FOLDED: dict[Any, Any] = {
     Op.LE: np.less_equal,
     Op.EQ: np.equal,
     Op.NE: np.not_equal,
+    Op.SINGLE: np.float32,
     Op.NEG: np.negative,
     Op.ABS: np.abs,
     Op.SQRT: np.sqrt,
@@ -131,6 +133,15 @@ class Graph:
         power = half * half * x if exponent % 2 else half * half
         self.powers[power] = x, exponent
         return power
+
+
+def moving(nodes: Iterable[Node]) -> set[Node]:
+    """Those that depend on an argument, among nodes that are in order."""
+    found: set[Node] = set()
+    for node in nodes:
+        if node.kind is Leaf.ARGUMENT or found.intersection(node.inputs):
+            found.add(node)
+    return found
 
 
 def in_order(results: Iterable[Node]) -> list[Node]:

@@ -1,4 +1,8 @@
-"""From a jaxpr to a graph. What does not depend on the arguments is left for XLA to compute."""
+"""From a jaxpr to a graph.
+
+What does not depend on the arguments is computed once: by the kernel if it is plain arithmetic,
+which spares XLA a loop to compile and an array to write, and otherwise by XLA, outside.
+"""
 
 import dataclasses
 import functools
@@ -14,6 +18,10 @@ from jaxlac._backends.programs.graph import Graph, Leaf, Node, Op
 from jaxlac._backends.programs.operations import translate
 from jaxlac._core.equations import CALLS, WITH_RULES, apply, body
 
+CHEAP = (
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "sqrt"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_finite", "select_n"),
+)
 LOOKUPS = ("jaxlac_rank", "jaxlac_take")
 
 
@@ -48,10 +56,14 @@ class Value(NamedTuple):
 
 
 class Reader:
-    """Reads jaxprs whose arguments and results all have one shape."""
+    """Reads jaxprs whose arguments and results all have one shape.
 
-    def __init__(self, shape: Sequence[int]) -> None:
-        self.graph, self._shape = Graph(), tuple(shape)
+    `as_written` rounds what is computed once to its own dtype. A pole at `a + b` is then exactly on
+    a bound that the user gave as `a + b`.
+    """
+
+    def __init__(self, shape: Sequence[int], as_written: bool) -> None:
+        self.graph, self._shape, self._as_written = Graph(), tuple(shape), as_written
         self._known: dict[Any, Sequence[Value]] = {}
 
     def read(self, traced: core.ClosedJaxpr) -> list[Node]:
@@ -109,19 +121,19 @@ class Reader:
         return self._known[key]
 
     def _plainly(self, name: str, eqn: Any, nodes: list[Node]) -> Node | None:
-        """The result as a constant, or as a parameter that there is already and that broadcasts."""
+        """The result without XLA's help, if that is cheap. It need only broadcast to its shape."""
         result = eqn.outvars[0].aval
         if not nodes:
             return None
         if nodes[0].constant is None and name in ("reshape", "squeeze", "broadcast_in_dim"):
             last_axes = tuple(range(result.ndim - eqn.invars[0].aval.ndim, result.ndim))
             return nodes[0] if eqn.params.get("broadcast_dimensions") == last_axes else None
-        if (node := translate(name, eqn, nodes)) is None or isinstance(node.kind, Op):
-            return None
-        if node.constant is None or not jnp.issubdtype(result.dtype, jnp.floating):
+        if (node := translate(name, eqn, nodes)) is None or node in nodes:
             return node
-        with np.errstate(over="ignore"):
-            return self.graph.number(result.dtype.type(node.constant))
+        floating = jnp.issubdtype(result.dtype, jnp.floating)
+        if (floating and result.dtype.itemsize < 4) or (node.constant is None and name not in CHEAP):
+            return None
+        return node.op(Op.SINGLE) if self._as_written and result.dtype == np.float32 else node
 
     def _parameter(self, outside: Outside) -> Value:
         return Value(self.graph.leaf(Leaf.PARAMETER, (outside, 0)), outside)

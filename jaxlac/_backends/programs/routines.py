@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order
 from jaxlac._backends.programs.reading import Reader
+from jaxlac._backends.programs.terms import size_of_terms
 from jaxlac._backends.programs.undoing import guesses
 from jaxlac._problem.cost import Cost
 
@@ -69,14 +70,14 @@ def program_of(cost: Cost, n: int, dtype: Any) -> Program:
             "value": cost._value(x),
             "slope": cost._slope(x),
             "curvature": 0.0 if cost._stepped else cost._curvature(x),
-            "terms": cost._slope_terms(x),
+            "terms": None if cost._spot_checked else cost._slope_terms(x),
             "inverse": inverse,
             "change": cost._slope_change(x, reach),
         }
 
     example = jax.ShapeDtypeStruct(shape, dtype)
     traced, types = jax.make_jaxpr(formulas, return_shape=True)(example, example)
-    reader = Reader(shape)
+    reader = Reader(shape, as_written=cost._spot_checked)
     found = jax.tree.unflatten(jax.tree.structure(types), reader.read(traced))
     value, slope = found["value"], found["slope"]
     searched = found["inverse"] is None and not cost._stepped
@@ -86,7 +87,7 @@ def program_of(cost: Cost, n: int, dtype: Any) -> Program:
         Routine.TANGENT: (value, slope),
         Routine.INVERSE: found["inverse"],
         Routine.GUESS: searched and guesses(slope, reader.graph.leaf(Leaf.ARGUMENT, 0)),
-        Routine.JUDGE: (value, slope, found["terms"]),
+        Routine.JUDGE: (value, slope, found["terms"] or size_of_terms(slope)),
         Routine.CHANGE: found["change"] and (found["change"],),
     }
     given = {routine: tuple(results) for routine, results in routines.items() if results}

@@ -1,28 +1,25 @@
 """Guessing the inverse of a slope in which y occurs once, by undoing its operations in turn."""
 
-from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order
+from jaxlac._backends.programs.graph import Leaf, Node, Op, in_order, moving
 
 INVERSES = {Op.NEG: Op.NEG, Op.EXP: Op.LOG, Op.LOG: Op.EXP, Op.EXPM1: Op.LOG1P, Op.LOG1P: Op.EXPM1}
 
 
 def guesses(slope: Node, level: Node) -> tuple[Node, Node] | None:
     """One for each sign of an even root. A search starts from them, so they need not be right."""
-    moving: set[Node] = set()
-    for node in in_order([slope]):
-        if node.kind is Leaf.ARGUMENT or moving.intersection(node.inputs):
-            moving.add(node)
-    first, second = (_undo(slope, level, sign, moving) for sign in (1, -1))
+    path = moving(in_order([slope]))
+    first, second = (_undo(slope, level, sign, path) for sign in (1, -1))
     return (first, second) if first and second else None
 
 
-def _undo(node: Node, wanted: Node, sign: int, moving: set[Node]) -> Node | None:
+def _undo(node: Node, wanted: Node, sign: int, path: set[Node]) -> Node | None:
     while node.kind is not Leaf.ARGUMENT:
         if node in node.graph.powers:
             node, exponent = node.graph.powers[node]
             root = wanted.op(Op.SQRT) if exponent == 2 else abs(wanted) ** (1 / exponent)
             wanted = root * (wanted.op(Op.SIGN) if exponent % 2 else sign)
             continue
-        places = [i for i, x in enumerate(node.inputs) if x in moving]
+        places = [i for i, x in enumerate(node.inputs) if x in path]
         other = node.inputs[-1 if places == [0] else 0] if node.inputs else node
         match node.kind, places:
             case Op.ADD, [_]:

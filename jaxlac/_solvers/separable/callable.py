@@ -41,7 +41,13 @@ class CallableCost(Cost):
 
     @property
     def _stepped(self) -> bool:
-        return self.inverse is None and _is_stepped(self.function.program)
+        """Whether the slope depends on y only through conditions."""
+        if self.inverse is not None:
+            return False
+        types = [x.aval for x in self.function.program.jaxpr.invars]
+        function = self.function._replace(arrays=tuple(types[:-1]))
+        jaxpr = jax.make_jaxpr(_slope)(function, types[-1]).jaxpr
+        return not varies_smoothly(jaxpr, [x is jaxpr.invars[-1] for x in jaxpr.invars])[0]
 
     @property
     def _spot_checked(self) -> bool:
@@ -80,17 +86,6 @@ class CallableCost(Cost):
 def _slope(function: Closure, y: Array) -> Array:
     """On a kink, the slope to its right."""
     return from_the_right(jax.grad(lambda y: function(y).sum()), y)
-
-
-@functools.lru_cache(maxsize=256)
-def _is_stepped(program: Program) -> bool:
-    """Whether the slope depends on y only through conditions."""
-
-    def slope(*inputs: Array) -> Array:
-        return jax.grad(lambda y: Closure(inputs[:-1], program)(y).sum())(inputs[-1])
-
-    jaxpr = jax.make_jaxpr(slope)(*(x.aval for x in program.jaxpr.invars)).jaxpr
-    return not varies_smoothly(jaxpr, [x is jaxpr.invars[-1] for x in jaxpr.invars])[0]
 
 
 def trace_cost(cost: Any, shapes: Mapping[str, Shape], others: Any) -> tuple[Cost, np.dtype]:

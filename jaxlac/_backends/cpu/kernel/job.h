@@ -34,7 +34,7 @@ enum class Result {
 // What a cost's program is made of, and what it can be asked: see ../../programs/.
 enum class Op : int64_t {
   kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect,
-  kNeg, kAbs, kSign, kFloor, kSqrt, kExp, kExpm1, kLog, kLog1p, kPow,
+  kSingle, kNeg, kAbs, kSign, kFloor, kSqrt, kExp, kExpm1, kLog, kLog1p, kPow,
   kErf, kErfc, kNormalQuantile, kLowerGamma, kUpperGamma, kLgamma,
   kSin, kCos, kTan, kAsin, kAcos, kAtan, kAsinh, kAcosh, kAtanh,
   kRank, kTake
@@ -68,7 +68,8 @@ struct Traits {
   int64_t stepped, lattice, whole, may_kink, may_have_poles, may_jump, spot_checked;
 };
 
-// Arguments take the first slots, then parameters, constants, and what is computed.
+// Arguments take the first slots, then parameters, constants, and what is computed. The first
+// `prepared` instructions need no argument: they run once, and each keeps a slot of its own.
 struct Instruction {
   Op op;
   int64_t target, a, b, c;
@@ -83,7 +84,7 @@ struct Entry {
 // the constants, and by the instructions.
 struct Program {
   Traits traits;
-  int64_t parameters, constants, slots;
+  int64_t parameters, constants, prepared, slots;
   Entry entries[static_cast<int>(Routine::kCount)];
 };
 

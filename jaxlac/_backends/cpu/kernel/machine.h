@@ -78,7 +78,7 @@ class Machine {
   };
 
   static size_t bytes(const Program& program, size_t array_bytes) {
-    return program.slots * (kStrip * sizeof(Wide) + 64) + program.parameters * array_bytes;
+    return program.slots * (kStrip * sizeof(Wide) + 64) + (program.parameters + program.prepared) * array_bytes;
   }
 
   template <class V>
@@ -100,15 +100,24 @@ class Machine {
     }
     for (int64_t i = 0; i < program_.constants; ++i)
       fill(kArguments + program_.parameters + i, WideInt(constants[i]));
+    for (const Instruction* step = code_; step != code_ + program_.prepared; ++step) {
+      if (slots_[step->a].mask | slots_[step->b].mask | slots_[step->c].mask) {
+        slots_[step->target] = {reinterpret_cast<double*>(next), -1};
+        next += Tile<V>::array_bytes(job.n);
+        each_strip<V>(0, job.n, [&](Strip strip) { execute(step, step + 1, strip); });
+      } else {
+        execute(step, step + 1, {0, kStrip});
+      }
+    }
   }
 
   const Traits& traits() const { return program_.traits; }
   bool has(Routine routine) const { return entry(routine).results[0] >= 0; }
 
-  __attribute__((noinline)) Results run(Routine routine, Strip strip, Values x, Values other = {}) const {
+  Results run(Routine routine, Strip strip, Values x, Values other = {}) const {
     slots_[0].data = const_cast<double*>(x.data), slots_[1].data = const_cast<double*>(other.data);
     const Entry& chosen = entry(routine);
-    for (int64_t i = chosen.begin; i < chosen.end; ++i) execute(code_[i], strip);
+    execute(code_ + chosen.begin, code_ + chosen.end, strip);
     auto result = [&](int i) { return chosen.results[i] < 0 ? Values{} : in(chosen.results[i], strip); };
     return {result(0), result(1), result(2)};
   }
@@ -136,8 +145,12 @@ class Machine {
     slots_[slot] = {reinterpret_cast<double*>(column.data), -1};
   }
 
+  __attribute__((noinline)) void execute(const Instruction* step, const Instruction* end, Strip strip) const {
+    for (; step != end; ++step) execute(*step, strip);
+  }
+
   JAXLAC_INLINE void execute(const Instruction& step, Strip strip) const {
-    double* const target = slots_[step.target].data;
+    double* const target = const_cast<double*>(in(step.target, strip).data);
     const Values a = in(step.a, strip), b = in(step.b, strip);
     const int count = strip.count;
 #define JAXLAC_VECTORS(op, formula)                                                  \
@@ -160,6 +173,7 @@ class Machine {
       JAXLAC_VECTORS(kLe, pick(a[j] <= b[j], 1.0, 0.0));
       JAXLAC_VECTORS(kEq, pick(a[j] == b[j], 1.0, 0.0));
       JAXLAC_VECTORS(kNe, pick(a[j] != b[j], 1.0, 0.0));
+      JAXLAC_VECTORS(kSingle, to_float(a[j]));
       JAXLAC_VECTORS(kNeg, -a[j]);
       JAXLAC_VECTORS(kAbs, abs(a[j]));
       JAXLAC_VECTORS(kSign, pick(abs(a[j]) > 0.0, times_sign(1.0, a[j]), a[j]));

@@ -4,6 +4,7 @@
 
 #include <initializer_list>
 
+#include "aiming.h"
 #include "inversion.h"
 
 namespace jaxlac {
@@ -84,68 +85,12 @@ void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& s
   }
 }
 
+// A cost that is not piecewise linear. Its response comes from the inverse of its slope, or else
+// from a search, and lies between the responses to the ends of the bracket.
 template <class V>
-JAXLAC_INLINE void put_response(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap, double horizon) {
-  // The horizon is no real bound, and says nothing about the next level.
-  const auto beyond = abs(y) >= horizon, fixed = s.of(t.lower.data)[j] >= s.of(t.upper.data)[j];
-  s.put(t.y, j, y), s.put(t.rate, j, pick(beyond, kInfinity, max(rate, 0.0)));
-  s.put(t.gap, j, pick(fixed, kInfinity, pick(beyond, 0.0, gap)));
-}
-
-// A cost whose program has the inverse of its slope.
-template <class V>
-class Inverted : public Tabulated<V> {
+class Curved : public Tabulated<V> {
  public:
-  Inverted(const Tile<V>& t, const Machine& machine, const Limits& limits)
-      : Tabulated<V>(t), t_(t), machine_(machine), limits_(limits) {}
-
-  void prepare(int64_t begin, int64_t end) const {
-    const Tile<V> t = t_;
-    const double horizon = limits_.horizon;
-    each_strip<V>(begin, end, [&](Strip s) {
-      answer(t, s, s.of(t.trial), [&](int j, Wide y, Wide rate, Wide gap) { put_response(t, s, j, y, rate, gap, horizon); });
-    });
-  }
-
-  // Sets the responses to the ends of the brackets. An open end gives the bound itself.
-  void close() const {
-    const Tile<V> t = t_;
-    each_strip<V>(0, t.n, [&](Strip s) {
-      for (const bool high : {false, true}) {
-        Wide ends[kStrip];
-        for (int j = 0; j < s.count; ++j) {
-          const Wide end = s.of(high ? t.high : t.low)[j];
-          ends[j] = pick(abs(end) < limits_.largest, end, end * kInfinity);
-        }
-        answer(t, s, ends, [&](int j, Wide y, Wide, Wide) { s.put(high ? t.y_high : t.y_low, j, y); });
-      }
-    });
-  }
-
- private:
-  template <class Use>
-  JAXLAC_INLINE void answer(const Tile<V>& t, Strip s, Values level, Use use) const {
-    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
-    Wide within[kStrip];
-    for (int j = 0; j < s.count; ++j) within[j] = clip(level[j], least[j], most[j]);
-    const auto free = machine_.run(Routine::kInverse, s, within);
-    for (int j = 0; j < s.count; ++j) {
-      const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j];
-      const Wide y = pick(level[j] < least[j], lower, pick(level[j] > most[j], upper, clip(free.first[j], lower, upper)));
-      use(j, y, free.second[j], within[j] - level[j]);
-    }
-  }
-
-  const Tile<V>& t_;
-  const Machine& machine_;
-  const Limits& limits_;
-};
-
-// A cost whose inverse is searched for, between the responses to the ends of the bracket.
-template <class V>
-class Searched : public Tabulated<V> {
- public:
-  Searched(const Tile<V>& t, const Machine& machine, const Limits& limits)
+  Curved(const Tile<V>& t, const Machine& machine, const Limits& limits)
       : Tabulated<V>(t), t_(t), machine_(machine), limits_(limits) {
     for (int64_t k = 0; k < t.n; ++k) {
       t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
@@ -155,13 +100,18 @@ class Searched : public Tabulated<V> {
 
   void prepare(int64_t begin, int64_t end) const {
     const Tile<V> t = t_;
-    each_strip<V>(begin, end, [&](Strip s) { answer(t, s, limits_); });
+    const bool by_formula = machine_.has(Routine::kInverse);
+    each_strip<V>(begin, end, [&](Strip s) { by_formula ? invert(t, s) : search(t, s, limits_); });
   }
 
   void close() const {
     each_strip<V>(0, t_.n, [&](Strip s) {
       for (int j = 0; j < s.count; ++j) note_end(t_, s, j);
     });
+  }
+
+  friend void backward(const Tile<V>& t, const Curved& cost, Range range, const Limits& limits) {
+    backward_and_aim(t, Tabulated<V>(t), cost.machine_, range, limits);
   }
 
  private:
@@ -172,7 +122,30 @@ class Searched : public Tabulated<V> {
     s.put(t.y_high, j, pick(s.of(t.high)[j] == answered, y, s.of(t.y_high)[j]));
   }
 
-  void answer(const Tile<V>& t, Strip s, const Limits limits) const {
+  static JAXLAC_INLINE void put(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap, double horizon) {
+    // The horizon is no real bound, and says nothing about the next level.
+    const auto beyond = abs(y) >= horizon, fixed = s.of(t.lower.data)[j] >= s.of(t.upper.data)[j];
+    s.put(t.y, j, y), s.put(t.rate, j, pick(beyond, kInfinity, max(rate, 0.0)));
+    s.put(t.gap, j, pick(fixed, kInfinity, pick(beyond, 0.0, gap)));
+  }
+
+  void invert(const Tile<V>& t, Strip s) const {
+    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
+    const Values level = s.of(t.trial);
+    const double horizon = limits_.horizon;
+    Wide within[kStrip];
+    for (int j = 0; j < s.count; ++j) within[j] = clip(level[j], least[j], most[j]);
+    const auto free = machine_.run(Routine::kInverse, s, within);
+    for (int j = 0; j < s.count; ++j) {
+      note_end(t, s, j);
+      const Wide low = s.of(t.y_low)[j], high = s.of(t.y_high)[j];
+      const Wide y = pick(level[j] < least[j], low, pick(level[j] > most[j], high, clip(free.first[j], low, high)));
+      put(t, s, j, y, free.second[j], within[j] - level[j], horizon);
+      s.put(t.answered, j, level[j]);
+    }
+  }
+
+  void search(const Tile<V>& t, Strip s, const Limits limits) const {
     const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
     const Values level = s.of(t.trial), y_low = s.of(t.y_low), y_high = s.of(t.y_high);
     const bool guesses = machine_.has(Routine::kGuess);
@@ -211,7 +184,7 @@ class Searched : public Tabulated<V> {
       const Wide y = clip(search.y[j], y_low[j], y_high[j]);
       const Wide rate = pick(each.jumps, 0.0, abs(1.0 / max(0.0, each.curvature)));
       const Wide gap = clip(level[j], least[j], most[j]) - level[j];
-      put_response(t, s, j, pick(wanted[j], y, s.of(t.y)[j]), pick(wanted[j], rate, s.of(t.rate)[j]), gap, limits.horizon);
+      put(t, s, j, pick(wanted[j], y, s.of(t.y)[j]), pick(wanted[j], rate, s.of(t.rate)[j]), gap, limits.horizon);
       s.put(t.answered, j, pick(wanted[j], level[j], s.of(t.answered)[j]));
     }
   }

@@ -58,9 +58,7 @@ Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& ro
   pad<V>(t.outcome, t.n, Int<V>(kSolved));
   if (machine.traits().stepped)
     return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds, limits);
-  if (machine.has(Routine::kInverse))
-    return sweep_and_finish(t, Inverted<V>(t, machine, limits), false, rounds, limits);
-  return sweep_and_finish(t, Searched<V>(t, machine, limits), false, rounds, limits);
+  return sweep_and_finish(t, Curved<V>(t, machine, limits), false, rounds, limits);
 }
 
 }  // namespace

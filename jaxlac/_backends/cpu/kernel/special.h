@@ -48,7 +48,7 @@ JAXLAC_INLINE Wide erf(Wide x) {
 JAXLAC_INLINE Wide normal_quantile(Wide p) {
   const Wide w = -log(4.0 * p * (1.0 - p));
   const Wide middle = (2.0 * p - 1.0) * polynomial(kMiddleQuantile, w * (1. / 3) - 1.0);
-  if (!any(w > 6.0)) return middle;
+  if (!any((w > 6.0) & (w < kInfinity))) return pick(w > 6.0, times_sign(w, p - 0.5), middle);
   const Wide far = -log(2.0 * min(p, 1.0 - p));
   const Wide size = sqrt(far) * polynomial(kTailQuantile, log(far) * 0.4 - 1.7);
   return pick(w > 6.0, times_sign(pick(far < kInfinity, size, far), p - 0.5), middle);

@@ -132,7 +132,7 @@ struct Candidates {
 
 // As the `backward` of sweep.h. It also narrows each coordinate's room.
 template <class V>
-void backward(const Tile<V>& tile, const Stairs<V>, Range range, const Limits limits) {
+void backward(const Tile<V>& tile, const Stairs<V>&, Range range, const Limits limits) {
   const Tile<V> t = tile;
   const Treads<V> treads = t.treads();
   Candidates<V> tally;

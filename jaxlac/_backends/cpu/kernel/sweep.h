@@ -69,8 +69,9 @@ void forward(const Tile<V>& tile, const Cost cost, Range range) {
 }
 
 // Splits and tallies the segments, and leaves each one's next trial on its first coordinate.
-template <class V, class Cost>
-void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits limits) {
+// `note(k, live, tally, search)` sees each one, with the search as it was.
+template <class V, class Cost, class Note>
+JAXLAC_INLINE void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits limits, Note note) {
   const Tile<V> t = tile;
   const Schedule schedule(range.round, limits);
   Tally<V> tally;
@@ -82,6 +83,7 @@ void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits li
     const Search<V> next = next_trial(now, tally, wanted, schedule, limits);
     t.trial[k] = next.trial, t.low[k] = next.low, t.high[k] = next.high;
     t.outcome[k] = next.outcome;
+    note(k, wanted & (next.outcome == kLive), tally, now);
   };
 
   for (int64_t k = range.end - 1; k >= range.begin; --k) {
@@ -91,6 +93,11 @@ void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits li
     live = t.outcome[k] == kLive;
   }
   conclude(range.begin, live);
+}
+
+template <class V, class Cost>
+void backward(const Tile<V>& tile, const Cost& cost, Range range, const Limits limits) {
+  backward(tile, cost, range, limits, [](int64_t, Mask<V>, const Tally<V>&, const Search<V>&) {});
 }
 
 // Runs rounds, depth first, until no segment is live. Returns the rounds that each row took.

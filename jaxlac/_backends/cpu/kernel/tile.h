@@ -55,6 +55,13 @@ struct Treads {
   V *below, *above;  // on each side of y
 };
 
+// What aiming.h works with. The first two start on each segment's first coordinate.
+template <class V>
+struct Aims {
+  V *excess, *step;       // 0 for a segment that is not aimed, and for one that is not moving
+  V *candidate, *weight;  // the weight is negative for a free coordinate
+};
+
 // The range that each prefix can take.
 template <class V>
 struct Reach {
@@ -90,7 +97,7 @@ struct Tile {
   V* excess;           // what the forward pass clipped off
   V *y, *rate, *gap;   // the response to the trials
   V *y_low, *y_high;   // the responses to the ends of the bracket
-  V* answered;         // the trial that y responds to, for an inverse that is searched for
+  V* answered;         // the trial that y responds to
   V *centre, *offset;  // a recentred z, and the level that was moved into it
   V *left, *right;     // the slopes on each side of y
   Int<V>*active, *tight;
@@ -106,6 +113,8 @@ struct Tile {
   Steps<V> steps() const { return {low, high, excess}; }
   // Until the search is over.
   BoundSlopes<V> bound_slopes() const { return {left, right}; }
+  // Between a backward pass, which uses up the excesses, and the next round.
+  Aims<V> aims() const { return {excess, parameters[0], parameters[1], parameters[2]}; }
   // In a sweep over stairs, which has no rates or gaps, and once that is over.
   Treads<V> treads() const { return {parameters[0], parameters[1], rate, gap}; }
   Reach<V> reach() const { return {rate, gap}; }

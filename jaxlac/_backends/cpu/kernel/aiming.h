@@ -1,0 +1,129 @@
+// Choosing a trial by where y should go. Newton steps on the level creep or overshoot where a
+// response is far from straight, as it is in the tail of a distribution or beside a linear piece.
+//
+// So each coordinate is moved, and its slope there is a candidate. A free one moves by its share of
+// the excess, if it has the room. Any other moves by all of the excess, or by half its room; on a
+// linear piece that gives the piece's slope at once.
+//
+// Any trial inside the bracket is valid, so this changes only the number of rounds.
+#pragma once
+
+#include "machine.h"
+#include "sweep.h"
+
+namespace jaxlac {
+namespace {
+
+#ifndef NEAR
+#define NEAR 0x1p-9
+#endif
+#ifndef CYC
+#define CYC 0.625
+#endif
+#ifndef PLAIN
+#define PLAIN 4
+#endif
+// With less excess than this share of its mass, a segment's Newton steps converge by themselves.
+constexpr double kNearlyBalanced = NEAR;
+// Until this round a Newton step gets the benefit of the doubt: most segments need nothing else.
+constexpr int64_t kHopefulRounds = PLAIN;
+
+// The candidates of one kind in a segment, weighted by their moves or their room.
+template <class V>
+struct Ballot {
+  V weight = {}, sum = {}, heaviest = {}, leader = {};
+
+  JAXLAC_INLINE void add(Mask<V> counts, V own, V candidate) {
+    weight = pick(counts, weight + own, weight), sum = pick(counts, sum + own * candidate, sum);
+    const Mask<V> leads = counts & (own > heaviest);
+    heaviest = pick(leads, own, heaviest), leader = pick(leads, candidate, leader);
+  }
+  JAXLAC_INLINE void restart(Mask<V> afresh) {
+    weight = pick(afresh, 0.0, weight), sum = pick(afresh, 0.0, sum), heaviest = pick(afresh, 0.0, heaviest);
+  }
+  JAXLAC_INLINE Mask<V> decided() const { return heaviest + heaviest > weight; }
+  JAXLAC_INLINE V choice() const { return pick(decided(), leader, sum / weight); }
+};
+
+template <class V>
+void propose(const Tile<V>& t, const Machine& machine, Strip s) {
+  const Aims<V> aims = t.aims();
+  Wide targets[kStrip];
+  for (int j = 0; j < s.count; ++j) {
+    const Wide y = s.of(t.y)[j], excess = s.of(aims.excess)[j], need = abs(excess);
+    const Wide room = pick(excess > 0.0, y - s.of(t.y_low)[j], s.of(t.y_high)[j] - y);
+    const Wide share = abs(s.of(aims.step)[j]) * s.of(t.rate)[j];
+    const auto free = (s.of(t.gap)[j] == 0.0) & (share > 0.0) & (share < room);
+    targets[j] = y - times_sign(pick(free, share, pick(need < room, need, room * 0.5)), excess);
+    s.put(aims.weight, j, pick(free, -share, min(room, need * 0x1p20)));
+  }
+  const Values slopes = machine.run(Routine::kSlope, s, targets).first;
+  for (int j = 0; j < s.count; ++j) s.put(aims.candidate, j, slopes[j]);
+}
+
+// Replaces the next trials of the segments that `backward` has left an excess on.
+template <class V>
+void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits limits) {
+  const Tile<V> t = tile;
+  const Aims<V> aims = t.aims();
+  Mask<V> first = everywhere<V>();
+  V excess = {}, step = {};
+  for (int64_t k = range.begin; k < range.end; ++k) {
+    aims.excess[k] = excess = pick(first, aims.excess[k], excess);
+    aims.step[k] = step = pick(first, aims.step[k], step);
+    first = t.pin[k] == t.pin[k];
+  }
+  each_strip<V>(range.begin, range.end, [&](Strip s) { propose(t, machine, s); });
+
+  Ballot<V> free, others;
+  V least = kInfinity, most = -kInfinity;
+  for (int64_t k = range.end - 1; k >= range.begin; --k) {
+    const V candidate = aims.candidate[k], weight = aims.weight[k];
+    free.add(weight < 0.0, -weight, candidate), others.add(weight > 0.0, weight, candidate);
+    least = min(pick(weight < 0.0, candidate, kInfinity), least);
+    most = max(pick(weight < 0.0, candidate, -kInfinity), most);
+    first = k == range.begin ? everywhere<V>() : t.pin[k - 1] == t.pin[k - 1];
+    if (!any(first)) continue;
+
+    if (const Mask<V> aimed = first & (aims.excess[k] != 0.0); any(aimed)) {
+      // If the free ones can take the excess, the level lies among their candidates.
+      const V low = t.low[k], high = t.high[k], newton = t.answered[k] - aims.step[k];
+      const Mask<V> agrees = (newton > max(least, low)) & (newton < min(most, high)) & !free.decided();
+      const Mask<V> suffices = free.weight + free.weight > abs(aims.excess[k]);
+      V chosen = pick(suffices, pick(agrees, newton, free.choice()), others.choice());
+      // Going back across most of the bracket is how Newton cycles: go halfway instead.
+      const Mask<V> cycles = suffices & !free.decided() & (abs(chosen - t.answered[k]) > (high - low) * CYC);
+      chosen = pick(cycles & (most - least > (high - low) * 0x1p-4), (low + high) * 0.5, chosen);
+      const V margin = (limits.grain * abs(chosen) + limits.tiny) * 0.5;
+      const Mask<V> inside = (chosen + margin >= low) & (chosen - margin <= high) & is_finite(chosen);
+      t.trial[k] = pick(aimed & inside, clip(chosen, low + margin, high - margin), t.trial[k]);
+    }
+    least = pick(first, kInfinity, least), most = pick(first, -kInfinity, most);
+    free.restart(first), others.restart(first);
+  }
+}
+
+// As the `backward` of sweep.h, for a cost that has a machine.
+template <class V, class Cost>
+void backward_and_aim(const Tile<V>& tile, const Cost& cost, const Machine& machine, Range range, const Limits limits) {
+  const Aims<V> aims = tile.aims();
+  const bool may_aim = Schedule(range.round, limits).trusts_newton;
+  Mask<V> needed = {};
+  backward(tile, cost, range, limits, [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
+    const V need = abs(tally.excess), width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
+    const V rate = tally.slope();
+    const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
+    const Mask<V> hopeful = (need < tally.mass * (range.round < kHopefulRounds ? 2 : kNearlyBalanced)) | !tally.moving();
+    // Where nearly all of y has to go, where it should end is lost in rounding.
+    const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
+    // Until the bracket is closed, a room can be out of all proportion.
+    const Mask<V> aimed = live & !(fits & hopeful) & !lost & (fits | (width < limits.largest / 2));
+    aims.excess[k] = pick(aimed, tally.excess, 0.0);
+    if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / rate, 0.0);
+    needed |= aimed;
+  });
+  if (may_aim && any(needed)) aim(tile, machine, range, limits);
+}
+
+}  // namespace
+}  // namespace jaxlac
