@@ -10,6 +10,7 @@ from typing import Any
 
 import clarabel
 import cvxpy as cp
+import highspy
 import jax
 import jax.numpy as jnp
 import moreau
@@ -159,6 +160,30 @@ def with_cvxpylayers(z: np.ndarray, c: jl.Constraints) -> Result:
     once(layer, jnp.asarray(z), jnp.asarray(b))
     seconds, (found,) = once(layer, jnp.asarray(z), jnp.asarray(b))
     return seconds / len(z), _answers(found)
+
+
+def battery_with_highs(sell: np.ndarray, buy: np.ndarray, rate: float, size: float) -> Result:
+    """Each row of prices is warm-started from the last one's basis, so the first is not timed.
+
+    With one price the variables are the prefix sums. With two they include what is bought and sold.
+    """
+    n, linear = sell.shape[-1], sell is buy
+    d, one = differences(n), sparse.identity(n)
+    a = (d if linear else sparse.hstack([d, -one, one])).tocsr()
+    trades = 0 if linear else 2 * n
+    costs = buy @ d if linear else np.hstack([0 * buy, buy, -sell])
+    solver, columns = highspy.Highs(), np.arange(n + trades, dtype=np.int32)
+    solver.setOptionValue("output_flag", False)
+    solver.addVars(n + trades, np.repeat([-size, 0], [n, trades]), np.repeat([size, rate], [n, trades]))
+    limit = np.full(n, rate * linear)
+    solver.addRows(n, -limit, limit, a.nnz, a.indptr[:-1], a.indices, a.data)
+
+    times, sums = [], []
+    for cost in costs:
+        solver.changeColsCost(len(columns), columns, cost)
+        times.append(once(solver.run)[0])
+        sums.append(solver.getSolution().col_value[:n])
+    return float(np.median(times[1:])), _answers(sums)
 
 
 def paper_with_clarabel(problem: PaperProblem, alphas: np.ndarray) -> Result:

@@ -1,6 +1,5 @@
 """jaxlac beside its peers, in one run: `make bench`. Rewrites the tables in docs/performance.md."""
 
-import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterator
@@ -14,7 +13,8 @@ import optax
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, peers
+from . import chart, costs, peers
+from .targets import Target, require
 from .timing import DOCS, duration, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
 
@@ -32,32 +32,6 @@ PEERS: dict[str, tuple[Callable[..., peers.Result], int]] = {
 }
 # An interior-point answer at its default tolerance is about this near.
 PEER_ERROR = 0.05
-
-
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """A ratio that must reach `goal`, or with `at_most` stay under it."""
-
-    work: str
-    ours: float
-    other: float
-    against: str
-    goal: float
-    at_most: bool = False
-
-    def row(self) -> list[str]:
-        ratio = self.ours / self.other if self.at_most else self.other / self.ours
-        met = ratio <= self.goal if self.at_most else ratio >= self.goal
-        words = "as long" if self.at_most else "faster"
-        goal = f"{'at most ' * self.at_most}{self.goal:g}x: {'met' if met else '**missed**'}"
-        other = f"{self.against}, {duration(self.other)}"
-        return [self.work, duration(self.ours), other, f"{ratio:.3g}x {words}", goal]
-
-
-def require(error: float, limit: float, what: str) -> float:
-    if not error <= limit:
-        raise SystemExit(f"{what} is off by {error:.2g}, more than {limit:.2g}")
-    return error
 
 
 def certified(
@@ -191,7 +165,7 @@ def paper_targets(name: str) -> Iterator[Target]:
 
     for work, goal, run in (
         ("`solve`, built-in cost", 200, jl.solve),
-        ("`solve`, plain callable", 50, lambda _, c: jl.solve(problem.callable, c)),
+        ("`solve`, plain callable", 100, lambda _, c: jl.solve(problem.callable, c)),
         ("`minimize`", 10, lambda _, c: jl.minimize(objective, jnp.zeros(2000), c)),
     ):
         outputs = jax.jit(lambda *x, run=run: (lambda s: (s.y, s.value, s.prices))(run(*x)))
@@ -261,6 +235,8 @@ def main() -> None:
     targets += [target for name in ("TP-1", "TP-2", "TP-3") for target in paper_targets(name)]
     header = ["work", "jaxlac", "against", "ratio", "target"]
     publish(PAGE, "targets", f"{table(header, (t.row() for t in targets))}\n\n{machine()}.")
+    publish(PAGE, "costs", table(header, (t.row() for t in costs.targets())))
+    publish(PAGE, "memory", costs.memory_table())
 
     rows = [
         [

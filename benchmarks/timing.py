@@ -32,6 +32,12 @@ def median(function: Callable[..., Any], *inputs: Any, seconds: float = 1.0) -> 
     return float(np.median(times)), result
 
 
+def in_turns(*functions: Callable[[], Any], seconds: float = 2.0) -> list[float]:
+    """The median time of each. They take short turns, so that a change of load affects all."""
+    turns = [[median(f, seconds=seconds / 20)[0] for f in functions] for _ in range(10)]
+    return np.median(turns, axis=0).tolist()
+
+
 def duration(seconds: float) -> str:
     unit, scale = next(
         (x for x in (("s", 1), ("ms", 1e3), ("µs", 1e6)) if seconds * x[1] >= 1), ("ns", 1e9)

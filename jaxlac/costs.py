@@ -16,13 +16,13 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, choose, shift
-from jaxlac._core.entries import as_entries, entry_shapes, over_entries, stacked
+from jaxlac._core.entries import as_entries, entry_shapes, listed, stacked
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
 from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Cost, Push, Stair
 from jaxlac._problem.diagnose import Rule
 from jaxlac._problem.distributions import Atoms, Demand
-from jaxlac._problem.pieces import Pieces
+from jaxlac._problem.pieces import FewPieces, ManyPieces
 from jaxlac._problem.sums import Sum
 from jaxlac.demand import Discrete, Empirical, Exponential
 
@@ -37,6 +37,10 @@ __all__ = [
     "Quadratic",
     "Reciprocal",
 ]
+
+
+# Up to this many slopes, going through all of them is cheaper than a table.
+_FEW_SLOPES = 5
 
 
 class Quadratic(Cost):
@@ -113,47 +117,47 @@ class PiecewiseLinear(Cost):
     def __post_init__(self) -> None:
         vars(self).update({name: as_entries(value, name) for name, value in self._items()})
 
-    def _columns(self) -> tuple[Array, Array]:
-        """The breakpoints and the slopes, with their entries last."""
-        breakpoints, slopes = (stacked(value, name) for name, value in self._items())
-        if slopes.shape[-1] != breakpoints.shape[-1] + 1:
-            raise ValueError(
-                f"there must be one more slope than breakpoints, not {slopes.shape[-1]} slopes and "
-                f"{breakpoints.shape[-1]} breakpoints"
-            )
-        return breakpoints, slopes
+    @property
+    def _is_short(self) -> bool:
+        return len(self.slopes) <= _FEW_SLOPES
 
     def _shapes(self) -> dict[str, Shape]:
-        return {k: shape for name, x in self._items() for k, shape in entry_shapes(x, name).items()}
+        shapes = entry_shapes(self.breakpoints, "breakpoints") | entry_shapes(self.slopes, "slopes")
+        if len(self.slopes) != len(self.breakpoints) + 1:
+            raise ValueError(
+                f"there must be one more slope than breakpoints, not {len(self.slopes)} slopes and "
+                f"{len(self.breakpoints)} breakpoints"
+            )
+        return shapes
 
     def _rules(self) -> Iterator[Rule]:
-        for name, x in zip(("breakpoints", "slopes"), self._columns(), strict=True):
-            if x.shape[-1]:
+        rising = "at least the one before it"
+        for name, values in self._items():
+            if self._is_short:
+                entries = listed(values)
+                for i, (x, before) in enumerate(zip(entries, (-jnp.inf, *entries), strict=False)):
+                    yield Rule(f"{name}[{i}]", x, ~jnp.isnan(x), "a number")
+                    yield Rule(f"{name}[{i}]", x, ~(x < before), rising)
+            else:
+                x = stacked(values)
                 yield Rule.on_entries(name, x, ~jnp.isnan(x), "a number")
-                rises = x >= shift(x, 1, -jnp.inf)
-                yield Rule.on_entries(name, x, rises, "at least the one before it")
+                yield Rule.on_entries(name, x, ~(x < shift(x, 1, -jnp.inf)), rising)
 
     def _pushes(self) -> Iterator[Push]:
-        breakpoints, slopes = self._columns()
-        edges = [(0, 0)] * (breakpoints.ndim - 1)
-        starts = jnp.pad(breakpoints, [*edges, (1, 0)], constant_values=-jnp.inf)
-        ends = jnp.pad(breakpoints, [*edges, (0, 1)], constant_values=jnp.inf)
-        floor = over_entries(jnp.maximum, jnp.where(slopes == -jnp.inf, ends, -jnp.inf))
-        ceiling = over_entries(jnp.minimum, jnp.where(slopes == jnp.inf, starts, jnp.inf))
-        yield Push("slopes", slopes[..., 0], floor, ceiling)
+        if self._is_short:
+            ends = FewPieces.walls(listed(self.breakpoints), listed(self.slopes))
+        else:
+            ends = ManyPieces.walls(stacked(self.breakpoints), stacked(self.slopes))
+        yield Push("slope", self.slopes[0], *ends)
 
     def _finite(self) -> Self:
-        return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
+        return self if self._is_short else jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
 
     def _tabulated(self) -> Cost:
-        breakpoints, slopes = self._columns()
-        # An infinite slope takes the nearest finite one, or 0 if there is none.
-        finite = jnp.isfinite(slopes)
-        least = over_entries(jnp.minimum, jnp.where(finite, slopes, jnp.inf))[..., None]
-        most = over_entries(jnp.maximum, jnp.where(finite, slopes, -jnp.inf))[..., None]
-        nearest = jnp.where(least > most, 0, jnp.where(slopes > 0, most, least))
-        slopes = jnp.where(jnp.isinf(slopes), nearest, slopes)
-        return Pieces.of(breakpoints, slopes) if breakpoints.shape[-1] else Linear(slopes[..., 0])
+        self._shapes()
+        if self._is_short:
+            return FewPieces(listed(self.breakpoints), listed(self.slopes))
+        return ManyPieces.of(stacked(self.breakpoints), stacked(self.slopes))
 
 
 class Power(Cost):

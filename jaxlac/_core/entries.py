@@ -1,6 +1,5 @@
 """An argument with several entries, each of which broadcasts like a bound."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import Shape, as_leaf
-from jaxlac._core.tables import SHORT
 
 
 def as_entries(values: Any, name: str) -> Any:
@@ -26,18 +24,14 @@ def entry_shapes(values: Any, name: str) -> dict[str, Shape]:
     return {f"{name} (each one)": np.shape(values)[1:]}
 
 
-def stacked(values: Any, name: str) -> Array:
+def listed(values: Any) -> tuple[Array, ...]:
+    return tuple(jnp.asarray(values[i]) * 1.0 for i in range(len(values)))
+
+
+def stacked(values: Any) -> Array:
     """Floats of shape (*batch, n or 1, entries)."""
-    entry_shapes(values, name)
     if isinstance(values, tuple):
         columns = jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
     else:
         columns = jnp.moveaxis(values, 0, -1)
     return (columns if columns.ndim > 1 else columns[None]) * 1.0
-
-
-def over_entries(combine: Any, x: Array) -> Array:
-    """`combine.reduce` along the last axis. XLA is slow at a short one, and does not fuse it."""
-    if x.shape[-1] > SHORT:
-        return combine.reduce(x, axis=-1)
-    return functools.reduce(combine, (x[..., i] for i in range(x.shape[-1])))

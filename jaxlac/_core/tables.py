@@ -12,9 +12,6 @@ from jax import Array
 from jaxlac._core.arrays import Shape, blank
 from jaxlac._core.pytree import Pytree, static
 
-# Up to this many entries, going through all of them is cheaper than a gather.
-SHORT = 4
-
 
 class Table(Pytree):
     """Columns of `count` entries. They lie end to end, so that the leaf is (*batch, any length)."""
@@ -55,11 +52,7 @@ jaxlac_take.defjvp(lambda x, d: (jaxlac_take(*x), _take(d[0], x[1])))
 
 
 def _take(columns: Array, index: Array) -> Array:
-    if (count := columns.shape[-1]) <= SHORT:
-        taken = columns[..., 0] + jnp.zeros_like(index, columns.dtype)
-        for i in range(1, count):
-            taken = jnp.where(index >= i, columns[..., i], taken)
-        return taken
+    count = columns.shape[-1]
     index = (index + jnp.zeros_like(columns[..., 0], index.dtype))[..., None]
     columns = jnp.expand_dims(columns, tuple(range(index.ndim - columns.ndim)))
     return jnp.take_along_axis(columns, jnp.clip(index, 0, count - 1), axis=-1, mode="clip")[..., 0]
@@ -67,8 +60,7 @@ def _take(columns: Array, index: Array) -> Array:
 
 @jax.custom_jvp
 def jaxlac_rank(columns: Array, x: Array) -> Array:
-    if (count := columns.shape[-1]) <= SHORT:
-        return (columns <= x[..., None]).sum(axis=-1, dtype=jnp.int32)
+    count = columns.shape[-1]
 
     def halve(rank: Array, step: Array) -> tuple[Array, None]:
         passes = (rank + step <= count) & (_take(columns, rank + step - 1) <= x)
@@ -103,4 +95,4 @@ ordered.defjvps(lambda d, _, x: jnp.take_along_axis(d, jnp.argsort(x), axis=-1))
 
 def sums_from(x: Array) -> Array:
     """Along the last axis, the sum of each entry and those after it."""
-    return x if x.shape[-1] == 1 else jax.lax.cumsum(x, axis=x.ndim - 1, reverse=True)
+    return jax.lax.cumsum(x, axis=x.ndim - 1, reverse=True)

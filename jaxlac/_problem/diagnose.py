@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, is_concrete
-from jaxlac._core.entries import over_entries
 from jaxlac._core.placement import gathered
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import InfeasibleError, SolverError, Status
@@ -31,7 +30,7 @@ class Rule(NamedTuple):
         """From arrays that have the entries on one more axis, at the end."""
         entry, place = holds.argmin(axis=-1), jnp.arange(holds.shape[-1])
         first = jnp.where(place == entry[..., None], values, 0).sum(axis=-1)
-        return cls(name, first, over_entries(jnp.logical_and, holds), requirement, entry)
+        return cls(name, first, holds.all(axis=-1), requirement, entry)
 
 
 class Evidence(NamedTuple):

@@ -1,6 +1,5 @@
 """A plain callable as a cost."""
 
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import Shape, problem_shape
-from jaxlac._core.closure import Closure, Program, fitting_mask
+from jaxlac._core.closure import Closure, fitting_mask
 from jaxlac._core.equations import varies_smoothly
 from jaxlac._core.pytree import static
 from jaxlac._core.terms import size_of_terms

@@ -187,8 +187,8 @@ class Machine {
       JAXLAC_VECTORS(kErf, erf(a[j]));
       JAXLAC_VECTORS(kErfc, erfc(a[j]));
       JAXLAC_VECTORS(kNormalQuantile, normal_quantile(a[j]));
-      JAXLAC_LANES(kLowerGamma, gamma_tail(a.data[i], b.data[i], -1));
-JAXLAC_LANES(kUpperGamma, gamma_tail(a.data[i], b.data[i], +1));
+      JAXLAC_VECTORS(kLowerGamma, gamma_tail(a[j], b[j], -1));
+JAXLAC_VECTORS(kUpperGamma, gamma_tail(a[j], b[j], +1));
       JAXLAC_LANES(kLgamma, log_gamma(a.data[i]));
       JAXLAC_LANES(kSin, __builtin_sin(a.data[i]));
       JAXLAC_LANES(kCos, __builtin_cos(a.data[i]));

@@ -1,6 +1,7 @@
 // Solving a cost by its program: which sweep it takes, and how that is finished.
 #pragma once
 
+#include "one_block.h"
 #include "projection.h"
 #include "stairs.h"
 
@@ -58,6 +59,8 @@ Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& ro
   pad<V>(t.outcome, t.n, Int<V>(kSolved));
   if (machine.traits().stepped)
     return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds, limits);
+  if constexpr (kLanes<V> > 1)
+    if (machine.has(Routine::kInverse) && any(is_one_block(t))) start_one_block(t, machine, ok & is_one_block(t));
   return sweep_and_finish(t, Curved<V>(t, machine, limits), false, rounds, limits);
 }
 

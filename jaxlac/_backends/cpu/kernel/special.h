@@ -60,59 +60,61 @@ double log_gamma(double x) {
   return lgamma_r(x, &sign);
 }
 
-// x / a - 1 - log(x / a), without the cancellation near x = a.
-double divergence(double a, double x) {
-  const double s = (x - a) / (x + a), u = s * s;
-  if (!(u < 0.04)) return x / a - 1 - __builtin_log(x / a);
-  double series = 0;
-  for (int k = 12; k > 0; --k) series = u * (series + 1.0 / (2 * k + 1));
-  return s * ((x - a) / a - 2 * series);
-}
-
 constexpr double kTwoPi = 6.283185307179586;
 
-// x^a exp(-x) / Gamma(a).
-double gamma_weight(double a, double x) {
-  if (a < 16) return __builtin_exp(a * __builtin_log(x) - x - log_gamma(a));
-  const double u = 1 / (a * a);
-  const double stirling = (1. / 12 - u * (1. / 360 - u * (1. / 1260 - u * (1. / 1680 - u / 1188)))) / a;
-  return __builtin_sqrt(a / kTwoPi) * __builtin_exp(-a * divergence(a, x) - stirling);
+// x / a - 1 - log(x / a), without the cancellation near x = a.
+JAXLAC_INLINE Wide divergence(Wide a, Wide x) {
+  const Wide s = (x - a) / (x + a), u = s * s, ratio = x / a;
+  Wide series = 0.0;
+#pragma GCC unroll 12
+  for (int k = 12; k > 0; --k) series = u * (series + 1.0 / (2 * k + 1));
+  return pick(u < 0.04, s * ((x - a) / a - 2.0 * series), ratio - 1.0 - log(ratio));
+}
+
+// x^a exp(-x) / Gamma(a). Stirling's series needs a shape of 16, so a smaller one is raised by that.
+JAXLAC_INLINE Wide gamma_weight(Wide a, Wide x) {
+  const auto small = a < 16.0;
+  const Wide raised = pick(small, a + 16.0, a), per_shape = 1.0 / raised, u = per_shape * per_shape;
+  const Wide stirling = per_shape * (1. / 12 - u * (1. / 360 - u * (1. / 1260 - u * (1. / 1680 - u * (1. / 1188)))));
+  Wide exponent = -a * divergence(a, x), factor = sqrt(raised * (1 / kTwoPi));
+  if (any(small)) {
+    exponent = pick(small, a * log(x * per_shape) + (raised - x), exponent);
+    for (double k = 0; k < 16; ++k) factor *= pick(small, (a + k) * per_shape, 1.0);
+  }
+  return factor * exp(exponent - stirling);
 }
 
 // Temme's expansion, as in _core/special.py.
-double large_gamma_tail(double a, double x, double side) {
-  const double half_square = divergence(a, x);
-  const double eta = times_sign(__builtin_sqrt(2 * half_square), x - a), e = clip(eta, -1.0, 1.0);
-  const double first = -1. / 3 + e * (1. / 12 + e * (-2. / 135 + e * (1. / 864 + e * (1. / 2835 + e * (-139. / 777600 + e / 25515)))));
-  const double second = -1. / 540 + e * (-1. / 288 + e * (1. / 378 + e * (-77. / 77760 + e / 4860)));
-  const double third = 25. / 6048 + e * (-139. / 51840 + e / 1296);
-  return __builtin_erfc(side * eta * __builtin_sqrt(a / 2)) / 2 +
-         side * (first + (second + third / a) / a) * __builtin_exp(-a * half_square) / __builtin_sqrt(kTwoPi * a);
+JAXLAC_INLINE Wide large_gamma_tail(Wide a, Wide x, double side) {
+  const Wide half_square = divergence(a, x);
+  const Wide eta = times_sign(sqrt(2.0 * half_square), x - a), e = clip(eta, -1.0, 1.0);
+  const Wide first = -1. / 3 + e * (1. / 12 + e * (-2. / 135 + e * (1. / 864 + e * (1. / 2835 + e * (-139. / 777600 + e * (1. / 25515))))));
+  const Wide second = -1. / 540 + e * (-1. / 288 + e * (1. / 378 + e * (-77. / 77760 + e * (1. / 4860))));
+  const Wide third = 25. / 6048 + e * (-139. / 51840 + e * (1. / 1296));
+  return erfc(side * eta * sqrt(a * 0.5)) * 0.5 +
+         side * (first + (second + third / a) / a) * exp(-a * half_square) / sqrt(kTwoPi * a);
 }
 
 // The regularised incomplete gamma function: the upper one for a side of +1, the lower for -1.
-double gamma_tail(double a, double x, double side) {
-  // Below this shape the series and the continued fraction need under 500 terms.
-  constexpr double kLargeShape = 2000, kUlp = 0x1p-53;
-  constexpr int kMaxTerms = 1000;
-  if (!(a > 0 && x >= 0)) return kNan;
-  if (x == 0 || x == kInfinity) return (x == 0) == (side > 0);
-  if (a > kLargeShape) return large_gamma_tail(a, x, side);
-  const double weight = gamma_weight(a, x);
-  if (weight == 0) return (x < a) == (side > 0);
-  if (x < a + 1) {
-    double term = 1 / a, sum = term;
-    for (int k = 1; k < kMaxTerms && term > kUlp * sum; ++k) sum += term *= x / (a + k);
-    return side > 0 ? 1 - weight * sum : weight * sum;
+Wide gamma_tail(Wide a, Wide x, double side) {
+  // Up to this shape the series and the continued fraction need under 500 terms.
+  constexpr double kLargeShape = 2000, kMaxTerms = 1000, kRounding = 0x1p-53;
+  const auto large = a > kLargeShape, left = x < a + 1.0;
+  const Wide weight = pick(x < kInfinity, gamma_weight(a, x), 0.0);
+  const auto summed = (weight > 0.0) & (a > 0.0) & !large;
+  // Left of the mode the lower tail is a power series. Right of it the upper one is Legendre's
+  // fraction, summed as the differences between its convergents.
+  Wide ratio = 1.0 / pick(left, a, x + 1.0 - a), term = ratio, sum = pick(summed, term, 0.0);
+  WideMask going = summed;
+  for (double k = 1; k < kMaxTerms && any(going); ++k) {
+    const Wide carried = k * (a - k) * ratio;
+    ratio = 1.0 / pick(left, a + k, (x - a + (2 * k + 1)) + carried);
+    term = pick(going, term * ratio * pick(left, x, -carried), 0.0), sum += term;
+    going &= abs(term) > kRounding * sum;
   }
-  // Legendre's fraction, summed as the differences between its convergents.
-  double ratio = 1 / (x + 1 - a), term = ratio, sum = term;
-  for (int k = 1; k < kMaxTerms && abs(term) > kUlp * sum; ++k) {
-    const double carried = k * (a - k) * ratio;
-    ratio = 1 / (x + 1 - a + 2 * k + carried);
-    sum += term *= -carried * ratio;
-  }
-  return side > 0 ? weight * sum : 1 - weight * sum;
+  Wide tail = pick(side > 0 ? left : !left, 1.0 - weight * sum, weight * sum);
+  if (any(large)) tail = pick(large & (weight > 0.0), large_gamma_tail(a, x, side), tail);
+  return pick((a > 0.0) & (x >= 0.0), tail, kNan);
 }
 
 }  // namespace
