@@ -37,8 +37,12 @@ def targets() -> Iterator[Target]:
 
 def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> Target:
     rows, peer_rows = shape[0], min(max(shape[0], 4), 256)
-    prices = np.maximum(np.random.default_rng(0).normal(50, 15, (max(rows, peer_rows), shape[1])), 1)
-    sell, buy = (prices, prices) if form == "`Linear`" else (prices * EFFICIENCY, prices / EFFICIENCY)
+    prices = np.maximum(
+        np.random.default_rng(0).normal(50, 15, (max(rows, peer_rows), shape[1])), 1
+    )
+    sell, buy = (
+        (prices, prices) if form == "`Linear`" else (prices * EFFICIENCY, prices / EFFICIENCY)
+    )
     constraints = jl.Constraints(-RATE, RATE, -SIZE, SIZE)
 
     @jax.jit
@@ -50,7 +54,9 @@ def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> Target
     slopes = tuple(np.where(past, buy[:rows], sell[:rows]) for past in (y > 0, y >= 0))
     require(kkt_residual(y, found, slopes, vars(constraints)).max(), 1e-14, f"{work}, {form}")
     few = sell[:peer_rows]
-    theirs, answers = peers.battery_with_highs(few, few if sell is buy else buy[:peer_rows], RATE, SIZE)
+    theirs, answers = peers.battery_with_highs(
+        few, few if sell is buy else buy[:peer_rows], RATE, SIZE
+    )
     expected = np.maximum(few * answers, buy[:peer_rows] * answers).sum(-1)[:rows]
     require(np.abs(value[:peer_rows] / expected - 1).max(), 1e-9, "HiGHS")
     return Target(f"{work}, {form}, a problem", ours / rows, theirs, "HiGHS", goal)
@@ -107,14 +113,23 @@ def demand_targets() -> Iterator[Target]:
         return Target(work, ours, theirs, other, goal, True)
 
     for name in ("normal", "lognormal", "365 samples"):
-        yield ratio(f"two-stage value and gradient, {name}, a scenario", name, "exponential", 3, np.float64)
+        yield ratio(
+            f"two-stage value and gradient, {name}, a scenario", name, "exponential", 3, np.float64
+        )
     for name in ("normal", "lognormal"):
-        yield ratio(f"the same with a quarter of the supply, {name}", name, "exponential", 3, np.float64, 0.25)
+        yield ratio(
+            f"the same with a quarter of the supply, {name}",
+            name,
+            "exponential",
+            3,
+            np.float64,
+            0.25,
+        )
     yield ratio("the same in float32, 3,650 samples", "3,650 samples", "365 samples", 2, np.float32)
 
 
 def memory_table() -> str:
-    """What XLA allocates for one step. The kernel's scratch is under 1 MB, and reads tables in place."""
+    """What XLA allocates for one step. The kernel reads tables where they lie."""
     rows = []
     for name in ("exponential", "365 samples", "3,650 samples"):
         used = step.lower(*two_stage(name, np.float32)).compile().memory_analysis()
@@ -127,11 +142,21 @@ def entropy() -> Target:
     scores = jnp.asarray(np.random.default_rng(0).normal(size=(1024, 96)))
     capped = jl.Constraints(0, 0.05, total=np.ones(1024))
     solution = jl.solve(jl.costs.Entropy(scores), capped)
-    require(kkt_residual(solution.y, solution.prices, np.log(solution.y) + 1 - scores, vars(capped), 1).max(), 1e-14, "Entropy")
-    run = jax.jit(lambda scores: jl.solve(jl.costs.Entropy(scores), jl.Constraints(0, 0.05, total=1)).y)
+    require(
+        kkt_residual(
+            solution.y, solution.prices, np.log(solution.y) + 1 - scores, vars(capped), 1
+        ).max(),
+        1e-14,
+        "Entropy",
+    )
+    run = jax.jit(
+        lambda scores: jl.solve(jl.costs.Entropy(scores), jl.Constraints(0, 0.05, total=1)).y
+    )
     require(np.abs(run(scores) - solution.y).max(), 1e-15, "Entropy under jit")
     times = in_turns(*(functools.partial(f, scores) for f in (run, jax.jit(jax.nn.softmax))))
-    return Target("`Entropy` on a simplex capped at 0.05, 1024 x 96", *times, "`jax.nn.softmax`", 10, True)
+    return Target(
+        "`Entropy` on a simplex capped at 0.05, 1024 x 96", *times, "`jax.nn.softmax`", 10, True
+    )
 
 
 def first_call() -> Target:
@@ -142,5 +167,10 @@ def first_call() -> Target:
         jax.clear_caches()
         return once(function, *inputs)[0]
 
-    pairs = [(first(jl.solve, problem.callable, constraints), first(jl.project, alpha, constraints)) for _ in range(7)]
-    return Target("first call of `solve`, TP-1 as a callable", *np.median(pairs, axis=0), "`project`", 4, True)
+    pairs = [
+        (first(jl.solve, problem.callable, constraints), first(jl.project, alpha, constraints))
+        for _ in range(7)
+    ]
+    return Target(
+        "first call of `solve`, TP-1 as a callable", *np.median(pairs, axis=0), "`project`", 4, True
+    )

@@ -174,7 +174,9 @@ def battery_with_highs(sell: np.ndarray, buy: np.ndarray, rate: float, size: flo
     costs = buy @ d if linear else np.hstack([0 * buy, buy, -sell])
     solver, columns = highspy.Highs(), np.arange(n + trades, dtype=np.int32)
     solver.setOptionValue("output_flag", False)
-    solver.addVars(n + trades, np.repeat([-size, 0], [n, trades]), np.repeat([size, rate], [n, trades]))
+    solver.addVars(
+        n + trades, np.repeat([-size, 0], [n, trades]), np.repeat([size, rate], [n, trades])
+    )
     limit = np.full(n, rate * linear)
     solver.addRows(n, -limit, limit, a.nnz, a.indptr[:-1], a.indices, a.data)
 

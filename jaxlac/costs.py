@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape, choose, shift
+from jaxlac._core.arrays import Shape, as_floats, choose, shift
 from jaxlac._core.entries import as_entries, entry_shapes, listed, stacked
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
@@ -134,7 +134,7 @@ class PiecewiseLinear(Cost):
         rising = "at least the one before it"
         for name, values in self._items():
             if self._is_short:
-                entries = listed(values)
+                entries: tuple[Any, ...] = listed(values)
                 for i, (x, before) in enumerate(zip(entries, (-jnp.inf, *entries), strict=False)):
                     yield Rule(f"{name}[{i}]", x, ~jnp.isnan(x), "a number")
                     yield Rule(f"{name}[{i}]", x, ~(x < before), rising)
@@ -151,7 +151,9 @@ class PiecewiseLinear(Cost):
         yield Push("slope", self.slopes[0], *ends)
 
     def _finite(self) -> Self:
-        return self if self._is_short else jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
+        return (
+            self if self._is_short else jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
+        )
 
     def _tabulated(self) -> Cost:
         self._shapes()
@@ -393,7 +395,7 @@ class Newsvendor(Cost):
         return self._replace(demand=self.demand._tabulated())
 
     def _value(self, y: Array) -> Array:
-        y = jnp.asarray(y, jnp.result_type(y, 1.0))
+        y = as_floats(y)
         return self._stake * self.demand._shortage(y) + self.overage * (y - self.demand._expected())
 
     def _slope(self, y: Array) -> Array:

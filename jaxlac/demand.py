@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape
+from jaxlac._core.arrays import Shape, as_floats
 from jaxlac._core.special import (
     ROOT_TWO_PI,
     gamma_weight,
@@ -176,7 +176,7 @@ class Poisson(Demand):
 
     def _positive_mean(self, like: Array) -> Array:
         """A mean of 0 has the derivatives of one just above it."""
-        return self.mean + rounding.faint(like.dtype) ** 0.5 * (self.mean == 0)
+        return jnp.where(self.mean == 0, self.mean + rounding.faint(like.dtype) ** 0.5, self.mean)
 
 
 class Empirical(Demand):
@@ -233,7 +233,7 @@ class Discrete(Demand):
 
 def _columns(table: Any) -> Array:
     """Floats of shape (*batch, n or 1, samples)."""
-    table = jnp.asarray(table) * 1.0
+    table = as_floats(table)
     return table[None] if table.ndim == 1 else jnp.swapaxes(table, -1, -2)
 
 

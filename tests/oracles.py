@@ -4,6 +4,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
+from scipy import optimize
 
 INF = float("inf")
 BOUNDS = ("lower", "upper", "prefix_lower", "prefix_upper")
@@ -131,3 +132,44 @@ def kkt_residual(y, prices, slopes, bounds, slope_scale=0.0):
 
 def central_difference(function, x, direction, step=1e-6):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def best_whole_value(cost, lower, upper, prefix_lower, prefix_upper, total=None):
+    """The least value in whole numbers, by dynamic programming over the prefix sums.
+
+    `cost(k, y)` is that of coordinate k. The box must be finite. Infinite without such a point.
+    """
+    best = {0: 0.0}
+    for k in range(len(lower)):
+        options = [
+            (y, cost(k, y)) for y in range(int(np.ceil(lower[k])), int(np.floor(upper[k])) + 1)
+        ]
+        before, best = best, {}
+        for s, value in before.items():
+            for y, more in options:
+                if prefix_lower[k] <= s + y <= prefix_upper[k]:
+                    best[s + y] = min(best.get(s + y, INF), value + more)
+    return min(best.values(), default=INF) if total is None else best.get(total, INF)
+
+
+def best_piecewise_value(lines, lower, upper, prefix_lower, prefix_upper, total=None):
+    """The least sum of `max(intercepts + slopes * y)`, by HiGHS. Both have shape (lines, n)."""
+    intercepts, slopes = lines
+    count, n = slopes.shape
+    sums = np.hstack([np.tri(n), np.zeros((n, n))])
+    under = np.hstack(
+        [np.vstack([np.diag(row) for row in slopes]), -np.tile(np.eye(n), (count, 1))]
+    )
+    rules = [
+        optimize.LinearConstraint(sums, prefix_lower, prefix_upper),
+        optimize.LinearConstraint(under, ub=-intercepts.ravel()),
+        *([] if total is None else [optimize.LinearConstraint(sums[-1:], total, total)]),
+    ]
+    box = optimize.Bounds(np.append(lower, [-INF] * n), np.append(upper, [INF] * n))
+    return optimize.milp(np.repeat([0.0, 1.0], n), constraints=rules, bounds=box).fun
+
+
+def rows_of(bounds, shape):
+    """Each member's four arrays of bounds and its total."""
+    totals = bounds.get("total")
+    return zip(*filled(bounds, shape), [None] * shape[0] if totals is None else totals, strict=True)

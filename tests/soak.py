@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from grammar import Formula, is_optimal
 from oracles import kkt_residual
+from scipy import special
 
 import jaxlac as jl
 
@@ -23,7 +24,19 @@ LIMIT = 40
 CALLABLE_LIMIT = 512
 MOST_REFUSED = 0.001
 PATTERNS = ("random", "ties", "tenths", "sorted", "reversed", "geometric", "equal", "scaled")
-COSTS = ("quadratic", "weighted", "newsvendor", "power", "reciprocal", "linear")
+COSTS = (
+    "quadratic",
+    "weighted",
+    "newsvendor",
+    "power",
+    "reciprocal",
+    "linear",
+    "normal",
+    "entropy",
+    "pieces",
+    "empirical",
+    "sum",
+)
 LENGTHS = (1, 2, 5, 17, 64, 300, 5000)
 
 
@@ -84,6 +97,28 @@ def random_cost(rng, name, pattern, shape, dtype, unit):
             lambda y: -b * unit / (y + unit / 8) ** 2,
             0 * b,
         )
+    if name == "normal":
+        under, mean, std = np.abs(a) + 1, b * unit, unit / 8
+        cost = jl.costs.Newsvendor(under, 1, jl.demand.Normal(mean, std))
+        return cost, lambda y: 1 - (under + 1.0) * special.ndtr((mean - y) / std), under + 1
+    if name == "entropy":
+        least, scores = 4 * np.finfo(dtype).tiny, a + np.log(unit)
+        cost = jl.costs.Entropy(scores)
+        return cost, lambda y: np.log(np.maximum(y, least)) + 1 - scores, np.abs(scores) + 1
+    if name in ("pieces", "sum"):
+        kinks, slopes, w = [b * unit / 2, b * unit], [a - b, a, a + 1], (name == "sum") / unit
+        cost = jl.costs.PiecewiseLinear(kinks, slopes)
+        return (
+            cost + jl.costs.Quadratic(0, w) if name == "sum" else cost,
+            lambda y: np.select([y < kink for kink in kinks], slopes[:2], slopes[2]) + w * y,
+            np.abs(a) + b,
+        )
+    if name == "empirical":
+        samples = np.stack(
+            [draw(rng, pattern, shape, 0, 3).astype(dtype) * unit for _ in range(6)], 1
+        )
+        cost = jl.costs.Newsvendor(b, 1, jl.demand.Empirical(samples))
+        return cost, lambda y: 1 - (b + 1.0) * (samples > y[:, None]).mean(1), b + 1
     return jl.costs.Linear(a), lambda y: a + 0 * y, np.abs(a)
 
 
@@ -103,7 +138,10 @@ def check(rng, cost_name, pattern, shape, dtype, backend):
     cost, slope, terms = random_cost(rng, cost_name, pattern, shape, dtype, unit)
     solution = jl.solve(cost, jl.Constraints(**bounds), backend=backend)
     y = np.asarray(solution.y, float)
-    slopes = slope(y * (1 - 2 * eps)), slope(y * (1 + 2 * eps))
+    # Rounding can take y off a kink by as much as it can take a sum off its bound.
+    kinked = cost_name in ("pieces", "empirical", "sum")
+    near = eps * (LIMIT * np.maximum(y, y.mean(-1, keepdims=True)) if kinked else 2 * y)
+    slopes = slope(y - near), slope(y + near)
     residual = kkt_residual(y, solution.prices, slopes, bounds, terms.max(-1, keepdims=True))
     return residual.max() / eps, int(solution.steps.max())
 

@@ -33,6 +33,11 @@ def weak(values: Any) -> Array:
     return blank.at[...].set(jnp.asarray(values, blank.dtype))
 
 
+def as_floats(values: Any) -> Array:
+    values = jnp.asarray(values)
+    return values if jnp.issubdtype(values.dtype, jnp.floating) else weak(values)
+
+
 def as_leaf(values: Any, name: str) -> Any:
     """Turn a list or a pandas object into one pytree leaf, and leave all else as it is."""
     if isinstance(values, list | tuple | range):

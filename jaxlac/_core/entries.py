@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import Shape, as_leaf
+from jaxlac._core.arrays import Shape, as_floats, as_leaf
 
 
 def as_entries(values: Any, name: str) -> Any:
@@ -25,13 +25,13 @@ def entry_shapes(values: Any, name: str) -> dict[str, Shape]:
 
 
 def listed(values: Any) -> tuple[Array, ...]:
-    return tuple(jnp.asarray(values[i]) * 1.0 for i in range(len(values)))
+    return tuple(as_floats(values[i]) for i in range(len(values)))
 
 
 def stacked(values: Any) -> Array:
     """Floats of shape (*batch, n or 1, entries)."""
     if isinstance(values, tuple):
-        columns = jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
+        columns = jnp.stack(jnp.broadcast_arrays(*listed(values)), axis=-1)
     else:
-        columns = jnp.moveaxis(values, 0, -1)
-    return (columns if columns.ndim > 1 else columns[None]) * 1.0
+        columns = jnp.moveaxis(as_floats(values), 0, -1)
+    return columns if columns.ndim > 1 else columns[None]

@@ -61,6 +61,13 @@ def on_mesh(x: jax.Array) -> jax.Array:
     return x
 
 
+def placed_like(x: jax.Array, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """On an explicit mesh, JAX asks where the result of a gather is to be."""
+    if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+        return function
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.typeof(x).sharding.spec)
+
+
 def counter() -> jax.Array:
     return on_mesh(jax.numpy.int32(0))
 

@@ -39,6 +39,10 @@ MAX_ITERATIONS = 200
 # Trials near the mean of the slopes that are left nearly always finish in these rounds. After them
 # every other round bisects.
 MEAN_ROUNDS = 16
+# Such a trial aims to leave at least this share of the slopes on each side: they may be uneven.
+LEAST_SHARE = 0.25
+# A far slope this many times the near one is that of a stand-in for an infinite bound.
+REMOTE = 2.0**30
 # How many points a callable's slope is sampled at, to see that it rises.
 PROBES = 9
 

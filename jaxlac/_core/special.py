@@ -17,14 +17,20 @@ from jax.scipy import special
 from jaxlac._core import rounding
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
-# The first three terms of Temme's expansion (DLMF 8.12), as series in eta.
+# The first five terms of Temme's expansion (DLMF 8.12), as series in eta.
+# fmt: off
 TEMME = (
-    (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515),
-    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860),
-    (25 / 6048, -139 / 51840, 1 / 1296),
+    (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515, -571 / 261273600,
+     -1.85406221071516e-06, 8.296711340953087e-07, -1.7665952736826078e-07),
+    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860, -1 / 2488320, -1.8098550334489977e-05,
+     7.64916091608111e-06, -1.6120900894563446e-06),
+    (25 / 6048, -139 / 51840, 1 / 1296, 1 / 497664, -6199 / 57736800, 5531 / 104509440),
+    (0.0006494341563786008, 0.00022947209362139917, -0.0004691894943952557, 0.000267720632062839),
+    (-0.0008618882909167117, 0.0007840392217200666),
 )
+# fmt: on
 # From this shape on, for a dtype of that many bits, the first term left out is below rounding.
-LARGE_SHAPE = {32: 32, 64: 2000}
+LARGE_SHAPE = {32: 16, 64: 200}
 # Of log Gamma, in odd powers of 1 / shape. From a shape of 16 on, the next term is 1e-16.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
@@ -96,17 +102,21 @@ jaxlac_lower_gamma.defjvp(functools.partial(_tail_tangent, -1), symbolic_zeros=T
 
 @functools.partial(jax.jit, static_argnums=2)
 def _gamma_tail(shape: Array, x: Array, side: int) -> Array:
-    """JAX's own loses about shape * log(shape) ulps, so a large shape takes the expansion."""
-    large = shape > LARGE_SHAPE[jnp.finfo(x.dtype).bits]
+    """JAX's own loses about shape * log(shape) ulps, so a large shape takes the expansion.
+
+    Its series need |eta| < 1. Beyond that the tail is too small for JAX's error to matter.
+    """
+    large = (shape > LARGE_SHAPE[jnp.finfo(x.dtype).bits]) & (x > shape / 3) & (x < 2 * shape)
     small = (special.gammaincc if side > 0 else special.gammainc)(jnp.where(large, 1, shape), x)
-    a, point = jnp.where(large, shape, 1), jnp.where(large & (x > 0), x, 1)
-    eta = _eta(a, point)
-    terms = [_series(term, jnp.clip(eta, -1, 1)) for term in TEMME]
+    a = jnp.where(large, shape, 1)
+    eta = _eta(a, jnp.where(large, x, 1))
+    terms = [_series(term, eta) for term in TEMME]
     score = eta * jnp.sqrt(a)
     correction = _series(terms, 1 / a) * normal_pdf(score) / jnp.sqrt(a)
-    return jnp.where(large & (x > 0), normal_cdf(-side * score) + side * correction, small)
+    return jnp.where(large, normal_cdf(-side * score) + side * correction, small)
 
 
+@jax.jit
 def gamma_weight(shape: Any, x: Array) -> Array:
     """`x**shape * exp(-x) / Gamma(shape)`, for x > 0."""
     large = shape >= 16

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core.arrays import Shape, blank
+from jaxlac._core.placement import placed_like
 from jaxlac._core.pytree import Pytree, static
 
 
@@ -52,10 +53,12 @@ jaxlac_take.defjvp(lambda x, d: (jaxlac_take(*x), _take(d[0], x[1])))
 
 
 def _take(columns: Array, index: Array) -> Array:
-    count = columns.shape[-1]
-    index = (index + jnp.zeros_like(columns[..., 0], index.dtype))[..., None]
-    columns = jnp.expand_dims(columns, tuple(range(index.ndim - columns.ndim)))
-    return jnp.take_along_axis(columns, jnp.clip(index, 0, count - 1), axis=-1, mode="clip")[..., 0]
+    def gather(columns: Array, index: Array) -> Array:
+        columns = jnp.expand_dims(columns, tuple(range(index.ndim + 1 - columns.ndim)))
+        return jnp.take_along_axis(columns, index[..., None], axis=-1, mode="clip")[..., 0]
+
+    index = jnp.clip(index, 0, columns.shape[-1] - 1) + jnp.zeros_like(columns[..., 0], index.dtype)
+    return placed_like(index, gather)(columns, index)
 
 
 @jax.custom_jvp

@@ -62,7 +62,7 @@ class Parameters(Pytree):
 
         A table gets none, as that would copy it for each member. `_finite` protects it instead.
         """
-        masks = []
+        masks: list[Any] = []
         for _, x in self._items():
             masks += x._masks(ok) if isinstance(x, Parameters) else [isinstance(x, Table) or ok]
         return masks

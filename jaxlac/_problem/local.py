@@ -1,7 +1,8 @@
 """A cost near its optimum: its slopes on both sides, and its kinks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,15 +11,15 @@ from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
 
 
-def beside(y: Array) -> tuple[Array, Array]:
+def beside(y: Array, blur: Any = 0) -> tuple[Array, Array]:
     """Points just left and right of y, which enclose a kink that the search has found."""
     margin = rounding.KINK_ULPS * rounding.eps(y.dtype) * jnp.abs(y) + rounding.faint(y.dtype)
-    return y - margin, y + margin
+    return y - (margin + blur), y + (margin + blur)
 
 
-def sides(cost: Cost, y: Array) -> tuple[Array, Array]:
+def sides(cost: Cost, y: Array, blur: Any = 0) -> tuple[Array, Array]:
     """Where to take the slopes on each side of y. That of a whole number holds to its right."""
-    return (y - 1, y) if cost._whole else beside(y)
+    return (y - 1, y) if cost._whole else beside(y, blur)
 
 
 def next_float(y: Array, side: int) -> Array:
@@ -35,11 +36,11 @@ class Local(NamedTuple):
     """The slopes on each side of a kink. Elsewhere both are the slope at `point`."""
 
     @classmethod
-    def of(cls, cost: Cost, y: Array, level: Array, bounds: Bounds) -> "Local":
+    def of(cls, cost: Cost, y: Array, level: Array, bounds: Bounds, blur: Any = 0) -> "Local":
         if not cost._may_kink:
             slope = cost._slope(y)
             return cls(y, slope, slope)
-        before, after = sides(cost, y)
+        before, after = sides(cost, y, blur)
         left, right = cost._slope(before), cost._slope(after)
         at_lower, at_upper = (y if cost._whole else before) <= bounds.lower, after >= bounds.upper
         nearer = jnp.abs(right - level) <= jnp.abs(left - level)
@@ -58,3 +59,24 @@ class Local(NamedTuple):
         sharp &= ~(at_lower | at_upper)
         slopes = (jnp.where(sharp, side, slope) for side in (left, right))
         return cls(jnp.where(forward, after, before), *slopes)
+
+
+def blur_of(cost: Cost, y: Array, level: Array, bounds: Bounds, kinked: Array) -> Array:
+    """How much further than `beside` to look, to see the kinks that a search has found.
+
+    A kernel finds the kink of `relu(start + y - size)` exactly. Here the sum rounds, and hides it.
+    """
+    cost, y, level, bounds = jax.lax.stop_gradient((cost, y, level, bounds))
+    size = jnp.abs(y).max(axis=-1, keepdims=True)
+    least = rounding.eps(y.dtype) * jnp.where(size > 0, size, 1)
+    most = least * rounding.eps(y.dtype) ** (-2 / 3)
+
+    def widen(state: Any) -> Any:
+        local = Local.of(cost, y, level, bounds, blur := state[0])
+        # Where a sum has rounded onto the kink, autodiff's own slope is not that of either side.
+        before, after = map(jax.grad(lambda y: cost._value(y).sum()), beside(y, blur))
+        doubt = jnp.abs(before - local.left) + jnp.abs(after - local.right)
+        hidden = state[1] & ~(doubt < (local.right - local.left) / 64) & (blur < most)
+        return jnp.where(hidden, 4 * (blur + least), blur), hidden
+
+    return jax.lax.while_loop(lambda state: state[1].any(), widen, (jnp.zeros_like(y), kinked))[0]

@@ -1,7 +1,7 @@
 """A piecewise-linear cost in the forms that solvers take: a few selections, or lookups in tables.
 
-Piece i is `intercepts[i] + slopes[i] * y`, and ends at `breakpoints[i]`. The one that holds 0 passes
-through the origin. An infinite slope is replaced by the nearest finite one, or by 0 if there is none.
+Piece i is `intercepts[i] + slopes[i] * y`, and ends at `breakpoints[i]`. The one that holds 0
+passes through the origin. An infinite slope is replaced by the nearest finite one, or else by 0.
 """
 
 import functools
@@ -35,7 +35,7 @@ class FewPieces(Stepped):
         return ((f"entry {i}", x) for i, x in enumerate((*self.breakpoints, *self.slopes)))
 
     @staticmethod
-    def walls(breakpoints: Sequence[Array], slopes: Sequence[Array]) -> tuple[Any, Any]:
+    def walls(breakpoints: Sequence[Any], slopes: Sequence[Array]) -> tuple[Any, Any]:
         """Where the slopes of minus infinity end, and where those of infinity start."""
         floor: Any = -jnp.inf
         ceiling: Any = jnp.inf
@@ -53,7 +53,9 @@ class FewPieces(Stepped):
 
     def _value(self, y: Array) -> Array:
         slopes = self._finite_slopes
-        drops = [_drops(*three) for three in zip(self.breakpoints, slopes, slopes[1:], strict=False)]
+        drops = [
+            _drops(*three) for three in zip(self.breakpoints, slopes, slopes[1:], strict=False)
+        ]
         intercepts = [
             sum(left for left, _ in drops[i:]) - sum(right for _, right in drops[:i])
             for i in range(len(slopes))
@@ -77,7 +79,9 @@ class ManyPieces(Stepped):
     @staticmethod
     def walls(breakpoints: Array, slopes: Array) -> tuple[Array, Array]:
         far = jnp.full_like(breakpoints[..., :1], jnp.inf)
-        ends, starts = (jnp.concatenate(x, axis=-1) for x in ((breakpoints, far), (-far, breakpoints)))
+        ends, starts = (
+            jnp.concatenate(x, axis=-1) for x in ((breakpoints, far), (-far, breakpoints))
+        )
         floor = jnp.where(slopes == -jnp.inf, ends, -jnp.inf).max(axis=-1)
         return floor, jnp.where(slopes == jnp.inf, starts, jnp.inf).min(axis=-1)
 
@@ -113,7 +117,7 @@ def _chosen(x: Array, thresholds: Sequence[Array], choices: Sequence[Any]) -> Ar
 
 
 def _drops(breakpoint: Array, before: Array, after: Array) -> tuple[Array, Array]:
-    """How far the intercept falls at a breakpoint: if that is left of 0, and if it is right of 0."""
+    """How far the intercept falls at a breakpoint: if that is left of 0, and if right of it."""
     drop = (after - before) * _finite_or(breakpoint, 0)
     return jnp.where(breakpoint > 0, 0, drop), jnp.where(breakpoint > 0, drop, 0)
 

@@ -128,7 +128,8 @@ def directional(function: Callable[[T], Any], tree: T, d_tree: T, masks: Sequenc
 
 
 def instantiate(d: Any) -> Array:
-    return jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d
+    """A zero that broadcasts to the shape of `d`, and so suits any sharding."""
+    return jnp.zeros((1,) * len(d.shape), d.dtype) if isinstance(d, SymbolicZero) else d
 
 
 def constant(tree: Any) -> Any:

@@ -51,6 +51,17 @@ def a_callable(shared, yields, backend):
     return (solution.y**2).mean()
 
 
+def from_data(shared, yields, backend):
+    samples = jl.demand.Empirical(shared[0][None] * np.linspace(0.2, 1.5, 9)[:, None])
+    cost = jl.costs.Newsvendor(shared[1], 5.0, samples) + jl.costs.PiecewiseLinear(
+        [4.0], [0.0, 1.0]
+    )
+    supply = jl.ascending(10 * yields)
+    return sum(
+        jl.solve(cost, supply, integer=x, backend=backend).value.mean() for x in (False, True)
+    )
+
+
 def non_separable(shared, yields, backend):
     def fun(y):
         return jnp.sum((y - shared[1]) ** 2) + y.sum() ** 2 / 9

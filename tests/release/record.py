@@ -79,6 +79,9 @@ def objects():
         demand.LogNormal(jnp.array([1.0, 1.5, 2.0]), 0.5),
         demand.Uniform(1, [8, 9, 10]),
         demand.Empirical(10 * yields[:5]),
+        demand.Discrete([4, 1, 9], [0.5, 0.25, 0.25]),
+        demand.Poisson([3, 4, 5]),
+        demand.Gamma(2, [1, 2, 3]),
     ]
     each_cost = [
         costs.Quadratic([3, 2, 1], 2.0),
@@ -89,6 +92,7 @@ def objects():
         costs.Entropy([1, 0, 2], 0.5),
         costs.Newsvendor(20, 5, demands[0]),
         costs.Custom(costs.Quadratic(), operator.pos),
+        costs.PiecewiseLinear([1.0], [[-3, -1, -2], 2]),
     ]
     constraints = jl.Constraints(0, [2, 3, 4], [0.5, 1, 2], np.array([1.0, 3.0, 6.0]), 5)
     problem = jl.TwoStage([4, 3, 2], each_cost[6], jl.Constraints(upper=30), 0.5, "jax")
@@ -99,6 +103,7 @@ def objects():
     fit = jl.train(plain, yields, **options)
     return {
         **{type(x).__name__: x for x in (*demands, *each_cost, constraints, policy, scenarios)},
+        "a sum of costs": each_cost[0] + each_cost[1] + abs,
         "TwoStage": problem,
         "TwoStage of a callable": jl.TwoStage(1.0, abs),
         "PerScenario": jl.PerScenario(costs.Quadratic),

@@ -37,7 +37,9 @@ def assemble(program: Program) -> tuple[int, ...]:
     )
 
 
-def _instructions(steps: list[Node], results: tuple[Node, ...], slots: dict[Node, int], first_free: int) -> list[tuple[int, ...]]:
+def _instructions(
+    steps: list[Node], results: tuple[Node, ...], slots: dict[Node, int], first_free: int
+) -> list[tuple[int, ...]]:
     """Gives each step a slot. One is used again as soon as it can be, to stay in the cache."""
     own = set(steps).difference(results)
     last_use = {x: step for step in steps for x in step.inputs if x in own}

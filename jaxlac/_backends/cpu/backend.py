@@ -59,7 +59,9 @@ class Kernel:
 
     def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
         if scores := _scores(cost, bounds):
-            return Optimum(**call(Operation.PROJECT, n, Optimum._fields, **bounds._asdict(), **scores))
+            return Optimum(
+                **call(Operation.PROJECT, n, Optimum._fields, **bounds._asdict(), **scores)
+            )
         if cost._whole:
             return Scans().search(cost, bounds, n)
         return driver.solve(cost, bounds, n, self)

@@ -64,6 +64,8 @@ class Limits(NamedTuple):
     confirmed_ulps: float
     free_rounds: float
     max_rounds: float
+    least_share: float
+    remote: float
 
     @classmethod
     def of(cls, operation: Operation, dtype: np.dtype, n: int, whole: bool) -> "Limits":
@@ -89,6 +91,8 @@ class Limits(NamedTuple):
             confirmed_ulps=rounding.CONFIRMED_ULPS,
             free_rounds=rounding.FREE_ROUNDS,
             max_rounds=rounding.MAX_ROUNDS,
+            least_share=rounding.LEAST_SHARE,
+            remote=rounding.REMOTE,
         )
 
 
@@ -97,6 +101,7 @@ def call(
     n: int,
     results: tuple[str, ...],
     program: Program | None = None,
+    /,
     **operands: Array | None,
 ) -> dict[str, Array]:
     """The named results. The first operand's dtype is that of all the floats; None is left out."""

@@ -10,11 +10,11 @@ import numpy as np
 
 # kernel/job.h has the same list. A condition is 0 or 1, and an integer is a whole float.
 # SINGLE rounds to float32.
-Op = enum.IntEnum(  # type: ignore[misc]
+Op = enum.IntEnum(
     "Op",
-    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT SINGLE NEG ABS SIGN FLOOR SQRT EXP EXPM1 LOG LOG1P POW "
-    "ERF ERFC NORMAL_QUANTILE LOWER_GAMMA UPPER_GAMMA LGAMMA "
-    "SIN COS TAN ASIN ACOS ATAN ASINH ACOSH ATANH RANK TAKE",
+    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT SINGLE NEG ABS SIGN FLOOR SQRT "
+    "EXP EXPM1 LOG LOG1P POW ERF ERFC NORMAL_QUANTILE LOWER_GAMMA UPPER_GAMMA LGAMMA "
+    "CBRT SIN COS TAN ASIN ACOS ATAN ASINH ACOSH ATANH RANK TAKE",
     start=0,
 )
 FOLDED: dict[Any, Any] = {

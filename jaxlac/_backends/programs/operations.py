@@ -77,13 +77,12 @@ OF_CONDITIONS: dict[str, Callable[..., Node]] = {
 }
 SAME_NAME = (
     *("div", "floor", "sqrt", "exp", "expm1", "log", "log1p", "erf", "erfc", "lgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
+    *("cbrt", "sin", "cos", "tan", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
 )
 OF_FLOATS: dict[str, Callable[..., Node]] = {
     **{name: _direct(Op[name.upper()]) for name in SAME_NAME},
     "ceil": lambda x: -(-x).op(Op.FLOOR),
     "rsqrt": lambda x: 1 / x.op(Op.SQRT),
-    "cbrt": lambda x: _odd(x, abs(x) ** (1 / 3)),
     "pow": _power,
     "exp2": lambda x: x.graph.number(2) ** x,
     "logistic": lambda x: 1 / ((-x).op(Op.EXP) + 1),

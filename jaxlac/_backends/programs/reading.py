@@ -4,18 +4,20 @@ What does not depend on the arguments is computed once: by the kernel if it is p
 which spares XLA a loop to compile and an array to write, and otherwise by XLA, outside.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend import core
 
 from jaxlac._backends.programs.graph import Graph, Leaf, Node, Op
 from jaxlac._backends.programs.operations import translate
+from jaxlac._backends.programs.stacks import layered
+from jaxlac._backends.programs.values import Outside, Stack, Value
+from jaxlac._core.arrays import Shape
 from jaxlac._core.equations import CALLS, WITH_RULES, apply, body
 
 CHEAP = (
@@ -23,36 +25,6 @@ CHEAP = (
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_finite", "select_n"),
 )
 LOOKUPS = ("jaxlac_rank", "jaxlac_take")
-
-
-@dataclasses.dataclass(eq=False)
-class Call:
-    """An equation on values from outside the kernel. It runs only if a result is needed."""
-
-    eqn: core.JaxprEqn
-    owner: core.Jaxpr
-    inputs: Sequence["Outside"]
-
-    @functools.cached_property
-    def results(self) -> list[Any]:
-        return apply(self.eqn, self.owner, [x.array for x in self.inputs])
-
-
-@dataclasses.dataclass(eq=False)
-class Outside:
-    source: Any
-    """An array, or the `Call` that has it among its results."""
-    index: int = 0
-
-    @property
-    def array(self) -> Array:
-        return self.source.results[self.index] if isinstance(self.source, Call) else self.source
-
-
-class Value(NamedTuple):
-    node: Node
-    outside: Outside | None = None
-    """None if it depends on an argument."""
 
 
 class Reader:
@@ -98,14 +70,27 @@ class Reader:
         if all(x.outside for x in inputs):
             return self._outside(name, eqn, owner, inputs)
         nodes = [x.node for x in inputs]
+        unknown = (x.node for x in inputs if x.node.kind is Leaf.UNKNOWN and not x.stack)
+        if lost := next(unknown, None):
+            return [Value(lost)] * len(eqn.outvars)
         if name in LOOKUPS:
-            table = inputs[0].outside, eqn.invars[0].aval.shape[-1]  # type: ignore[attr-defined]
+            table = inputs[0].outside, _shape(eqn.invars[0])[-1]
             nodes[0] = self.graph.leaf(Leaf.PARAMETER, table) if table[0] else nodes[0]
         moving = [var for var, x in zip(eqn.invars, inputs, strict=True) if not x.outside]
-        elementwise = all(x.aval.shape == self._shape for x in (*moving, *eqn.outvars))  # type: ignore[attr-defined]
-        node = translate(name, eqn, nodes) if elementwise and len(eqn.outvars) == 1 else None
-        lost = next((x for x in nodes if x.kind is Leaf.UNKNOWN), None)
-        return [Value(lost or node or self.graph.leaf(Leaf.UNKNOWN, name))] * len(eqn.outvars)
+        found: Sequence[Node | Stack] | None = None
+        if all(_shape(x) == self._shape for x in (*moving, *eqn.outvars)):
+            node = translate(name, eqn, nodes) if len(eqn.outvars) == 1 else None
+            found = [node] if node else None
+        elif name not in LOOKUPS:
+            found = layered(name, eqn, inputs, self._shape, self._layer)
+        lost = self.graph.leaf(Leaf.UNKNOWN, name)
+        results = found or [lost] * len(eqn.outvars)
+        return [Value(lost, stack=x) if isinstance(x, Stack) else Value(x) for x in results]
+
+    def _layer(self, value: Value, axis: int, index: int) -> Node:
+        whole: Any = value.outside
+        part = Outside(lambda: jax.lax.index_in_dim(whole.array, index, axis, keepdims=False))
+        return self._known.setdefault((whole, axis, index), [self._parameter(part)])[0].node
 
     def _outside(
         self, name: str, eqn: core.JaxprEqn, owner: core.Jaxpr, inputs: list[Value]
@@ -113,8 +98,9 @@ class Reader:
         sources: list[Any] = [x.outside for x in inputs]
         key = eqn.primitive, tuple(sources), tuple(eqn.params.items())
         if key not in self._known:
-            call = Call(eqn, owner, sources)
-            found = [self._parameter(Outside(call, i)) for i in range(len(eqn.outvars))]
+            call = functools.cache(lambda: apply(eqn, owner, [x.array for x in sources]))
+            results = (functools.partial(lambda i: call()[i], i) for i in range(len(eqn.outvars)))
+            found = [self._parameter(Outside(result)) for result in results]
             if len(found) == 1 and (plain := self._plainly(name, eqn, [x.node for x in inputs])):
                 found = [Value(plain, found[0].outside)]
             self._known[key] = found
@@ -131,7 +117,9 @@ class Reader:
         if (node := translate(name, eqn, nodes)) is None or node in nodes:
             return node
         floating = jnp.issubdtype(result.dtype, jnp.floating)
-        if (floating and result.dtype.itemsize < 4) or (node.constant is None and name not in CHEAP):
+        if (floating and result.dtype.itemsize < 4) or (
+            node.constant is None and name not in CHEAP
+        ):
             return None
         return node.op(Op.SINGLE) if self._as_written and result.dtype == np.float32 else node
 
@@ -139,10 +127,17 @@ class Reader:
         return Value(self.graph.leaf(Leaf.PARAMETER, (outside, 0)), outside)
 
     def _given(self, array: Any) -> Value:
-        return self._known.setdefault(id(array), [self._parameter(Outside(array))])[0]
+        return self._known.setdefault(id(array), [self._parameter(Outside(lambda: array))])[0]
 
     def _literal(self, literal: Any) -> Value:
-        if literal.aval.shape or jnp.issubdtype(literal.aval.dtype, jnp.complexfloating):
+        kinds = (jnp.floating, jnp.integer, jnp.bool_)
+        if literal.aval.shape or not any(jnp.issubdtype(literal.aval.dtype, x) for x in kinds):
             return self._given(literal.val)
         node = self.graph.number(np.asarray(literal.val, literal.aval.dtype))
-        return self._known.setdefault((node, literal.aval), [Value(node, Outside(literal.val))])[0]
+        return self._known.setdefault(
+            (node, literal.aval), [Value(node, Outside(lambda: literal.val))]
+        )[0]
+
+
+def _shape(atom: Any) -> Shape:
+    return atom.aval.shape

@@ -35,7 +35,7 @@ def _undo(node: Node, wanted: Node, sign: int, path: set[Node]) -> Node | None:
             case Op.SQRT, _:
                 wanted *= wanted
             case op, _ if op in INVERSES:
-                wanted = wanted.op(INVERSES[op])  # type: ignore[index]
+                wanted = wanted.op(INVERSES[op])
             case _:
                 return None
         node = node.inputs[places[0]]

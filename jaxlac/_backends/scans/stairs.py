@@ -22,8 +22,6 @@ from jaxlac._core import rounding
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
 
-LEAST_SHARE, REMOTE = 0.25, 2.0**30
-
 
 class Candidates(NamedTuple):
     """A segment's totals. The last four are over the coordinates that have room."""
@@ -102,11 +100,13 @@ def _next_trial(trial: Array, found: Candidates, down: Array, round: Array) -> A
     near, far = jnp.where(down, most, least), jnp.where(down, least, most)
     mean, share = (
         found.middles / found.number,
-        jnp.clip(found.excess / found.room, LEAST_SHARE, 1 - LEAST_SHARE),
+        jnp.clip(found.excess / found.room, rounding.LEAST_SHARE, 1 - rounding.LEAST_SHARE),
     )
     chosen = mean + (jnp.where(share < 0.5, near, far) - mean) * jnp.abs(2 * share - 1)
     scale = jnp.maximum(jnp.abs(near), jnp.abs(trial))
-    remote = (jnp.abs(far) > scale * REMOTE) & ((scale > 0) | (found.room >= rounding.reach(dtype)))
+    remote = (jnp.abs(far) > scale * rounding.REMOTE) & (
+        (scale > 0) | (found.room >= rounding.reach(dtype))
+    )
     trusted = (chosen > least) & (chosen < most) & ~remote
     trusted &= (round < rounding.MEAN_ROUNDS) | (round % 2 == 0)
 

@@ -18,6 +18,8 @@ def defects(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Status]]:
     centre = jnp.clip(jnp.where(ordinary, y, 0), start, end)
     size = jnp.abs(centre).max(axis=-1, keepdims=True)
     radius = jnp.where(size > 0, 2 * size, 1)
+    if cost._whole:
+        radius = jnp.maximum(radius, PROBES)
     first, last = (
         jnp.maximum(start, centre - radius),
         jnp.minimum(end, centre + radius),

@@ -104,7 +104,7 @@ def _trace_callable(
 
     Returns the dtype of the answer too, in which those arrays have a say.
     """
-    length = (jax.lax.broadcast_shapes(*(s[-1:] for s in shapes.values())) or (1,))[-1:]
+    length = (jax.lax.broadcast_shapes((), *(s[-1:] for s in shapes.values())) or (1,))[-1:]
     function, dtype = _trace(cost, length, others, "the cost")
     result = function.result.shape
     if not result or (length != (1,) and result[-1:] != length):

@@ -75,6 +75,8 @@ def _suspects(
     cost: Cost, constraints: Constraints, shape: Shape, plan: Plan
 ) -> dict[Status, Array]:
     def members(problem: Posed) -> dict[Status, Array]:
-        return plan.backend.run(lambda chosen, *x: suspects(*x, plan.n, chosen), *problem[:2])
+        return plan.backend.run(
+            lambda chosen, cost, bounds: suspects(cost, bounds, plan.n, chosen), *problem[:2]
+        )
 
     return Posed.of(cost, constraints, plan).over_batch(members, shape)

@@ -13,7 +13,7 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.local import Local, beside
+from jaxlac._problem.local import Local, beside, blur_of
 from jaxlac._problem.optimum import LOW_BITS, ON_KINK, Answer, Optimum
 from jaxlac._problem.solution import Status
 from jaxlac._solvers import implicit
@@ -46,18 +46,20 @@ def _tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
     result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, plan)
     ok, active = optimum.has_y, optimum.active
     y, level = (jnp.where(ok, x, 1) for x in (optimum.y, optimum.level))
-    local = Local.of(cost, y, level, bounds)
+    kinked = active & LOW_BITS == ON_KINK
+    blur = blur_of(cost, y, level, bounds, kinked) if cost._spot_checked and not cost._whole else 0
+    local = Local.of(cost, y, level, bounds, blur)
 
     def along(function: Any) -> Any:
         return implicit.directional(function, cost, d_cost, cost._masks(ok))
 
-    d_values = along(lambda cost: cost(y if cost._whole else local.point))
+    d_values = along(lambda cost: cost(y if cost._lattice else local.point))
     d_slope = along(lambda cost: cost._slope(local.point))
     d_held, d_pinned = implicit.bound_tangents(active, d_bounds)
     if cost._may_kink and not cost._lattice:
         # A kink moves so that the cost stays continuous across it.
-        kinked = active & LOW_BITS == ON_KINK
-        before, after = (jnp.where(kinked, side, local.point) for side in beside(y))
+        kinked &= local.left < local.right
+        before, after = (jnp.where(kinked, side, local.point) for side in beside(y, blur))
         d_step = along(lambda cost: cost(after) - cost(before))
         d_held -= d_step * jnp.where(kinked, 1 / jnp.where(kinked, local.right - local.left, 1), 0)
     slope = jnp.where(ok, cost._slope(local.point), 0)

@@ -11,7 +11,9 @@ from support import slow, split
 import jaxlac as jl
 
 
-@pytest.mark.parametrize("cost", [c if c in ("weighted", "power") else slow(c) for c in COSTS])
+@pytest.mark.parametrize(
+    "cost", [c if c in ("weighted", "power", "sum") else slow(c) for c in COSTS]
+)
 def test_a_short_soak(cost):
     for _, worst, _ in soak(4000, 1, "native", (3, 17, 4200), (cost,)).values():
         assert worst <= LIMIT

@@ -14,19 +14,10 @@
 namespace jaxlac {
 namespace {
 
-#ifndef NEAR
-#define NEAR 0x1p-9
-#endif
-#ifndef CYC
-#define CYC 0.625
-#endif
-#ifndef PLAIN
-#define PLAIN 4
-#endif
 // With less excess than this share of its mass, a segment's Newton steps converge by themselves.
-constexpr double kNearlyBalanced = NEAR;
+constexpr double kNearlyBalanced = 0x1p-9;
 // Until this round a Newton step gets the benefit of the doubt: most segments need nothing else.
-constexpr int64_t kHopefulRounds = PLAIN;
+constexpr int64_t kHopefulRounds = 4;
 
 // The candidates of one kind in a segment, weighted by their moves or their room.
 template <class V>
@@ -39,7 +30,8 @@ struct Ballot {
     heaviest = pick(leads, own, heaviest), leader = pick(leads, candidate, leader);
   }
   JAXLAC_INLINE void restart(Mask<V> afresh) {
-    weight = pick(afresh, 0.0, weight), sum = pick(afresh, 0.0, sum), heaviest = pick(afresh, 0.0, heaviest);
+    weight = pick(afresh, 0.0, weight), sum = pick(afresh, 0.0, sum),
+    heaviest = pick(afresh, 0.0, heaviest);
   }
   JAXLAC_INLINE Mask<V> decided() const { return heaviest + heaviest > weight; }
   JAXLAC_INLINE V choice() const { return pick(decided(), leader, sum / weight); }
@@ -88,14 +80,17 @@ void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits 
     if (const Mask<V> aimed = first & (aims.excess[k] != 0.0); any(aimed)) {
       // If the free ones can take the excess, the level lies among their candidates.
       const V low = t.low[k], high = t.high[k], newton = t.answered[k] - aims.step[k];
-      const Mask<V> agrees = (newton > max(least, low)) & (newton < min(most, high)) & !free.decided();
+      const Mask<V> agrees =
+          (newton > max(least, low)) & (newton < min(most, high)) & !free.decided();
       const Mask<V> suffices = free.weight + free.weight > abs(aims.excess[k]);
       V chosen = pick(suffices, pick(agrees, newton, free.choice()), others.choice());
       // Going back across most of the bracket is how Newton cycles: go halfway instead.
-      const Mask<V> cycles = suffices & !free.decided() & (abs(chosen - t.answered[k]) > (high - low) * CYC);
+      const Mask<V> cycles =
+          suffices & !free.decided() & (abs(chosen - t.answered[k]) > (high - low) * 0.625);
       chosen = pick(cycles & (most - least > (high - low) * 0x1p-4), (low + high) * 0.5, chosen);
       const V margin = (limits.grain * abs(chosen) + limits.tiny) * 0.5;
-      const Mask<V> inside = (chosen + margin >= low) & (chosen - margin <= high) & is_finite(chosen);
+      const Mask<V> inside =
+          (chosen + margin >= low) & (chosen - margin <= high) & is_finite(chosen);
       t.trial[k] = pick(aimed & inside, clip(chosen, low + margin, high - margin), t.trial[k]);
     }
     least = pick(first, kInfinity, least), most = pick(first, -kInfinity, most);
@@ -105,23 +100,29 @@ void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits 
 
 // As the `backward` of sweep.h, for a cost that has a machine.
 template <class V, class Cost>
-void backward_and_aim(const Tile<V>& tile, const Cost& cost, const Machine& machine, Range range, const Limits limits) {
+void backward_and_aim(const Tile<V>& tile, const Cost& cost, const Machine& machine, Range range,
+                      const Limits limits) {
   const Aims<V> aims = tile.aims();
   const bool may_aim = Schedule(range.round, limits).trusts_newton;
   Mask<V> needed = {};
-  backward(tile, cost, range, limits, [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
-    const V need = abs(tally.excess), width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
-    const V rate = tally.slope();
-    const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
-    const Mask<V> hopeful = (need < tally.mass * (range.round < kHopefulRounds ? 2 : kNearlyBalanced)) | !tally.moving();
-    // Where nearly all of y has to go, where it should end is lost in rounding.
-    const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
-    // Until the bracket is closed, a room can be out of all proportion.
-    const Mask<V> aimed = live & !(fits & hopeful) & !lost & (fits | (width < limits.largest / 2));
-    aims.excess[k] = pick(aimed, tally.excess, 0.0);
-    if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / rate, 0.0);
-    needed |= aimed;
-  });
+  backward(tile, cost, range, limits,
+           [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
+             const V need = abs(tally.excess),
+                     width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
+             const V rate = tally.slope();
+             const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
+             const Mask<V> hopeful =
+                 (need < tally.mass * (range.round < kHopefulRounds ? 2 : kNearlyBalanced)) |
+                 !tally.moving();
+             // Where nearly all of y has to go, where it should end is lost in rounding.
+             const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
+             // Until the bracket is closed, a room can be out of all proportion.
+             const Mask<V> aimed =
+                 live & !(fits & hopeful) & !lost & (fits | (width < limits.largest / 2));
+             aims.excess[k] = pick(aimed, tally.excess, 0.0);
+             if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / rate, 0.0);
+             needed |= aimed;
+           });
   if (may_aim && any(needed)) aim(tile, machine, range, limits);
 }
 

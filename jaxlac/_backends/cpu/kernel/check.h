@@ -58,7 +58,7 @@ Int<V> status_by(const Tile<V>& t, double slack, Down down, Up up) {
 template <class V>
 Int<V> set_status(const Tile<V>& t, const Job& job) {
   if (plainly_feasible(t)) return Int<V>{};
-  const double slack = job.limits.bound_slack, own_rounding = 0x1p-52;
+  const double slack = job.limits.bound_slack, own_rounding = slack > 0 ? 0x1p-52 : 0;
   const Int<V> exact = status_by(
       t, slack, [=](V sum, V term) { return below(sum + below(term, slack), own_rounding); },
       [=](V sum, V term) { return above(sum + above(term, slack), own_rounding); });

@@ -1,5 +1,5 @@
-// Vector log, exp and pow, good to about two ulps. The C library has no portable vector forms.
-// As in XLA, a subnormal number counts as 0.
+// Vector log, exp and pow, good to about two ulps, and for pow a quarter of the exponent more.
+// The C library has no portable vector forms. As in XLA, a subnormal number counts as 0.
 #pragma once
 
 #include "simd.h"

@@ -97,8 +97,13 @@ void describe(Job& job, const ffi::RemainingArgs& args, Names operands,
 // Threads take chunks of rows until none is left. The last chunk done, not the last thread to
 // wake, completes the call.
 struct SharedWork {
-  SharedWork(const Job& given, Words words, const Kernel& kernel, int64_t chunk_rows, int64_t chunks)
-      : job(given), program(words.begin(), words.end()), kernel(kernel), chunk_rows(chunk_rows), done(chunks) {
+  SharedWork(const Job& given, Words words, const Kernel& kernel, int64_t chunk_rows,
+             int64_t chunks)
+      : job(given),
+        program(words.begin(), words.end()),
+        kernel(kernel),
+        chunk_rows(chunk_rows),
+        done(chunks) {
     job.program = reinterpret_cast<const Program*>(program.data());
   }
 
@@ -158,7 +163,7 @@ XLA_FFI_DEFINE_HANDLER(handler, handle,
                            .Attr<Names>("operands")
                            .Attr<Names>("results")
                            .Attr<ffi::Span<const double>>("limits")
-.Attr<Words>("program"));
+                           .Attr<Words>("program"));
 
 }  // namespace
 

@@ -18,7 +18,9 @@ JAXLAC_INLINE Wide next_double(Wide y, double side, double least) {
 struct Bracket {
   Wide low, high, below, above;
 
-  JAXLAC_INLINE WideMask is_open(const Limits& limits) const { return max(-low, high) >= limits.reach; }
+  JAXLAC_INLINE WideMask is_open(const Limits& limits) const {
+    return max(-low, high) >= limits.reach;
+  }
 
   JAXLAC_INLINE Wide between(int count, Limits limits) const {
     limits.largest = limits.reach;
@@ -57,18 +59,21 @@ struct Inversion {
       s.start = y[j], s.first_low = s.bracket.low, s.first_high = s.bracket.high;
       s.stride = kInfinity, s.curvature = 0.0, s.jumps = WideMask{};
     }
-    for (int count = 0, begin = 0, end = strip.count; begin < end && count < kMaxIterations; ++count) {
+    for (int count = 0, begin = 0, end = strip.count; begin < end && count < kMaxIterations;
+         ++count) {
       const Strip part = {strip.at + begin * kWidth, end - begin};
       const auto found = machine.run(Routine::kBend, part, y + begin);
       bool bisects = false;
       for (int j = begin; j < end; ++j) {
         Search& s = searches[j];
         s.bisects = WideMask{};
-        if (any(s.going)) step(s, y[j], found.first[j - begin], found.second[j - begin], count, limits);
+        if (any(s.going))
+          step(s, y[j], found.first[j - begin], found.second[j - begin], count, limits);
         if (count == 0) s.curvature = pick(s.going, s.curvature, found.second[j - begin]);
         bisects |= any(s.bisects);
       }
-      if (bisects && machine.traits().may_jump && count % 4 != 3) aim(machine, part, begin, count, limits);
+      if (bisects && machine.traits().may_jump && count % 4 != 3)
+        aim(machine, part, begin, count, limits);
       while (begin < end && !any(searches[begin].going)) ++begin;
       while (begin < end && !any(searches[end - 1].going)) --end;
     }
@@ -92,7 +97,8 @@ struct Inversion {
         const Wide secant = b.low + (s.level - b.below) / (b.above - b.below) * (b.high - b.low);
         const auto usable = is_finite(b.above - b.below) & is_finite(secant) & !b.is_open(limits);
         const Wide middle = b.between(count, limits);
-        probes[j] = clip(floor(count % 3 == 2 ? middle : pick(usable, secant, middle)), b.low + 1.0, b.high - 1.0);
+        probes[j] = clip(floor(count % 3 == 2 ? middle : pick(usable, secant, middle)), b.low + 1.0,
+                         b.high - 1.0);
         going |= any(s.going);
       }
       if (!going) break;
@@ -104,11 +110,13 @@ struct Inversion {
         s.bracket.narrow(s.going & !past, s.going & past, probes[j], slope[j]);
       }
     }
-    for (int j = 0; j < strip.count; ++j) y[j] = pick(searches[j].jumps, searches[j].bracket.high, y[j]);
+    for (int j = 0; j < strip.count; ++j)
+      y[j] = pick(searches[j].jumps, searches[j].bracket.high, y[j]);
   }
 
  private:
-  static JAXLAC_INLINE void step(Search& s, Wide& point, Wide slope, Wide curvature, int count, const Limits& limits) {
+  static JAXLAC_INLINE void step(Search& s, Wide& point, Wide slope, Wide curvature, int count,
+                                 const Limits& limits) {
     const Wide y = point, excess = slope - s.level, ulp = limits.ulp * abs(y);
     const auto lost = excess != excess;
     Bracket& b = s.bracket;
@@ -140,8 +148,10 @@ struct Inversion {
       // An end from an earlier round is kept, or y would creep off a kink. One outside the cost's
       // domain is not.
       const auto prefers_low = (b.high != s.first_high) & ((b.low == s.first_low) | (b.low == 0.0));
-      const auto lowest = (prefers_low & is_finite(b.below)) | ((!prefers_low) & !is_finite(b.above));
-      ahead = pick(jumps, pick(lowest, b.low, b.high), pick(s.bisects, b.between(count, limits), ahead));
+      const auto lowest =
+          (prefers_low & is_finite(b.below)) | ((!prefers_low) & !is_finite(b.above));
+      ahead = pick(jumps, pick(lowest, b.low, b.high),
+                   pick(s.bisects, b.between(count, limits), ahead));
       s.jumps |= jumps;
     }
     point = pick(s.going, ahead, y);
@@ -167,9 +177,11 @@ struct Inversion {
       // An end within rounding of the crossing is often the kink itself, so try beside it first.
       const Wide after_low = count % 2 ? b.low + noise : next_double(b.low, +1, limits.tiny);
       const Wide before_high = count % 2 ? b.high - noise : next_double(b.high, -1, limits.tiny);
-      const Wide aimed = pick(crossing < b.low + noise, after_low, pick(crossing > b.high - noise, before_high, crossing));
+      const Wide aimed = pick(crossing < b.low + noise, after_low,
+                              pick(crossing > b.high - noise, before_high, crossing));
       const auto sharp = (per_jump > 0.0) & (noise < width * 0.125) & !b.is_open(limits);
-      y[begin + j] = pick(each[j].bisects & sharp & ((b.low >= 0.0) | (b.high <= 0.0)), aimed, y[begin + j]);
+      y[begin + j] =
+          pick(each[j].bisects & sharp & ((b.low >= 0.0) | (b.high <= 0.0)), aimed, y[begin + j]);
     }
   }
 };

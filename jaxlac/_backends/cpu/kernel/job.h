@@ -36,7 +36,7 @@ enum class Op : int64_t {
   kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect,
   kSingle, kNeg, kAbs, kSign, kFloor, kSqrt, kExp, kExpm1, kLog, kLog1p, kPow,
   kErf, kErfc, kNormalQuantile, kLowerGamma, kUpperGamma, kLgamma,
-  kSin, kCos, kTan, kAsin, kAcos, kAtan, kAsinh, kAcosh, kAtanh,
+  kCbrt, kSin, kCos, kTan, kAsin, kAcos, kAtan, kAsinh, kAcosh, kAtanh,
   kRank, kTake
 };
 
@@ -60,7 +60,7 @@ struct Limits {
   double sum_tolerance, tangent_tolerance, grain, ulp, tiny, faded, largest;
   // and for the data's.
   double eps, bound_slack, kink_margin, squeeze, faint, reach, horizon;
-  double last_step_ulps, confirmed_ulps, free_rounds, max_rounds;
+  double last_step_ulps, confirmed_ulps, free_rounds, max_rounds, least_share, remote;
 };
 // clang-format on
 

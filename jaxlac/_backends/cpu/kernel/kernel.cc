@@ -58,7 +58,8 @@ void fail(Int<V>& status, Mask<V> rows, int64_t reason) {
 
 // The rows that have `failed` are stored blank.
 template <class V>
-void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed, Int<V> status, Int<V> rounds) {
+void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed, Int<V> status,
+                   Int<V> rounds) {
   for (int64_t k = 0; any(failed) && k < t.n; ++k) {
     t.y[k] = pick(failed, kNan, t.y[k]);
     t.level()[k] = pick(failed, kNan, t.level()[k]);
@@ -71,7 +72,8 @@ void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed, Int<V>
 
 // Finds y, the levels and the active set, for the rows whose status is still kOk.
 template <class V>
-void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job, Int<V>& status, Int<V>& rounds) {
+void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Job& job, Int<V>& status,
+                     Int<V>& rounds) {
   const Limits& limits = job.limits;
   Scores<V> scores = load_scores(t, rows);
   status = pick_int(status != kOk, status, score_status(t, scores));
@@ -107,14 +109,17 @@ void settle_between_slopes(Tile<V>& t, const Limits& limits) {
 
 // As solve_quadratic, for any other cost.
 template <class V>
-void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const Job& job, Int<V>& status, Int<V>& rounds) {
+void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const Job& job,
+                     Int<V>& status, Int<V>& rounds) {
   const Limits& limits = job.limits;
   status = pick_int(status != kOk, status, set_status(t, job));
   limit_box(t, limits);
   pin_equalities(t);
   flatten_box(t);
   const Mask<V> unfinished = solve_program(t, machine, status == kOk, rounds, limits);
-  fail<V>(status, escapes(t, machine.has(Routine::kInverse) ? limits.horizon : limits.reach, limits), kUnbounded);
+  fail<V>(status,
+          escapes(t, machine.has(Routine::kInverse) ? limits.horizon : limits.reach, limits),
+          kUnbounded);
   fail<V>(status, unfinished, kMaxSteps);
   if (machine.traits().may_kink) {
     judge.round(), judge.find_kinks();
@@ -147,13 +152,16 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   if (!traits.may_kink) judge.round();
   judge.evaluate();
   Mask<V> undefined = {};
-  for (int64_t k = 0; k < t.n; ++k) undefined |= (t.left[k] != t.left[k]) | (traits.may_kink ? t.right[k] != t.right[k] : Mask<V>{});
+  for (int64_t k = 0; k < t.n; ++k)
+    undefined |=
+        (t.left[k] != t.left[k]) | (traits.may_kink ? t.right[k] != t.right[k] : Mask<V>{});
   const V value = judge.value(), residual = judge.residual();
   fail<V>(status, undefined | !is_finite(value), kNotFinite);
   fail<V>(status, !(residual <= job.limits.confirmed_ulps * job.limits.eps), kInaccurate);
   // A defect explains a failed search, but not a fault of the set.
   if (traits.spot_checked)
-    status = pick_int(judge.is_concave() & (status != kInfeasible) & (status != kInvalid), kNotConvex, status);
+    status = pick_int(judge.is_concave() & (status != kInfeasible) & (status != kInvalid),
+                      kNotConvex, status);
 
   const Mask<V> failed = (status != kOk) & (status != kInaccurate);
   for (int64_t k = 0; any(failed) && k < t.n; ++k) t.left[k] = pick(failed, kNan, t.left[k]);
@@ -319,7 +327,8 @@ int64_t lanes(const Job& job) {
 template <class V>
 size_t scratch_for(const Job& job) {
   const bool solves = job.operation == Operation::kSolve;
-  return machine_offset<V>(job.n) + (solves ? Machine::bytes(*job.program, Tile<V>::array_bytes(job.n)) : 0);
+  return machine_offset<V>(job.n) +
+         (solves ? Machine::bytes(*job.program, Tile<V>::array_bytes(job.n)) : 0);
 }
 
 size_t scratch_bytes(const Job& job) {

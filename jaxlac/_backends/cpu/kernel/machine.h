@@ -27,7 +27,9 @@ struct Strip {
   int64_t at;
   int count;
 
-  JAXLAC_INLINE Values of(const void* array) const { return static_cast<const double*>(array) + at; }
+  JAXLAC_INLINE Values of(const void* array) const {
+    return static_cast<const double*>(array) + at;
+  }
   JAXLAC_INLINE void put(void* array, int j, Wide value) const {
     write(static_cast<double*>(array) + at + j * kWidth, value);
   }
@@ -58,7 +60,8 @@ void rank(double* target, const int64_t* tables, int64_t rows, const double* x, 
       found[i] += -int64_t{at[left / 2 - 1] <= x[i]} & left / 2 * sizeof(T);
     }
   for (int i = 0; i < count; ++i)
-    target[i] = (found[i] - tables[i]) / int64_t{sizeof(T)} + (*reinterpret_cast<const T*>(found[i]) <= x[i]);
+    target[i] = (found[i] - tables[i]) / int64_t{sizeof(T)} +
+                (*reinterpret_cast<const T*>(found[i]) <= x[i]);
 }
 
 template <class T>
@@ -78,7 +81,8 @@ class Machine {
   };
 
   static size_t bytes(const Program& program, size_t array_bytes) {
-    return program.slots * (kStrip * sizeof(Wide) + 64) + (program.parameters + program.prepared) * array_bytes;
+    return program.slots * (kStrip * sizeof(Wide) + 64) +
+           (program.parameters + program.prepared) * array_bytes;
   }
 
   template <class V>
@@ -95,7 +99,9 @@ class Machine {
       const Operand operand = Operand(static_cast<int>(Operand::kCount) + i);
       Column<V> values = {reinterpret_cast<V*>(next)};
       Column<Int<V>> addresses = {reinterpret_cast<Int<V>*>(next)};
-      if (table_rows_[i]) rows.locate_table(operand, table_rows_[i], addresses), bind<V>(kArguments + i, addresses, job.n);
+      if (table_rows_[i])
+        rows.locate_table(operand, table_rows_[i], addresses),
+            bind<V>(kArguments + i, addresses, job.n);
       else rows.load(operand, values), bind<V>(kArguments + i, values, job.n);
     }
     for (int64_t i = 0; i < program_.constants; ++i)
@@ -118,7 +124,9 @@ class Machine {
     slots_[0].data = const_cast<double*>(x.data), slots_[1].data = const_cast<double*>(other.data);
     const Entry& chosen = entry(routine);
     execute(code_ + chosen.begin, code_ + chosen.end, strip);
-    auto result = [&](int i) { return chosen.results[i] < 0 ? Values{} : in(chosen.results[i], strip); };
+    auto result = [&](int i) {
+      return chosen.results[i] < 0 ? Values{} : in(chosen.results[i], strip);
+    };
     return {result(0), result(1), result(2)};
   }
 
@@ -145,7 +153,8 @@ class Machine {
     slots_[slot] = {reinterpret_cast<double*>(column.data), -1};
   }
 
-  __attribute__((noinline)) void execute(const Instruction* step, const Instruction* end, Strip strip) const {
+  __attribute__((noinline)) void execute(const Instruction* step, const Instruction* end,
+                                         Strip strip) const {
     for (; step != end; ++step) execute(*step, strip);
   }
 
@@ -153,13 +162,13 @@ class Machine {
     double* const target = const_cast<double*>(in(step.target, strip).data);
     const Values a = in(step.a, strip), b = in(step.b, strip);
     const int count = strip.count;
-#define JAXLAC_VECTORS(op, formula)                                                  \
-  case Op::op:                                                                       \
-    for (int j = 0; j < count; ++j) write(target + j * kWidth, Wide(formula));       \
+#define JAXLAC_VECTORS(op, formula)                                            \
+  case Op::op:                                                                 \
+    for (int j = 0; j < count; ++j) write(target + j * kWidth, Wide(formula)); \
     return
-#define JAXLAC_LANES(op, formula)                                    \
-  case Op::op:                                                       \
-    for (int i = 0; i < count * kWidth; ++i) target[i] = formula;    \
+#define JAXLAC_LANES(op, formula)                                 \
+  case Op::op:                                                    \
+    for (int i = 0; i < count * kWidth; ++i) target[i] = formula; \
     return
     // A condition is 0 or 1. A maximum or a minimum with a NaN is NaN.
     switch (step.op) {
@@ -188,8 +197,9 @@ class Machine {
       JAXLAC_VECTORS(kErfc, erfc(a[j]));
       JAXLAC_VECTORS(kNormalQuantile, normal_quantile(a[j]));
       JAXLAC_VECTORS(kLowerGamma, gamma_tail(a[j], b[j], -1));
-JAXLAC_VECTORS(kUpperGamma, gamma_tail(a[j], b[j], +1));
+      JAXLAC_VECTORS(kUpperGamma, gamma_tail(a[j], b[j], +1));
       JAXLAC_LANES(kLgamma, log_gamma(a.data[i]));
+      JAXLAC_LANES(kCbrt, __builtin_cbrt(a.data[i]));
       JAXLAC_LANES(kSin, __builtin_sin(a.data[i]));
       JAXLAC_LANES(kCos, __builtin_cos(a.data[i]));
       JAXLAC_LANES(kTan, __builtin_tan(a.data[i]));
@@ -205,15 +215,19 @@ JAXLAC_VECTORS(kUpperGamma, gamma_tail(a[j], b[j], +1));
         return;
       }
       case Op::kRank:
-        return (is_double_ ? rank<double> : rank<float>)(target, addresses(a), rows_of(step.a), b.data, count * kWidth);
+        return (is_double_ ? rank<double> : rank<float>)(target, addresses(a), rows_of(step.a),
+                                                         b.data, count * kWidth);
       case Op::kTake:
-        return (is_double_ ? take<double> : take<float>)(target, addresses(a), rows_of(step.a), b, count);
+        return (is_double_ ? take<double> : take<float>)(target, addresses(a), rows_of(step.a), b,
+                                                         count);
     }
 #undef JAXLAC_VECTORS
 #undef JAXLAC_LANES
   }
 
-  static const int64_t* addresses(Values table) { return reinterpret_cast<const int64_t*>(table.data); }
+  static const int64_t* addresses(Values table) {
+    return reinterpret_cast<const int64_t*>(table.data);
+  }
   int64_t rows_of(int64_t slot) const { return table_rows_[slot - kArguments]; }
 
   const Program& program_;

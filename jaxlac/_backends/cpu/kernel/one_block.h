@@ -28,7 +28,8 @@ void start_one_block(const Tile<Wide> t, const Machine& machine, WideMask going)
       const auto free = machine.run(Routine::kInverse, s, levels);
       for (int j = 0; j < s.count; ++j) {
         // The first step ignores the box, which a level far from the answer would fill.
-        const Wide held = step ? clip(free.first[j], s.of(t.lower.data)[j], s.of(t.upper.data)[j]) : free.first[j];
+        const Wide held = step ? clip(free.first[j], s.of(t.lower.data)[j], s.of(t.upper.data)[j])
+                               : free.first[j];
         excess += held, mass += abs(held), rate += pick(held == free.first[j], free.second[j], 0.0);
       }
       if (s.at == 0) y[0] = free.first[0], own_rate[0] = free.second[0];

@@ -54,7 +54,8 @@ void set_bound_slopes(const Tile<V>& t, const Machine& machine, const Limits lim
       const Values slope = by_value ? found.second : found.first;
       for (int j = 0; j < s.count; ++j) {
         const auto defined = (found.first[j] == found.first[j]) & (slope[j] == slope[j]);
-        s.put(side < 0 ? t.bound_slopes().at_lower : t.bound_slopes().at_upper, j, pick(defined, slope[j], side * kInfinity));
+        s.put(side < 0 ? t.bound_slopes().at_lower : t.bound_slopes().at_upper, j,
+              pick(defined, slope[j], side * kInfinity));
       }
     }
   });
@@ -67,7 +68,8 @@ JAXLAC_INLINE Wide flat_side(Wide level, Wide least, Wide most) {
 
 // A slope that only vanished by underflow sends y on to its bound.
 template <class V>
-void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& search, const Limits& limits) {
+void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& search,
+                 const Limits& limits) {
   Wide nearby[kStrip];
   bool flat = false;
   for (int j = 0; j < s.count; ++j) {
@@ -122,7 +124,8 @@ class Curved : public Tabulated<V> {
     s.put(t.y_high, j, pick(s.of(t.high)[j] == answered, y, s.of(t.y_high)[j]));
   }
 
-  static JAXLAC_INLINE void put(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap, double horizon) {
+  static JAXLAC_INLINE void put(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap,
+                                double horizon) {
     // The horizon is no real bound, and says nothing about the next level.
     const auto beyond = abs(y) >= horizon, fixed = s.of(t.lower.data)[j] >= s.of(t.upper.data)[j];
     s.put(t.y, j, y), s.put(t.rate, j, pick(beyond, kInfinity, max(rate, 0.0)));
@@ -139,7 +142,8 @@ class Curved : public Tabulated<V> {
     for (int j = 0; j < s.count; ++j) {
       note_end(t, s, j);
       const Wide low = s.of(t.y_low)[j], high = s.of(t.y_high)[j];
-      const Wide y = pick(level[j] < least[j], low, pick(level[j] > most[j], high, clip(free.first[j], low, high)));
+      const Wide y = pick(level[j] < least[j], low,
+                          pick(level[j] > most[j], high, clip(free.first[j], low, high)));
       put(t, s, j, y, free.second[j], within[j] - level[j], horizon);
       s.put(t.answered, j, level[j]);
     }
@@ -166,14 +170,19 @@ class Curved : public Tabulated<V> {
 
       Inversion::Search& each = search.searches[j];
       each.going = wanted[j] & !(below | above | (lower >= upper));
-      each.level = level[j], each.side = pick(each.going, flat_side(level[j], least[j], most[j]), 0.0);
-      const Bracket b = each.bracket = {max(y_low[j], span.first), min(y_high[j], span.last), 0.0, 0.0};
-      auto inside = [&](Wide x) { return (x >= b.low) & (x <= b.high) & (x > span.first) & (x < span.last); };
+      each.level = level[j],
+      each.side = pick(each.going, flat_side(level[j], least[j], most[j]), 0.0);
+      const Bracket b =
+          each.bracket = {max(y_low[j], span.first), min(y_high[j], span.last), 0.0, 0.0};
+      auto inside = [&](Wide x) {
+        return (x >= b.low) & (x <= b.high) & (x > span.first) & (x < span.last);
+      };
       Wide start = y + s.of(t.rate)[j] * (change - s.of(t.gap)[j]);
       start = pick(inside(start), start, y);
       if (guesses) start = pick(inside(guessed.second[j]), guessed.second[j], start);
       if (guesses) start = pick(inside(guessed.first[j]), guessed.first[j], start);
-      if (any(each.going & !inside(start))) start = pick(inside(start), start, b.between(0, limits));
+      if (any(each.going & !inside(start)))
+        start = pick(inside(start), start, b.between(0, limits));
       search.y[j] = pick(each.going, start, pick(below, y_low[j], y_high[j]));
     }
     search.on_reals(machine_, s, limits);
@@ -184,7 +193,8 @@ class Curved : public Tabulated<V> {
       const Wide y = clip(search.y[j], y_low[j], y_high[j]);
       const Wide rate = pick(each.jumps, 0.0, abs(1.0 / max(0.0, each.curvature)));
       const Wide gap = clip(level[j], least[j], most[j]) - level[j];
-      put(t, s, j, pick(wanted[j], y, s.of(t.y)[j]), pick(wanted[j], rate, s.of(t.rate)[j]), gap, limits.horizon);
+      put(t, s, j, pick(wanted[j], y, s.of(t.y)[j]), pick(wanted[j], rate, s.of(t.rate)[j]), gap,
+          limits.horizon);
       s.put(t.answered, j, pick(wanted[j], level[j], s.of(t.answered)[j]));
     }
   }

@@ -31,14 +31,15 @@ Quadratic<V> finishing_model(Tile<V>& t, const Limits& limits) {
   return model;
 }
 
-
 // As `project`.
 template <class V, class Cost>
-Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>& rounds, const Limits& limits) {
+Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>& rounds,
+                         const Limits& limits) {
   rounds = sweep(t, cost, limits);
   Mask<V> live = {}, stuck = {}, collapsed = {};
   for (int64_t k = 0; k < t.n; ++k) {
-    live |= t.outcome[k] == kLive, stuck |= t.outcome[k] > kSolved, collapsed |= t.outcome[k] == kCollapsed;
+    live |= t.outcome[k] == kLive, stuck |= t.outcome[k] > kSolved,
+        collapsed |= t.outcome[k] == kCollapsed;
     // A jump at 0 is approached without ever being reached.
     t.level()[k] = pick(abs(t.trial[k]) <= limits.tiny, 0.0, t.trial[k]);
   }
@@ -53,14 +54,17 @@ Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>&
 }
 
 template <class V>
-Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& rounds, const Limits& limits) {
+Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& rounds,
+                      const Limits& limits) {
   set_bound_slopes(t, machine, limits);
   begin_search(t, ok, limits);
   pad<V>(t.outcome, t.n, Int<V>(kSolved));
   if (machine.traits().stepped)
-    return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds, limits);
+    return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds,
+                            limits);
   if constexpr (kLanes<V> > 1)
-    if (machine.has(Routine::kInverse) && any(is_one_block(t))) start_one_block(t, machine, ok & is_one_block(t));
+    if (machine.has(Routine::kInverse) && any(is_one_block(t)))
+      start_one_block(t, machine, ok & is_one_block(t));
   return sweep_and_finish(t, Curved<V>(t, machine, limits), false, rounds, limits);
 }
 

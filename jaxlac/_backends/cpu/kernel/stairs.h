@@ -7,9 +7,6 @@
 namespace jaxlac {
 namespace {
 
-#ifndef SHARE
-#define SHARE 0.25
-#endif
 template <class V>
 class Stairs {
  public:
@@ -34,7 +31,8 @@ class Stairs {
  private:
   // Answers with an end of the room that is left, and returns the live coordinates for which the
   // level lies between the slopes there. With `bound_will_do`, being equal to one is not between.
-  JAXLAC_INLINE WideMask answer_at_ends(const Tile<V>& t, Strip s, int j, bool bound_will_do) const {
+  JAXLAC_INLINE WideMask answer_at_ends(const Tile<V>& t, Strip s, int j,
+                                        bool bound_will_do) const {
     const Treads<V> treads = t.treads();
     const Wide level = s.of(t.trial)[j], first = s.of(treads.first)[j], last = s.of(treads.last)[j];
     const Wide y_low = s.of(t.y_low)[j], y_high = s.of(t.y_high)[j];
@@ -49,7 +47,8 @@ class Stairs {
     return live & !(low | high);
   }
 
-  static JAXLAC_INLINE void answer_inside(const Tile<V>& t, Strip s, int j, WideMask inside, Wide y, Wide below, Wide above) {
+  static JAXLAC_INLINE void answer_inside(const Tile<V>& t, Strip s, int j, WideMask inside, Wide y,
+                                          Wide below, Wide above) {
     const Treads<V> treads = t.treads();
     const Wide level = s.of(t.trial)[j];
     s.put(t.y, j, pick(inside, clip(y, s.of(t.y_low)[j], s.of(t.y_high)[j]), s.of(t.y)[j]));
@@ -85,7 +84,9 @@ class Stairs {
     mend_fading(t, machine_, s, search, limits_);
     for (int j = 0; j < s.count; ++j) {
       const Inversion::Search& each = search.searches[j];
-      answer_inside(t, s, j, inside[j], search.y[j], pick(each.jumps, each.bracket.below, each.level), pick(each.jumps, each.bracket.above, each.level));
+      answer_inside(t, s, j, inside[j], search.y[j],
+                    pick(each.jumps, each.bracket.below, each.level),
+                    pick(each.jumps, each.bracket.above, each.level));
     }
   }
 
@@ -95,7 +96,7 @@ class Stairs {
   const Limits& limits_;
 };
 
-// The slopes at which a segment's level can still lie: Slopes in scans/stairs.py.
+// The slopes at which a segment's level can still lie: Candidates in scans/stairs.py.
 template <class V>
 struct Candidates {
   V excess = {}, mass = {}, room = {}, count = {}, sum = {}, least = kInfinity, most = -kInfinity;
@@ -110,23 +111,28 @@ struct Candidates {
   JAXLAC_INLINE void add(V width, V first, V last) {
     const Mask<V> moves = width > 0.0;
     room += width, count += pick(moves, 1.0, 0.0), sum += pick(moves, first + last, 0.0);
-    least = min(pick(moves, first, kInfinity), least), most = max(pick(moves, last, -kInfinity), most);
+    least = min(pick(moves, first, kInfinity), least),
+    most = max(pick(moves, last, -kInfinity), most);
   }
 
   JAXLAC_INLINE V next_trial(V trial, int64_t round, const Limits& limits) const {
     const Mask<V> down = excess > 0.0;
-    const V near = pick(down, most, least), far = pick(down, least, most), mean = sum / (count + count);
-    const V share = clip(abs(excess) / room, SHARE, 1 - SHARE);
+    const V near = pick(down, most, least), far = pick(down, least, most),
+            mean = sum / (count + count);
+    const V share = clip(abs(excess) / room, limits.least_share, 1 - limits.least_share);
     const V chosen = mean + (pick(share < 0.5, near, far) - mean) * abs(share + share - 1.0);
     const V scale = max(abs(near), abs(trial));
-    const Mask<V> remote = (abs(far) > scale * 0x1p30) & ((scale > 0.0) | (room >= limits.reach));
+    const Mask<V> remote =
+        (abs(far) > scale * limits.remote) & ((scale > 0.0) | (room >= limits.reach));
     Mask<V> trusted = (chosen > least) & (chosen < most) & !remote;
     if (round >= kMeanRounds && round % 2) trusted = Mask<V>{};
     if (!any(!trusted)) return chosen;
     const V from = clip(near, -limits.largest, limits.largest);
-    const V to = pick(remote, times_sign(V(limits.largest), far), clip(far, -limits.largest, limits.largest));
+    const V to = pick(remote, times_sign(V(limits.largest), far),
+                      clip(far, -limits.largest, limits.largest));
     const V middle = bisect(from, to, abs(trial - from), Schedule(round, limits), limits);
-    return pick(trusted, chosen, pick((middle > least) & (middle < most), middle, least * 0.5 + most * 0.5));
+    return pick(trusted, chosen,
+                pick((middle > least) & (middle < most), middle, least * 0.5 + most * 0.5));
   }
 };
 
@@ -140,7 +146,8 @@ void backward(const Tile<V>& tile, const Stairs<V>&, Range range, const Limits l
 
   auto conclude = [&](int64_t k, Mask<V> wanted) __attribute__((always_inline)) {
     if (!any(wanted)) return;
-    const Mask<V> open = wanted & (abs(tally.excess) > limits.sum_tolerance * tally.mass) & (tally.count > 0.0);
+    const Mask<V> open =
+        wanted & (abs(tally.excess) > limits.sum_tolerance * tally.mass) & (tally.count > 0.0);
     const V size = min(abs(tally.least), abs(tally.most));
     const Mask<V> going = open & (tally.most - tally.least > limits.grain * size + limits.tiny);
     V trial = pick(open, tally.least, t.trial[k]);
@@ -157,7 +164,8 @@ void backward(const Tile<V>& tile, const Stairs<V>&, Range range, const Limits l
     tally.excess += t.excess[k], tally.mass += abs(y);
     live = t.outcome[k] == kLive;
     const Mask<V> down = live & (tally.excess > 0.0), up = live & (tally.excess < 0.0);
-    const V y_low = t.y_low[k] = pick(up, y, t.y_low[k]), y_high = t.y_high[k] = pick(down, y, t.y_high[k]);
+    const V y_low = t.y_low[k] = pick(up, y, t.y_low[k]),
+            y_high = t.y_high[k] = pick(down, y, t.y_high[k]);
     const V first = treads.first[k] = pick(up, treads.above[k], treads.first[k]);
     const V last = treads.last[k] = pick(down, treads.below[k], treads.last[k]);
     tally.add(y_high - y_low, first, last);
@@ -165,7 +173,7 @@ void backward(const Tile<V>& tile, const Stairs<V>&, Range range, const Limits l
   conclude(range.begin, live);
 }
 
-// Gives the collapsed segments whole numbers, as `_fill` in scans/stairs.py does.
+// Gives the collapsed segments whole numbers, as `fill` in scans/vertices.py does.
 template <class V>
 void fill(const Tile<V> t) {
   const Reach<V> reach = t.reach();
@@ -173,7 +181,8 @@ void fill(const Tile<V> t) {
   for (int64_t k = 0; k < t.n; ++k) {
     const Mask<V> loose = t.outcome[k] == kCollapsed, pinned = t.pin[k] == t.pin[k];
     t.y_low[k] = pick(loose, t.y_low[k], t.y[k]), t.y_high[k] = pick(loose, t.y_high[k], t.y[k]);
-    const V low = pick(pinned, t.pin[k], t.prefix_lower[k]), high = pick(pinned, t.pin[k], t.prefix_upper[k]);
+    const V low = pick(pinned, t.pin[k], t.prefix_lower[k]),
+            high = pick(pinned, t.pin[k], t.prefix_upper[k]);
     reach.least[k] = least = clip(least + t.y_low[k], low, high);
     reach.most[k] = most = clip(most + t.y_high[k], low, high);
   }

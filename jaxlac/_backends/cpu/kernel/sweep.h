@@ -71,7 +71,8 @@ void forward(const Tile<V>& tile, const Cost cost, Range range) {
 // Splits and tallies the segments, and leaves each one's next trial on its first coordinate.
 // `note(k, live, tally, search)` sees each one, with the search as it was.
 template <class V, class Cost, class Note>
-JAXLAC_INLINE void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits limits, Note note) {
+JAXLAC_INLINE void backward(const Tile<V>& tile, const Cost cost, Range range, const Limits limits,
+                            Note note) {
   const Tile<V> t = tile;
   const Schedule schedule(range.round, limits);
   Tally<V> tally;

@@ -13,7 +13,12 @@ template <class V>
 class Judge {
  public:
   Judge(const Tile<V>& t, const Machine& machine, const Job& job, const Limits& limits)
-      : t_(t), found_(t.findings()), machine_(machine), traits_(machine.traits()), job_(job), limits_(limits) {}
+      : t_(t),
+        found_(t.findings()),
+        machine_(machine),
+        traits_(machine.traits()),
+        job_(job),
+        limits_(limits) {}
 
   void round() {
     V largest = {}, sum = {};
@@ -34,18 +39,22 @@ class Judge {
       Wide before[kStrip], after[kStrip], bend[kStrip];
       for (int j = 0; j < s.count; ++j) before[j] = beside(y[j], -1), after[j] = beside(y[j], +1);
       auto found = machine_.run(Routine::kBend, s, before);
-      for (int j = 0; j < s.count; ++j) s.put(found_.before, j, found.first[j]), bend[j] = abs(found.second[j]);
+      for (int j = 0; j < s.count; ++j)
+        s.put(found_.before, j, found.first[j]), bend[j] = abs(found.second[j]);
       found = machine_.run(Routine::kBend, s, after);
       for (int j = 0; j < s.count; ++j) {
         const Wide left = s.of(found_.before)[j], right = found.first[j];
         const auto at_lower = (traits_.whole ? y[j] : before[j]) <= s.of(t.lower.data)[j];
         const auto at_upper = after[j] >= s.of(t.upper.data)[j];
         const auto nearer = abs(right - level[j]) <= abs(left - level[j]);
-        const auto forward = (at_lower & ((!at_upper) | (right == right))) | (nearer & !(at_lower | at_upper));
+        const auto forward =
+            (at_lower & ((!at_upper) | (right == right))) | (nearer & !(at_lower | at_upper));
         const Wide slope = pick(forward, right, left);
         const Wide span = after[j] - before[j] + limits.kink_margin * largest_;
-        const Wide smooth = 2.0 * (bend[j] + abs(found.second[j])) * span + limits.kink_margin * (abs(left) + abs(right));
-        const auto broken = (right - left > (traits_.whole ? 0.0 : smooth)) | (left != left) | (right != right);
+        const Wide smooth = 2.0 * (bend[j] + abs(found.second[j])) * span +
+                            limits.kink_margin * (abs(left) + abs(right));
+        const auto broken =
+            (right - left > (traits_.whole ? 0.0 : smooth)) | (left != left) | (right != right);
         const auto sharp = broken & !(at_lower | at_upper);
         s.put(t.left, j, pick(sharp, left, slope)), s.put(t.right, j, pick(sharp, right, slope));
         s.put(found_.after, j, right);
@@ -87,14 +96,17 @@ class Judge {
       const Wide y = s.of(t_.y)[j];
       return clip(pick(abs(y) < limits.reach, y, 0.0), span.first, span.last);
     };
-    auto span_of = [&](Strip s, int j) { return Span(s.of(t_.lower.data)[j], s.of(t_.upper.data)[j], limits); };
+    auto span_of = [&](Strip s, int j) {
+      return Span(s.of(t_.lower.data)[j], s.of(t_.upper.data)[j], limits);
+    };
     each_strip<V>(0, t_.n, [&](Strip s) {
       for (int j = 0; j < s.count; ++j) s.put(found_.fault, j, abs(centre(s, j, span_of(s, j))));
     });
     const V size = greatest_fault();
-    const Wide radius = pick(size > 0.0, size + size, 1.0);
+    const Wide radius = max(pick(size > 0.0, size + size, 1.0), traits_.whole ? kProbes : 0.0);
     each_strip<V>(0, t_.n, [&](Strip s) {
-      Wide first[kStrip], width[kStrip], points[kStrip], previous[kStrip], fall[kStrip], steepest[kStrip];
+      Wide first[kStrip], width[kStrip], points[kStrip], previous[kStrip], fall[kStrip],
+          steepest[kStrip];
       for (int j = 0; j < s.count; ++j) {
         const Span span = span_of(s, j);
         first[j] = max(span.first, centre(s, j, span) - radius);
@@ -102,16 +114,20 @@ class Judge {
         previous[j] = kNan, fall[j] = steepest[j] = 0.0;
       }
       for (int probe = 0; probe < kProbes; ++probe) {
-        for (int j = 0; j < s.count; ++j) points[j] = first[j] + width[j] * ((probe + 0.5) / kProbes);
+        for (int j = 0; j < s.count; ++j)
+          points[j] = first[j] + width[j] * ((probe + 0.5) / kProbes);
         const auto found = machine_.run(Routine::kTangent, s, points);
         for (int j = 0; j < s.count; ++j) {
-          const Wide slope = pick(is_finite(found.first[j]) & is_finite(found.second[j]), found.second[j], kNan);
+          const Wide slope =
+              pick(is_finite(found.first[j]) & is_finite(found.second[j]), found.second[j], kNan);
           fall[j] = max(previous[j] - slope, fall[j]), steepest[j] = max(abs(slope), steepest[j]);
           previous[j] = slope;
         }
       }
       for (int j = 0; j < s.count; ++j)
-        s.put(found_.fault, j, pick((fall[j] > tolerance * steepest[j]) & (width[j] > tolerance * radius), 1.0, 0.0));
+        s.put(
+            found_.fault, j,
+            pick((fall[j] > tolerance * steepest[j]) & (width[j] > tolerance * radius), 1.0, 0.0));
     });
     return greatest_fault() > 0.0;
   }
@@ -149,11 +165,13 @@ class Judge {
       if (!any(missing)) return;
       Wide inside[kStrip];
       for (int j = 0; j < s.count; ++j) {
-        const auto back = (beside(y[j], +1) >= s.of(t_.upper.data)[j]) & (s.of(t_.left)[j] == s.of(found_.before)[j]);
+        const auto back = (beside(y[j], +1) >= s.of(t_.upper.data)[j]) &
+                          (s.of(t_.left)[j] == s.of(found_.before)[j]);
         inside[j] = pick(back, beside(y[j], -1), beside(y[j], +1));
       }
       const Values limit = machine_.run(Routine::kJudge, s, inside).first;
-      for (int j = 0; j < s.count; ++j) s.put(found_.value, j, pick(value[j] == value[j], value[j], limit[j]));
+      for (int j = 0; j < s.count; ++j)
+        s.put(found_.value, j, pick(value[j] == value[j], value[j], limit[j]));
     });
   }
 
@@ -163,7 +181,8 @@ class Judge {
     const Tile<V> t = t_;
     const V* const slope = traits_.may_kink ? found_.slope : t.left;
     auto is_steep = [&](int64_t k) {
-      const auto held = ((t.y[k] <= t.lower[k]) | (t.y[k] >= t.upper[k])) & (t.lower[k] < t.upper[k]);
+      const auto held =
+          ((t.y[k] <= t.lower[k]) | (t.y[k] >= t.upper[k])) & (t.lower[k] < t.upper[k]);
       return held & (t.y[k] != 0.0) & !(is_finite(slope[k]) & is_finite(found_.value[k]));
     };
     Mask<V> needed = {};
@@ -196,7 +215,8 @@ class Judge {
     WideMask doubtful = {};
     for (int j = 0; j < s.count; ++j) {
       const Wide sign = signs[j] = side ? side : pick(level[j] > slope[j], 1.0, -1.0);
-      const Wide room = pick(sign > 0.0, s.of(t_.upper.data)[j] - y[j], y[j] - s.of(t_.lower.data)[j]);
+      const Wide room =
+          pick(sign > 0.0, s.of(t_.upper.data)[j] - y[j], y[j] - s.of(t_.lower.data)[j]);
       reach[j] = share * abs(y[j]) + 2 * limits.faint;
       if (traits_.may_kink) reach[j] += min(share * mean_, room * 0.5);
       if (traits_.whole) reach[j] = 0.0;
@@ -209,7 +229,9 @@ class Judge {
     if (any(doubtful) && !traits_.whole) {
       const bool by_formula = machine_.has(Routine::kChange);
       for (int j = 0; j < s.count && !by_formula; ++j) reach[j] = y[j] + signs[j] * reach[j];
-      const Values found = (by_formula ? machine_.run(Routine::kChange, s, y, reach) : machine_.run(Routine::kSlope, s, reach)).first;
+      const Values found = (by_formula ? machine_.run(Routine::kChange, s, y, reach)
+                                       : machine_.run(Routine::kSlope, s, reach))
+                               .first;
       for (int j = 0; j < s.count; ++j) {
         const Wide change = by_formula ? found[j] : signs[j] * (found[j] - slope[j]);
         const Wide wider = max(scale[j] + max(change, 0.0) / share, limits.faint);
@@ -217,7 +239,8 @@ class Judge {
       }
     }
     for (int j = 0; j < s.count; ++j)
-      s.put(found_.fault, j, max(s.of(found_.fault)[j], pick(error[j] == error[j], error[j], kInfinity)));
+      s.put(found_.fault, j,
+            max(s.of(found_.fault)[j], pick(error[j] == error[j], error[j], kInfinity)));
   }
 
   const Tile<V>& t_;

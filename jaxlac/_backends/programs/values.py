@@ -1,0 +1,35 @@
+"""What stands for each array of a jaxpr while it is read."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxlac._backends.programs.graph import Node
+
+
+class Outside:
+    """An array that XLA computes, outside the kernel, and only if it is needed."""
+
+    def __init__(self, compute: Callable[[], Array]) -> None:
+        self._compute = compute
+
+    @functools.cached_property
+    def array(self) -> Array:
+        return self._compute()
+
+
+class Stack(NamedTuple):
+    """A few arrays of the shape of y, along one more axis."""
+
+    axis: int
+    layers: tuple[Node, ...]
+
+
+class Value(NamedTuple):
+    node: Node
+    """For a stack this is unknown, which is what an operation that cannot take one gets."""
+    outside: Outside | None = None
+    """None if it depends on an argument."""
+    stack: Stack | None = None

@@ -1,0 +1,99 @@
+"""`cost + cost`."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import check_gradients, slow, smooth_bounds
+
+import jaxlac as jl
+from jaxlac import costs, demand
+
+N = 8
+A = np.random.default_rng(1).uniform(0.5, 1.5, N)
+SAMPLES = np.random.default_rng(2).uniform(0, 2, (5, N))
+SUMS = {
+    "wear and a tariff": (
+        lambda a: costs.Quadratic(weights=0.2) + costs.PiecewiseLinear([a], [-a, 0.3]),
+        lambda y: 0.1 * cp.sum_squares(y) - A @ y + (A + 0.3) @ cp.pos(y - A),
+    ),
+    "data and a price": (
+        lambda a: costs.Linear(a) + costs.Newsvendor(3.0, 1.0, demand.Empirical(SAMPLES)),
+        lambda y: A @ y + sum(cp.sum(3 * cp.pos(d - y) + cp.pos(y - d)) for d in SAMPLES) / 5,
+    ),
+    "a callable first": (
+        lambda a: (lambda y: a * jnp.abs(y - 0.8)) + costs.Entropy(a) + (lambda y: jnp.exp(y)),
+        lambda y: A @ cp.abs(y - 0.8) - cp.sum(cp.entr(y)) - A @ y + cp.sum(cp.exp(y)),
+    ),
+    "two staircases": (
+        lambda a: sum(
+            [costs.PiecewiseLinear([a], [-a, 0.0]), costs.PiecewiseLinear([0.7], [0.0, a * a])]
+        ),
+        lambda y: -A @ cp.minimum(y, A) + A**2 @ cp.pos(y - 0.7),
+    ),
+    "a shifted inverse": (
+        lambda a: costs.Logarithmic(a) + costs.Linear(a * a),
+        lambda y: -A @ cp.log(y) + A**2 @ y,
+    ),
+}
+CASES = [name if name in ("wear and a tariff", "a callable first") else slow(name) for name in SUMS]
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_agrees_with_cvxpy(name, sweep_backend, dtype, rng):
+    build, objective = SUMS[name]
+    c, y = smooth_bounds(rng, N), cp.Variable(N)
+    rules = [cp.cumsum(y) <= c.prefix_upper, cp.cumsum(y) >= c.prefix_lower, cp.sum(y) == c.total]
+    problem = cp.Problem(cp.Minimize(objective(y)), [*rules, y >= c.lower, y <= c.upper])
+    problem.solve(solver="CLARABEL")
+    with jax.enable_x64(dtype == np.float64):
+        solution = jl.solve(build(dtype(A)), c, backend=sweep_backend)
+        assert_allclose(build(dtype(A))(solution.y).sum(), problem.value, rtol=1e-6)
+    assert solution.y.dtype == dtype
+    assert_allclose(solution.value, problem.value, rtol=1e-6)
+    assert_allclose(solution.y, y.value, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_gradients(name, rng):
+    def run(inputs):
+        solution = jl.solve(SUMS[name][0](inputs[0]), inputs[1])
+        return solution.y, solution.value, solution.prices
+
+    check_gradients(run, (A, smooth_bounds(rng, N)), rng)
+
+
+def test_batch_axes_on_either_part(backend, rng):
+    """Two quadratics add up to one, and the callable is written for one member."""
+    z, supply = rng.normal(size=(2, 3, N)), jl.ascending(rng.random((3, N)))
+    for first, second in ((z[0], z[1, 0]), (z[0, 0], z[1])):
+        cost = costs.Quadratic(first) + (lambda y, second=second: (y - second) ** 2 / 2)
+        assert_allclose(
+            jl.solve(cost, supply, backend=backend).y,
+            jl.project((first + second) / 2, supply),
+            atol=1e-14,
+        )
+
+
+def test_each_part_keeps_its_domain_mask_and_rules():
+    cost = costs.Entropy([0, 0, -np.inf]) + costs.Custom(jnp.square, lambda t: t / 2)
+    assert_allclose(jl.solve(cost, jl.Constraints(total=1)).y, [0.5, 0.5, 0])
+    with pytest.raises(jl.SolverError, match=r"weights must be positive.* at index 1"):
+        jl.solve(jnp.abs + costs.Quadratic(weights=[1, -1]), jl.Constraints(0, 1))
+    with pytest.raises(jl.SolverError, match="not convex"):
+        jl.solve(costs.Linear([1, 2]) + (lambda y: -(y**2)), jl.Constraints(0, 1))
+    with pytest.raises(ValueError, match=r"slope in term 0 \(2,\), slope in term 1 \(3,\)"):
+        jl.solve(costs.Linear([1, 2]) + costs.Linear([1, 2, 3]), jl.Constraints(0, 1))
+    for other in (1.5, np.ones(2), jnp.ones(2), "text"):
+        with pytest.raises(TypeError):
+            other + costs.Linear(1.0)
+
+
+def test_a_sum_as_the_recourse():
+    cost, yields = costs.Quadratic([4, 4]) + (lambda y: y), np.array([[1, 1], [0.5, 0.5]])
+    problem = jl.TwoStage([1, 1], cost)
+    assert_array_equal(problem.decisions([8, 2], yields)[1], [[3, 3], [2.5, 2.5]])
+    fit = jl.train(problem, yields[:1], key=jax.random.key(0), steps=300, progress=False)
+    assert_allclose(problem.expected_cost(fit.alpha, yields[:1]), 12, rtol=1e-3)
