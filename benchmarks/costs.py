@@ -26,16 +26,17 @@ TARIFFS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def targets() -> Iterator[Target]:
-    yield battery("battery, 1024 x 96", "`Linear`", (1024, 96), 50)
-    yield battery("its tariff", "`PiecewiseLinear`", (1024, 96), 50)
-    yield battery("its tariff", "a callable", (1024, 96), 10)
-    yield battery("a year of it, n = 35,040", "`PiecewiseLinear`", (1, 35_040), 50)
+    yield battery("battery, 1024 x 96", "`Linear`", (1024, 96), 50)[0]
+    yield battery("its tariff", "`PiecewiseLinear`", (1024, 96), 50)[0]
+    yield battery("its tariff", "a callable", (1024, 96), 10)[0]
+    yield from battery("a year of it, n = 35,040", "`PiecewiseLinear`", (1, 35_040), 50)
     yield from demand_targets()
     yield entropy()
     yield first_call()
 
 
-def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> Target:
+def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> list[Target]:
+    """Against HiGHS warm-started, and against its first solve."""
     rows, peer_rows = shape[0], min(max(shape[0], 4), 256)
     prices = np.maximum(
         np.random.default_rng(0).normal(50, 15, (max(rows, peer_rows), shape[1])), 1
@@ -54,12 +55,16 @@ def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> Target
     slopes = tuple(np.where(past, buy[:rows], sell[:rows]) for past in (y > 0, y >= 0))
     require(kkt_residual(y, found, slopes, vars(constraints)).max(), 1e-14, f"{work}, {form}")
     few = sell[:peer_rows]
-    theirs, answers = peers.battery_with_highs(
+    times, answers = peers.battery_with_highs(
         few, few if sell is buy else buy[:peer_rows], RATE, SIZE
     )
     expected = np.maximum(few * answers, buy[:peer_rows] * answers).sum(-1)[:rows]
     require(np.abs(value[:peer_rows] / expected - 1).max(), 1e-9, "HiGHS")
-    return Target(f"{work}, {form}, a problem", ours / rows, theirs, "HiGHS", goal)
+    theirs = {"HiGHS": float(np.median(times[1:])), "HiGHS with no basis": times[0]}
+    return [
+        Target(f"{work}, {form}, a problem", ours / rows, seconds, name, goal)
+        for name, seconds in theirs.items()
+    ]
 
 
 def demands(rate: np.ndarray) -> dict[str, tuple[Any, Callable[[Any], Any]]]:

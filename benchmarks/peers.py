@@ -162,8 +162,10 @@ def with_cvxpylayers(z: np.ndarray, c: jl.Constraints) -> Result:
     return seconds / len(z), _answers(found)
 
 
-def battery_with_highs(sell: np.ndarray, buy: np.ndarray, rate: float, size: float) -> Result:
-    """Each row of prices is warm-started from the last one's basis, so the first is not timed.
+def battery_with_highs(
+    sell: np.ndarray, buy: np.ndarray, rate: float, size: float
+) -> tuple[list[float], np.ndarray]:
+    """The seconds for each row of prices, and y. All but the first start from the last one's basis.
 
     With one price the variables are the prefix sums. With two they include what is bought and sold.
     """
@@ -185,7 +187,7 @@ def battery_with_highs(sell: np.ndarray, buy: np.ndarray, rate: float, size: flo
         solver.changeColsCost(len(columns), columns, cost)
         times.append(once(solver.run)[0])
         sums.append(solver.getSolution().col_value[:n])
-    return float(np.median(times[1:])), _answers(sums)
+    return times, _answers(sums)
 
 
 def paper_with_clarabel(problem: PaperProblem, alphas: np.ndarray) -> Result:

@@ -206,7 +206,9 @@ class Power(Cost):
         return jnp.sign(scaled) * jnp.abs(scaled) ** (1 / (self.exponent - 1))
 
     def _rate(self, level: Array, y: Array) -> Array:
-        return jnp.where(y == 0, jnp.inf, y / ((self.exponent - 1) * (level - self.linear)))
+        return jnp.where(y == 0, 1, jnp.abs(y)) / (
+            (self.exponent - 1) * jnp.abs(level - self.linear)
+        )
 
     def _family(self) -> families.Family:
         return families.Power(self.linear, self.coefficient * self.exponent, self.exponent - 1)
@@ -292,7 +294,7 @@ class Logarithmic(Cost):
         return self.coefficient / jnp.abs(level) - self.offset
 
     def _rate(self, level: Array, y: Array) -> Array:
-        return self.coefficient / jnp.abs(level) / jnp.abs(level)
+        return (self.coefficient / jnp.abs(level)) / jnp.abs(level)
 
     def _domain(self) -> tuple[Any, Any]:
         return -self.offset, None
@@ -411,7 +413,7 @@ class Newsvendor(Cost):
         return self.demand._exceeded(self._chance(level))
 
     def _rate(self, level: Array, y: Array) -> Array:
-        return self.demand._spread(self._chance(level)) * (1 / self._stake)
+        return self.demand._spread(self._chance(level), 1 / self._stake)
 
     def _chance(self, level: Array) -> Array:
         """That of a shortage, where the slope is `level`."""

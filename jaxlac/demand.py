@@ -51,8 +51,8 @@ class Exponential(Demand):
     def _exceeded(self, chance: Array) -> Array:
         return jnp.log(chance) * (-1 / self.rate)
 
-    def _spread(self, chance: Array) -> Array:
-        return 1 / (self.rate * chance)
+    def _spread(self, chance: Array, scale: Array) -> Array:
+        return (scale / self.rate) / chance
 
 
 class Normal(Demand):
@@ -75,8 +75,8 @@ class Normal(Demand):
     def _exceeded(self, chance: Array) -> Array:
         return self.mean - self.std * jaxlac_normal_quantile(chance)
 
-    def _spread(self, chance: Array) -> Array:
-        return self.std * ROOT_TWO_PI * jnp.exp(jaxlac_normal_quantile(chance) ** 2 / 2)
+    def _spread(self, chance: Array, scale: Array) -> Array:
+        return scale * self.std * ROOT_TWO_PI * jnp.exp(jaxlac_normal_quantile(chance) ** 2 / 2)
 
 
 class LogNormal(Demand):
@@ -102,9 +102,11 @@ class LogNormal(Demand):
     def _exceeded(self, chance: Array) -> Array:
         return jnp.exp(self.mu - self.sigma * jaxlac_normal_quantile(chance))
 
-    def _spread(self, chance: Array) -> Array:
+    def _spread(self, chance: Array, scale: Array) -> Array:
         score = jaxlac_normal_quantile(chance)
-        return self.sigma * ROOT_TWO_PI * jnp.exp(self.mu + score * (score / 2 - self.sigma))
+        return (
+            scale * self.sigma * ROOT_TWO_PI * jnp.exp(self.mu + score * (score / 2 - self.sigma))
+        )
 
 
 class Uniform(Demand):
@@ -131,8 +133,8 @@ class Uniform(Demand):
     def _exceeded(self, chance: Array) -> Array:
         return self.high - chance * (self.high - self.low)
 
-    def _spread(self, chance: Array) -> Array:
-        return self.high - self.low + jnp.zeros_like(chance)
+    def _spread(self, chance: Array, scale: Array) -> Array:
+        return scale * (self.high - self.low) + jnp.zeros_like(chance)
 
 
 class Gamma(Demand):

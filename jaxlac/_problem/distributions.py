@@ -35,8 +35,8 @@ class Demand(Parameters):
         """The y that demand exceeds with this chance; None if there is no formula."""
         return None
 
-    def _spread(self, chance: Array) -> Array:
-        """How fast that y grows as the chance falls."""
+    def _spread(self, chance: Array, scale: Array) -> Array:
+        """How fast that y grows as the chance falls, times `scale`."""
         raise NotImplementedError
 
 

@@ -23,7 +23,7 @@ class Routine(enum.IntEnum):
     SLOPE = 0  # y: the slope
     BEND = 1  # y: the slope and the curvature
     TANGENT = 2  # y: the value and the slope
-    INVERSE = 3  # a level: y and its rate, or for a stepped cost a `Stair`; it may be missing
+    INVERSE = 3  # a level: `_undivided`, or for a stepped cost a `Stair`; it may be missing
     GUESS = 4  # a level: two places at which a search for y may start; it may be missing
     JUDGE = 5  # y: the value, the slope and the size of its terms
     CHANGE = 6  # y and a reach: `Cost._slope_change`; it may be missing
@@ -85,7 +85,7 @@ def program_of(cost: Cost, n: int, dtype: Any) -> Program:
         Routine.SLOPE: (slope,),
         Routine.BEND: (slope, found["curvature"]),
         Routine.TANGENT: (value, slope),
-        Routine.INVERSE: found["inverse"],
+        Routine.INVERSE: found["inverse"] if cost._stepped else _undivided(found["inverse"]),
         Routine.GUESS: searched and guesses(slope, reader.graph.leaf(Leaf.ARGUMENT, 0)),
         Routine.JUDGE: (value, slope, found["terms"] or size_of_terms(slope)),
         Routine.CHANGE: found["change"] and (found["change"],),
@@ -103,3 +103,10 @@ def program_of(cost: Cost, n: int, dtype: Any) -> Program:
     )
     own = {name: getattr(cost, f"_{name}") for name in Traits._fields if name != "may_jump"}
     return Program(Traits(**own, may_jump=may_jump), given, parameters)
+
+
+def _undivided(inverse: tuple[Node, Node] | None) -> tuple[Node, ...] | None:
+    """y and its rate. Of a rate that is a quotient, the two parts: a kernel divides them itself."""
+    if inverse is None or inverse[1].kind is not Op.DIV:
+        return inverse
+    return inverse[0], *inverse[1].inputs

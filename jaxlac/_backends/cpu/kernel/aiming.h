@@ -17,7 +17,7 @@ namespace {
 // With less excess than this share of its mass, a segment's Newton steps converge by themselves.
 constexpr double kNearlyBalanced = 0x1p-9;
 // Until this round a Newton step gets the benefit of the doubt: most segments need nothing else.
-constexpr int64_t kHopefulRounds = 4;
+constexpr int64_t kHopefulRounds = 7;
 
 // The candidates of one kind in a segment, weighted by their moves or their room.
 template <class V>
@@ -30,7 +30,7 @@ struct Ballot {
     heaviest = pick(leads, own, heaviest), leader = pick(leads, candidate, leader);
   }
   JAXLAC_INLINE void restart(Mask<V> afresh) {
-    weight = pick(afresh, 0.0, weight), sum = pick(afresh, 0.0, sum),
+    weight = pick(afresh, 0.0, weight), sum = pick(afresh, 0.0, sum);
     heaviest = pick(afresh, 0.0, heaviest);
   }
   JAXLAC_INLINE Mask<V> decided() const { return heaviest + heaviest > weight; }
@@ -98,32 +98,40 @@ void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits 
   }
 }
 
+// Whether a segment's Newton step cannot be left to itself.
+template <class V>
+JAXLAC_INLINE Mask<V> needs_aim(const Tally<V>& tally, const Search<V>& now, bool early,
+                                const Limits& limits) {
+  const V need = abs(tally.excess), rate = tally.slope();
+  const V width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
+  const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
+  // A step that is no longer than the last one, which came from an end, is not creeping.
+  const V last_step = min(now.trial - now.low, now.high - now.trial);
+  const Mask<V> hopeful = (need < tally.mass * (early ? 2 : kNearlyBalanced)) |
+                          (need < last_step * rate) | !tally.moving();
+  // Where nearly all of y has to go, where it should end is lost in rounding.
+  const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
+  // Until the bracket is closed, a room can be out of all proportion.
+  return ((fits & !hopeful) | ((!fits) & (width < limits.largest / 2))) & !lost;
+}
+
 // As the `backward` of sweep.h, for a cost that has a machine.
 template <class V, class Cost>
 void backward_and_aim(const Tile<V>& tile, const Cost& cost, const Machine& machine, Range range,
                       const Limits limits) {
   const Aims<V> aims = tile.aims();
-  const bool may_aim = Schedule(range.round, limits).trusts_newton;
+  // In a long segment the bends of single responses average out.
+  const bool is_long = kLanes<V> == 1 && range.end - range.begin > 2 * kCachedRange;
+  const bool early = range.round < kHopefulRounds * (is_long ? 3 : 1);
   Mask<V> needed = {};
-  backward(tile, cost, range, limits,
-           [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
-             const V need = abs(tally.excess),
-                     width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
-             const V rate = tally.slope();
-             const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
-             const Mask<V> hopeful =
-                 (need < tally.mass * (range.round < kHopefulRounds ? 2 : kNearlyBalanced)) |
-                 !tally.moving();
-             // Where nearly all of y has to go, where it should end is lost in rounding.
-             const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
-             // Until the bracket is closed, a room can be out of all proportion.
-             const Mask<V> aimed =
-                 live & !(fits & hopeful) & !lost & (fits | (width < limits.largest / 2));
-             aims.excess[k] = pick(aimed, tally.excess, 0.0);
-             if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / rate, 0.0);
-             needed |= aimed;
-           });
-  if (may_aim && any(needed)) aim(tile, machine, range, limits);
+  auto note = [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
+    const Mask<V> aimed = live & needs_aim(tally, now, early, limits);
+    aims.excess[k] = pick(aimed, tally.excess, 0.0);
+    if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / tally.rate, 0.0);
+    needed |= aimed;
+  };
+  backward(tile, cost, range, limits, note);
+  if (any(needed) && Schedule(range.round, limits).trusts_newton) aim(tile, machine, range, limits);
 }
 
 }  // namespace

@@ -123,13 +123,14 @@ void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const 
   fail<V>(status, unfinished, kMaxSteps);
   if (machine.traits().may_kink) {
     judge.round(), judge.find_kinks();
-  } else {
-    for (int64_t k = 0; k < t.n; ++k) {
-      const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
-      t.left[k] = t.right[k] = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
-    }
+    return settle_between_slopes(t, limits);
   }
-  settle_between_slopes(t, limits);
+  auto slopes = [&t](int64_t k) {
+    const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
+    const V slope = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
+    return Slopes<V>{slope, slope};
+  };
+  settle(t, slopes, limits);
 }
 
 template <class V>
@@ -151,12 +152,8 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
 
   if (!traits.may_kink) judge.round();
   judge.evaluate();
-  Mask<V> undefined = {};
-  for (int64_t k = 0; k < t.n; ++k)
-    undefined |=
-        (t.left[k] != t.left[k]) | (traits.may_kink ? t.right[k] != t.right[k] : Mask<V>{});
   const V value = judge.value(), residual = judge.residual();
-  fail<V>(status, undefined | !is_finite(value), kNotFinite);
+  fail<V>(status, !is_finite(value), kNotFinite);
   fail<V>(status, !(residual <= job.limits.confirmed_ulps * job.limits.eps), kInaccurate);
   // A defect explains a failed search, but not a fault of the set.
   if (traits.spot_checked)

@@ -15,7 +15,7 @@ constexpr int kStrip = 16;
 struct Values {
   const double* data;
 
-  Values() = default;
+  Values() : data(nullptr) {}
   JAXLAC_INLINE Values(const void* start) : data(static_cast<const double*>(start)) {}
   JAXLAC_INLINE Wide operator[](int j) const { return read<Wide>(data + j * kWidth); }
   JAXLAC_INLINE WideInt integer(int j) const { return read<WideInt>(data + j * kWidth); }
@@ -43,10 +43,22 @@ JAXLAC_INLINE void each_strip(int64_t begin, int64_t end, Work work) {
   }
 }
 
-// Gives the coordinates that a single row's last vector runs on to a value of their own.
+// Repeats the last coordinate in those that a single row's last vector runs on to.
 template <class V, class T>
-void pad(T* array, int64_t n, T value) {
-  for (int64_t k = n; k < n + kWidth - kLanes<V>; ++k) array[k] = value;
+void pad(T* array, int64_t n) {
+  for (int64_t k = n; k < n + kWidth - kLanes<V>; ++k) array[k] = array[n - 1];
+}
+
+// Each row's greatest, from the greatest in each lane of its padded strips.
+template <class V>
+V greatest(Wide lanes) {
+  if constexpr (kLanes<V> > 1) {
+    return lanes;
+  } else {
+    double most = lane(lanes, 0);
+    for (int i = 1; i < kWidth; ++i) most = max(lane(lanes, i), most);
+    return most;
+  }
 }
 
 // How many entries are at most x. All the searches advance together, so that their loads overlap.
@@ -149,7 +161,7 @@ class Machine {
   template <class V, class T>
   void bind(int64_t slot, Column<T> column, int64_t n) {
     if (!column.mask) return fill(slot, WideInt(read<Int<V>>(column.data)));
-    pad<V>(column.data, n, column[n - 1]);
+    pad<V>(column.data, n);
     slots_[slot] = {reinterpret_cast<double*>(column.data), -1};
   }
 
@@ -236,6 +248,11 @@ class Machine {
   const Instruction* code_;
   Slot* slots_;
 };
+
+// A rate that is a quotient is left undivided, so that the division overlaps with other work.
+JAXLAC_INLINE Wide rate_of(const Machine::Results& inverse, int j) {
+  return inverse.third.data ? inverse.second[j] / inverse.third[j] : inverse.second[j];
+}
 
 }  // namespace
 }  // namespace jaxlac

@@ -11,7 +11,7 @@ namespace {
 constexpr int kOneBlockSteps = 8;
 
 JAXLAC_INLINE WideMask is_one_block(const Tile<Wide>& t) {
-  if (!t.has_total || t.prefix_lower.mask || t.prefix_upper.mask) return {};
+  if (!t.has_total || t.prefix_lower.mask || t.prefix_upper.mask) return WideMask{};
   return (t.prefix_lower[0] == -kInfinity) & (t.prefix_upper[0] == kInfinity);
 }
 
@@ -30,10 +30,11 @@ void start_one_block(const Tile<Wide> t, const Machine& machine, WideMask going)
         // The first step ignores the box, which a level far from the answer would fill.
         const Wide held = step ? clip(free.first[j], s.of(t.lower.data)[j], s.of(t.upper.data)[j])
                                : free.first[j];
-        excess += held, mass += abs(held), rate += pick(held == free.first[j], free.second[j], 0.0);
+        excess += held, mass += abs(held),
+            rate += pick(held == free.first[j], rate_of(free, j), 0.0);
       }
-      if (s.at == 0) y[0] = free.first[0], own_rate[0] = free.second[0];
-      y[1] = free.first[s.count - 1], own_rate[1] = free.second[s.count - 1];
+      if (s.at == 0) y[0] = free.first[0], own_rate[0] = rate_of(free, 0);
+      y[1] = free.first[s.count - 1], own_rate[1] = rate_of(free, s.count - 1);
     });
     Wide slopes[2];
     for (int i = 0; i < 2; ++i) {

@@ -24,7 +24,7 @@ struct Tabulated {
 template <class V>
 void flatten_box(Tile<V>& t) {
   t.lower.expand(t.n), t.upper.expand(t.n);
-  pad<V>(t.lower.data, t.n, t.lower[0]), pad<V>(t.upper.data, t.n, t.upper[0]);
+  pad<V>(t.lower.data, t.n), pad<V>(t.upper.data, t.n);
 }
 
 // The part of a box in which a cost without an inverse is evaluated.
@@ -144,7 +144,7 @@ class Curved : public Tabulated<V> {
       const Wide low = s.of(t.y_low)[j], high = s.of(t.y_high)[j];
       const Wide y = pick(level[j] < least[j], low,
                           pick(level[j] > most[j], high, clip(free.first[j], low, high)));
-      put(t, s, j, y, free.second[j], within[j] - level[j], horizon);
+      put(t, s, j, y, rate_of(free, j), within[j] - level[j], horizon);
       s.put(t.answered, j, level[j]);
     }
   }

@@ -58,7 +58,7 @@ Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& ro
                       const Limits& limits) {
   set_bound_slopes(t, machine, limits);
   begin_search(t, ok, limits);
-  pad<V>(t.outcome, t.n, Int<V>(kSolved));
+  for (int64_t k = t.n; k < t.n + kWidth - kLanes<V>; ++k) t.outcome[k] = kSolved;
   if (machine.traits().stepped)
     return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds,
                             limits);

@@ -73,7 +73,6 @@ template <class V>
 struct Findings {
   V *value, *terms, *sums;
   V *before, *slope, *after;  // the slopes beside y and at it, for a cost that may kink
-  V* fault;                   // by how much it fails the test in hand
 };
 
 template <class V>
@@ -119,7 +118,7 @@ struct Tile {
   Treads<V> treads() const { return {parameters[0], parameters[1], rate, gap}; }
   Reach<V> reach() const { return {rate, gap}; }
   // Once y is final.
-  Findings<V> findings() const { return {rate, gap, centre, y_low, offset, y_high, excess}; }
+  Findings<V> findings() const { return {rate, gap, centre, y_low, offset, y_high}; }
   // A caller's pins and outcomes, before there is an active set.
   Int<V>* flags() const { return active; }
   // Once the search is over: its last trials, and three arrays' worth of memory.

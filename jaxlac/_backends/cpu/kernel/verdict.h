@@ -21,13 +21,12 @@ class Judge {
         limits_(limits) {}
 
   void round() {
+    for (int64_t k = 0; !job_.is_double && k < t_.n; ++k) t_.y[k] = to_float(t_.y[k]);
     V largest = {}, sum = {};
-    for (int64_t k = 0; k < t_.n; ++k) {
-      const V y = t_.y[k] = rounded(t_.y[k]);
-      largest = max(abs(y), largest), sum += abs(y);
-    }
+    for (int64_t k = 0; traits_.may_kink && k < t_.n; ++k)
+      largest = max(abs(t_.y[k]), largest), sum += abs(t_.y[k]);
     largest_ = largest, mean_ = sum / static_cast<double>(t_.n);
-    pad<V>(t_.y, t_.n, t_.y[0]), pad<V>(t_.level(), t_.n, t_.level()[0]);
+    pad<V>(t_.y, t_.n), pad<V>(t_.level(), t_.n);
   }
 
   // Sets `left` and `right` to the slopes on each side of a kink, and elsewhere both to the slope.
@@ -70,22 +69,28 @@ class Judge {
     evaluate_at_y();
   }
 
+  // NaN also where a slope is.
   V value() const {
     if (traits_.may_kink && !traits_.whole) take_limits();
+    const Tile<V> t = t_;
+    const V *const values = found_.value, *const right = traits_.may_kink ? t.right : t.left;
     RunningSum<V> sum;
-    for (int64_t k = 0; k < t_.n; ++k) sum.local += found_.value[k], sum.carry(k);
-    return rounded(sum.base + sum.local);
+    Mask<V> defined = everywhere<V>();
+    for (int64_t k = 0; k < t.n; ++k) {
+      sum.local += values[k], sum.carry(k);
+      defined &= (t.left[k] == t.left[k]) & (right[k] == right[k]);
+    }
+    return pick(defined, rounded(sum.base + sum.local), kNan);
   }
 
   V residual() const {
+    pad<V>(t_.level(), t_.n);
+    Wide worst = {};
     each_strip<V>(0, t_.n, [&](Strip s) {
-      for (int j = 0; j < s.count; ++j) s.put(found_.fault, j, 0.0);
-      if (!traits_.may_kink) return off_slope(s, s.of(t_.left), 0);
-      off_slope(s, s.of(found_.before), -1), off_slope(s, s.of(found_.after), +1);
+      if (!traits_.may_kink) return off_slope(s, s.of(t_.left), 0, worst);
+      off_slope(s, s.of(found_.before), -1, worst), off_slope(s, s.of(found_.after), +1, worst);
     });
-    V worst = misfit(t_, {found_.terms}, found_.sums, traits_.whole, limits_);
-    for (int64_t k = 0; k < t_.n; ++k) worst = max(worst, found_.fault[k]);
-    return worst;
+    return max(greatest<V>(worst), misfit(t_, {found_.terms}, found_.sums, traits_.whole, limits_));
   }
 
   // Whether the slope falls between any two of a few points around y.
@@ -99,10 +104,11 @@ class Judge {
     auto span_of = [&](Strip s, int j) {
       return Span(s.of(t_.lower.data)[j], s.of(t_.upper.data)[j], limits);
     };
+    Wide sizes = {}, falls = {};
     each_strip<V>(0, t_.n, [&](Strip s) {
-      for (int j = 0; j < s.count; ++j) s.put(found_.fault, j, abs(centre(s, j, span_of(s, j))));
+      for (int j = 0; j < s.count; ++j) sizes = max(abs(centre(s, j, span_of(s, j))), sizes);
     });
-    const V size = greatest_fault();
+    const V size = greatest<V>(sizes);
     const Wide radius = max(pick(size > 0.0, size + size, 1.0), traits_.whole ? kProbes : 0.0);
     each_strip<V>(0, t_.n, [&](Strip s) {
       Wide first[kStrip], width[kStrip], points[kStrip], previous[kStrip], fall[kStrip],
@@ -125,21 +131,14 @@ class Judge {
         }
       }
       for (int j = 0; j < s.count; ++j)
-        s.put(
-            found_.fault, j,
-            pick((fall[j] > tolerance * steepest[j]) & (width[j] > tolerance * radius), 1.0, 0.0));
+        falls =
+            pick((fall[j] > tolerance * steepest[j]) & (width[j] > tolerance * radius), 1.0, falls);
     });
-    return greatest_fault() > 0.0;
+    return greatest<V>(falls) > 0.0;
   }
 
  private:
   JAXLAC_INLINE V rounded(V x) const { return job_.is_double ? x : to_float(x); }
-
-  V greatest_fault() const {
-    V most = {};
-    for (int64_t k = 0; k < t_.n; ++k) most = max(found_.fault[k], most);
-    return most;
-  }
 
   JAXLAC_INLINE Wide beside(Wide y, double side) const {
     if (traits_.whole) return side < 0 ? y - 1.0 : y;
@@ -202,12 +201,13 @@ class Judge {
       const V y = t.y[k], step = max(abs(y) * (0.625 * limits_.eps), limits_.faint);
       t.y[k] = pick(roomy & is_steep(k), rounded(pick(y <= t.lower[k], y + step, y - step)), y);
     }
+    pad<V>(t.y, t.n);
     return true;
   }
 
-  // Raises the faults to how far the levels are past these slopes: those on one side of y, or with
+  // Raises `worst` to how far the levels are past these slopes: those on one side of y, or with
   // a `side` of 0 on whichever side the level lies.
-  void off_slope(Strip s, Values slope, double side) const {
+  void off_slope(Strip s, Values slope, double side, Wide& worst) const {
     const Limits limits = limits_;
     const double share = limits.confirmed_ulps * limits.eps, slight = limits.kink_margin / 2;
     const Values y = s.of(t_.y), level = s.of(t_.level());
@@ -239,8 +239,7 @@ class Judge {
       }
     }
     for (int j = 0; j < s.count; ++j)
-      s.put(found_.fault, j,
-            max(s.of(found_.fault)[j], pick(error[j] == error[j], error[j], kInfinity)));
+      worst = max(worst, pick(error[j] == error[j], error[j], kInfinity));
   }
 
   const Tile<V>& t_;
