@@ -47,3 +47,21 @@ def test_strict_dtype_promotion(backend, rng):
             )
     assert (gradient < 0).all()
     assert y.dtype == np.float32
+
+
+@pytest.mark.parametrize("integer", [False, slow(True)])
+def test_tariffs_and_data_keep_float32_under_strict_promotion(sweep_backend, integer):
+    def value(x):
+        demands = (
+            jl.demand.Poisson(x),
+            jl.demand.Gamma(2, x),
+            jl.demand.Discrete([1, 4], [0.5, 0.5]),
+        )
+        costs = [jl.costs.Newsvendor(x, 1, demand) for demand in demands]
+        costs.append(jl.costs.PiecewiseLinear([0, 1], [-x, 0, 2]) + (lambda y: y**2))
+        options = {"integer": integer, "backend": sweep_backend}
+        return sum(jl.solve(cost, jl.ascending(x), **options).value for cost in costs)
+
+    with jax.numpy_dtype_promotion("strict"):
+        found = jax.eval_shape(jax.value_and_grad(value), jnp.ones(3, jnp.float32))
+    assert [x.dtype for x in found] == [np.float32, np.float32]

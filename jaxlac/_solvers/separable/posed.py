@@ -1,7 +1,7 @@
 """The problem as a back end takes it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jaxlac._core.arrays import Shape, cast, working_dtype
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
+from jaxlac._problem.diagnose import Rule
 from jaxlac._problem.whole import Whole, rounded_inward
 from jaxlac._solvers.report import over_members
 from jaxlac._solvers.separable.callable import CallableCost
@@ -38,9 +39,7 @@ class Posed(NamedTuple):
         else:
             constraints = masked(cost, constraints)
         cost = cost._unmasked()
-        holds = [jnp.atleast_1d(rule.holds).all(axis=-1, keepdims=True) for rule in cost._rules()]
-        cost = cost._finite()._tabulated()
-        valid = functools.reduce(jnp.logical_and, holds) if holds else None
+        valid, cost = _all_hold(cost._rules()), cost._finite()._tabulated()
         return cls(Whole(cost) if plan.integer else cost, Bounds.of(constraints, dtype), valid)
 
     def over_batch(self, members: Callable[["Posed"], T], shape: Shape) -> T:
@@ -54,6 +53,15 @@ class Posed(NamedTuple):
             return members(jax.tree.unflatten(structure, parts))
 
         return over_members(member, [None if _is_callable(x) else x for x in leaves], shape[:-1])
+
+
+def _all_hold(rules: Iterable[Rule]) -> Array | None:
+    """Rules of one shape share a reduction, which costs XLA several steps."""
+    by_shape: dict[Shape, Array] = {}
+    for holds in (jnp.atleast_1d(rule.holds) for rule in rules):
+        by_shape[holds.shape] = by_shape.get(holds.shape, True) & holds
+    rows = [holds.all(axis=-1, keepdims=True) for holds in by_shape.values()]
+    return functools.reduce(jnp.logical_and, rows) if rows else None
 
 
 def _is_callable(x: Any) -> bool:

@@ -253,3 +253,21 @@ def test_a_capped_simplex_takes_a_round_or_two(dtype, rng):
     assert_allclose(solution.y, expected, rtol=(16 + 8) * np.finfo(dtype).eps)
     assert_allclose(solution.y.sum(-1), 1, rtol=8 * np.finfo(dtype).eps)
     assert solution.steps.mean() < 2
+
+
+@pytest.mark.parametrize("varied", ["cost", "lower", "upper", "prefix_upper"])
+def test_what_tiles_share_is_kept_only_while_it_is_the_same(varied, rng):
+    """Shared arrays are prepared once for many tiles, and arrays spread out by hand each time."""
+    given = {
+        "cost": rng.uniform(1, 3, 5),
+        "lower": 0.1,
+        "upper": 0.9,
+        "prefix_upper": np.arange(1, 6) * 0.6,
+    }
+    given[varied] = given[varied] * rng.uniform(0.7, 1, (5, 8, 1))
+
+    def solve(cost, **bounds):
+        return jl.solve(jl.costs.Power(1, 3, -cost), jl.Constraints(**bounds), backend="native").y
+
+    spread = {name: np.broadcast_to(x, (5, 8, 5)) for name, x in given.items()}
+    assert_allclose(solve(**given), solve(**spread), rtol=1e-14)

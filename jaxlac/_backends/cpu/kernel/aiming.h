@@ -100,19 +100,20 @@ void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits 
 
 // Whether a segment's Newton step cannot be left to itself.
 template <class V>
-JAXLAC_INLINE Mask<V> needs_aim(const Tally<V>& tally, const Search<V>& now, bool early,
-                                const Limits& limits) {
+JAXLAC_INLINE Mask<V> needs_aim(Mask<V> live, const Tally<V>& tally, const Search<V>& now,
+                                bool early, const Limits& limits) {
   const V need = abs(tally.excess), rate = tally.slope();
   const V width = abs(pick(tally.excess > 0.0, now.low, now.high) - now.trial);
   const Mask<V> fits = (need < (width - tally.gap) * rate) & (rate < kInfinity);
+  const Mask<V> near = need < tally.mass * (early ? 2 : kNearlyBalanced);
+  if (!any(live & !(fits & near))) return Mask<V>{};
   // A step that is no longer than the last one, which came from an end, is not creeping.
   const V last_step = min(now.trial - now.low, now.high - now.trial);
-  const Mask<V> hopeful = (need < tally.mass * (early ? 2 : kNearlyBalanced)) |
-                          (need < last_step * rate) | !tally.moving();
+  const Mask<V> hopeful = near | (need < last_step * rate) | !tally.moving();
   // Where nearly all of y has to go, where it should end is lost in rounding.
   const Mask<V> lost = abs(need - tally.mass) <= tally.mass * 0x1p-10;
   // Until the bracket is closed, a room can be out of all proportion.
-  return ((fits & !hopeful) | ((!fits) & (width < limits.largest / 2))) & !lost;
+  return live & ((fits & !hopeful) | ((!fits) & (width < limits.largest / 2))) & !lost;
 }
 
 // As the `backward` of sweep.h, for a cost that has a machine.
@@ -125,7 +126,7 @@ void backward_and_aim(const Tile<V>& tile, const Cost& cost, const Machine& mach
   const bool early = range.round < kHopefulRounds * (is_long ? 3 : 1);
   Mask<V> needed = {};
   auto note = [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
-    const Mask<V> aimed = live & needs_aim(tally, now, early, limits);
+    const Mask<V> aimed = needs_aim(live, tally, now, early, limits);
     aims.excess[k] = pick(aimed, tally.excess, 0.0);
     if (any(aimed)) aims.step[k] = pick(tally.moving(), tally.excess / tally.rate, 0.0);
     needed |= aimed;

@@ -1,4 +1,5 @@
-// Whether each row's set is empty, and whether its scores and weights make sense.
+// Whether each row's set is empty, and whether its scores and weights make sense: the rule of
+// scans/check.py.
 #pragma once
 
 #include "tile.h"

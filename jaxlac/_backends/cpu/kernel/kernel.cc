@@ -109,13 +109,15 @@ void settle_between_slopes(Tile<V>& t, const Limits& limits) {
 
 // As solve_quadratic, for any other cost.
 template <class V>
-void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const Job& job,
-                     Int<V>& status, Int<V>& rounds) {
+void solve_separable(Tile<V>& t, const Rows<V>& rows, const Machine& machine, Judge<V>& judge,
+                     const Job& job, Int<V>& status, Int<V>& rounds) {
   const Limits& limits = job.limits;
   status = pick_int(status != kOk, status, set_status(t, job));
   limit_box(t, limits);
   pin_equalities(t);
   flatten_box(t);
+  if (!(machine.repeats() && rows.repeats(Operand::kLower) && rows.repeats(Operand::kUpper)))
+    set_bound_slopes(t, machine, limits);
   const Mask<V> unfinished = solve_program(t, machine, status == kOk, rounds, limits);
   fail<V>(status,
           escapes(t, machine.has(Routine::kInverse) ? limits.horizon : limits.reach, limits),
@@ -126,8 +128,8 @@ void solve_separable(Tile<V>& t, const Machine& machine, Judge<V>& judge, const 
     return settle_between_slopes(t, limits);
   }
   auto slopes = [&t](int64_t k) {
-    const V inside = pick(t.y[k] >= t.upper[k], t.bound_slopes().at_upper[k], t.level()[k]);
-    const V slope = pick(t.y[k] <= t.lower[k], t.bound_slopes().at_lower[k], inside);
+    const V inside = pick(t.y[k] >= t.upper[k], t.at_upper[k], t.level()[k]);
+    const V slope = pick(t.y[k] <= t.lower[k], t.at_lower[k], inside);
     return Slopes<V>{slope, slope};
   };
   settle(t, slopes, limits);
@@ -148,7 +150,7 @@ void solve(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   Int<V> status = {}, rounds = {};
   if (rows.has(Operand::kValid)) fail<V>(status, rows.load(Operand::kValid) == 0.0, kInvalid);
   if (rows.has(Operand::kCenter)) solve_quadratic(t, rows, job, status, rounds), flatten_box(t);
-  else solve_separable(t, machine, judge, job, status, rounds);
+  else solve_separable(t, rows, machine, judge, job, status, rounds);
 
   if (!traits.may_kink) judge.round();
   judge.evaluate();
@@ -290,7 +292,7 @@ template <class V>
 void run_tiles(const Job& job, int64_t begin, int64_t end, void* scratch) {
   for (int64_t first = begin; first < end; first += kLanes<V>) {
     Tile<V> tile(job.n, scratch);
-    run_tile(tile, Rows<V>(job, first, end), job, scratch);
+    run_tile(tile, Rows<V>(job, first, end, first > begin), job, scratch);
   }
 }
 

@@ -86,6 +86,18 @@ void take(double* target, const int64_t* tables, int64_t rows, Values index, int
   }
 }
 
+// A costly function is not evaluated again at the same point, as it would be along a shared bound.
+template <class Function>
+JAXLAC_INLINE void each_new(double* target, Values x, int vectors, Function function) {
+  const Wide first = x[0];
+  int same = 0;
+  if (!any(first != x[vectors - 1])) {
+    const Wide result = function(first);
+    for (; same < vectors && !any(x[same] != first); ++same) write(target + same * kWidth, result);
+  }
+  for (int j = same; j < vectors; ++j) write(target + j * kWidth, function(x[j]));
+}
+
 class Machine {
  public:
   struct Results {
@@ -104,11 +116,14 @@ class Machine {
     const int64_t* const constants = table_rows_ + program_.parameters;
     code_ = reinterpret_cast<const Instruction*>(constants + program_.constants);
     slots_ = static_cast<Slot*>(memory);
+    repeats_ = rows.follows();
+    for (int64_t i = 0; i < program_.parameters; ++i) repeats_ &= rows.repeats(parameter(i));
+    if (repeats_) return;
     char* next = static_cast<char*>(memory) + program_.slots * 64;
     for (int64_t s = 0; s < program_.slots; ++s, next += kStrip * sizeof(Wide))
       slots_[s] = {reinterpret_cast<double*>(next), 0};
     for (int64_t i = 0; i < program_.parameters; ++i, next += Tile<V>::array_bytes(job.n)) {
-      const Operand operand = Operand(static_cast<int>(Operand::kCount) + i);
+      const Operand operand = parameter(i);
       Column<V> values = {reinterpret_cast<V*>(next)};
       Column<Int<V>> addresses = {reinterpret_cast<Int<V>*>(next)};
       if (table_rows_[i])
@@ -130,6 +145,8 @@ class Machine {
   }
 
   const Traits& traits() const { return program_.traits; }
+  // Whether the cost is that of the tile before.
+  bool repeats() const { return repeats_; }
   bool has(Routine routine) const { return entry(routine).results[0] >= 0; }
 
   Results run(Routine routine, Strip strip, Values x, Values other = {}) const {
@@ -148,6 +165,7 @@ class Machine {
     int64_t mask;  // 0 if it holds one strip, and all ones if it holds the whole tile
   };
 
+  static Operand parameter(int64_t i) { return Operand(static_cast<int>(Operand::kCount) + i); }
   const Entry& entry(Routine routine) const { return program_.entries[static_cast<int>(routine)]; }
   JAXLAC_INLINE Values in(int64_t slot, Strip strip) const {
     return slots_[slot].data + (strip.at & slots_[slot].mask);
@@ -200,9 +218,7 @@ class Machine {
       JAXLAC_VECTORS(kSign, pick(abs(a[j]) > 0.0, times_sign(1.0, a[j]), a[j]));
       JAXLAC_VECTORS(kFloor, floor(a[j]));
       JAXLAC_VECTORS(kSqrt, sqrt(a[j]));
-      JAXLAC_VECTORS(kExp, exp(a[j]));
       JAXLAC_VECTORS(kExpm1, expm1(a[j]));
-      JAXLAC_VECTORS(kLog, log(a[j]));
       JAXLAC_VECTORS(kLog1p, log1p(a[j]));
       JAXLAC_VECTORS(kPow, pow(a[j], b[j]));
       JAXLAC_VECTORS(kErf, erf(a[j]));
@@ -221,6 +237,8 @@ class Machine {
       JAXLAC_LANES(kAsinh, __builtin_asinh(a.data[i]));
       JAXLAC_LANES(kAcosh, __builtin_acosh(a.data[i]));
       JAXLAC_LANES(kAtanh, __builtin_atanh(a.data[i]));
+      case Op::kExp: return each_new(target, a, count, [](Wide x) { return exp(x); });
+      case Op::kLog: return each_new(target, a, count, [](Wide x) { return log(x); });
       case Op::kSelect: {
         const Values c = in(step.c, strip);
         for (int j = 0; j < count; ++j) write(target + j * kWidth, pick(a[j] != 0.0, b[j], c[j]));
@@ -244,6 +262,7 @@ class Machine {
 
   const Program& program_;
   const bool is_double_;
+  bool repeats_;
   const int64_t* table_rows_;
   const Instruction* code_;
   Slot* slots_;

@@ -54,8 +54,7 @@ void set_bound_slopes(const Tile<V>& t, const Machine& machine, const Limits lim
       const Values slope = by_value ? found.second : found.first;
       for (int j = 0; j < s.count; ++j) {
         const auto defined = (found.first[j] == found.first[j]) & (slope[j] == slope[j]);
-        s.put(side < 0 ? t.bound_slopes().at_lower : t.bound_slopes().at_upper, j,
-              pick(defined, slope[j], side * kInfinity));
+        s.put(side < 0 ? t.at_lower : t.at_upper, j, pick(defined, slope[j], side * kInfinity));
       }
     }
   });
@@ -117,11 +116,17 @@ class Curved : public Tabulated<V> {
   }
 
  private:
-  // The last trial has become an end of the bracket.
-  static JAXLAC_INLINE void note_end(const Tile<V>& t, Strip s, int j) {
+  struct Ends {
+    Wide low, high;
+  };
+
+  // The last trial has become an end of the bracket. Use the result: to load it again would stall.
+  static JAXLAC_INLINE Ends note_end(const Tile<V>& t, Strip s, int j) {
     const Wide y = s.of(t.y)[j], answered = s.of(t.answered)[j];
-    s.put(t.y_low, j, pick(s.of(t.low)[j] == answered, y, s.of(t.y_low)[j]));
-    s.put(t.y_high, j, pick(s.of(t.high)[j] == answered, y, s.of(t.y_high)[j]));
+    const Ends ends = {pick(s.of(t.low)[j] == answered, y, s.of(t.y_low)[j]),
+                       pick(s.of(t.high)[j] == answered, y, s.of(t.y_high)[j])};
+    s.put(t.y_low, j, ends.low), s.put(t.y_high, j, ends.high);
+    return ends;
   }
 
   static JAXLAC_INLINE void put(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap,
@@ -133,15 +138,14 @@ class Curved : public Tabulated<V> {
   }
 
   void invert(const Tile<V>& t, Strip s) const {
-    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
+    const Values least = s.of(t.at_lower), most = s.of(t.at_upper);
     const Values level = s.of(t.trial);
     const double horizon = limits_.horizon;
     Wide within[kStrip];
     for (int j = 0; j < s.count; ++j) within[j] = clip(level[j], least[j], most[j]);
     const auto free = machine_.run(Routine::kInverse, s, within);
     for (int j = 0; j < s.count; ++j) {
-      note_end(t, s, j);
-      const Wide low = s.of(t.y_low)[j], high = s.of(t.y_high)[j];
+      const auto [low, high] = note_end(t, s, j);
       const Wide y = pick(level[j] < least[j], low,
                           pick(level[j] > most[j], high, clip(free.first[j], low, high)));
       put(t, s, j, y, rate_of(free, j), within[j] - level[j], horizon);
@@ -150,14 +154,14 @@ class Curved : public Tabulated<V> {
   }
 
   void search(const Tile<V>& t, Strip s, const Limits limits) const {
-    const Values least = s.of(t.bound_slopes().at_lower), most = s.of(t.bound_slopes().at_upper);
+    const Values least = s.of(t.at_lower), most = s.of(t.at_upper);
     const Values level = s.of(t.trial), y_low = s.of(t.y_low), y_high = s.of(t.y_high);
     const bool guesses = machine_.has(Routine::kGuess);
     const auto guessed = guesses ? machine_.run(Routine::kGuess, s, level) : Machine::Results{};
     Inversion search;
     WideMask wanted[kStrip];
     for (int j = 0; j < s.count; ++j) {
-      note_end(t, s, j);
+      const auto [least_y, most_y] = note_end(t, s, j);
       const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j], y = s.of(t.y)[j];
       const Wide change = level[j] - s.of(t.answered)[j];
       const Span span(lower, upper, limits);
@@ -172,8 +176,7 @@ class Curved : public Tabulated<V> {
       each.going = wanted[j] & !(below | above | (lower >= upper));
       each.level = level[j],
       each.side = pick(each.going, flat_side(level[j], least[j], most[j]), 0.0);
-      const Bracket b =
-          each.bracket = {max(y_low[j], span.first), min(y_high[j], span.last), 0.0, 0.0};
+      const Bracket b = each.bracket = {max(least_y, span.first), min(most_y, span.last), 0.0, 0.0};
       auto inside = [&](Wide x) {
         return (x >= b.low) & (x <= b.high) & (x > span.first) & (x < span.last);
       };
@@ -183,7 +186,7 @@ class Curved : public Tabulated<V> {
       if (guesses) start = pick(inside(guessed.first[j]), guessed.first[j], start);
       if (any(each.going & !inside(start)))
         start = pick(inside(start), start, b.between(0, limits));
-      search.y[j] = pick(each.going, start, pick(below, y_low[j], y_high[j]));
+      search.y[j] = pick(each.going, start, pick(below, least_y, most_y));
     }
     search.on_reals(machine_, s, limits);
     mend_fading(t, machine_, s, search, limits);

@@ -12,12 +12,20 @@ class Rows {
  public:
   static constexpr int W = kLanes<V>;
 
-  Rows(const Job& job, int64_t first, int64_t end) : job_(job) {
+  Rows(const Job& job, int64_t first, int64_t end, bool follows) : job_(job), follows_(follows) {
     for (int i = 0; i < W; ++i) row_[i] = first + i < end ? first + i : end - 1;
   }
 
   bool has(Operand operand) const { return input(operand).data; }
   bool varies(Operand operand) const { return input(operand).length > 1; }
+
+  // Whether a tile came before this one in the same scratch memory, and had the same values.
+  bool follows() const { return follows_; }
+  bool repeats(Operand operand) const {
+    bool shared = follows_;
+    for (int64_t axis = 0; axis < job_.batch_axes; ++axis) shared &= !input(operand).strides[axis];
+    return shared;
+  }
 
   void load(Operand operand, Column<V>& column) const {
     column.mask = varies(operand) ? -1 : 0;
@@ -182,6 +190,7 @@ class Rows {
   }
 
   const Job& job_;
+  const bool follows_;
   int64_t row_[W];
 };
 

@@ -56,7 +56,6 @@ Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>&
 template <class V>
 Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& rounds,
                       const Limits& limits) {
-  set_bound_slopes(t, machine, limits);
   begin_search(t, ok, limits);
   for (int64_t k = t.n; k < t.n + kWidth - kLanes<V>; ++k) t.outcome[k] = kSolved;
   if (machine.traits().stepped)

@@ -22,11 +22,11 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
   Mask<V> has_free = {}, dependent = {};
   for (int64_t k = 0; k < t.n; ++k) {
     const V y = t.y[k], pin = t.pin[k];
-    const Slopes<V> slope = slopes(k);
     const auto at_lower = y <= t.lower[k], at_upper = y >= t.upper[k];
-    Int<V> held = pick_int(slope.left < slope.right, kOnKink, kFree);
-    held = pick_int(at_lower, kAtLower, held);
-    held = pick_int(at_upper & ((!at_lower) | (t.level()[k] > slope.left)), kAtUpper, held);
+    Int<V> held = pick_int(slopes(k).left < slopes(k).right, kOnKink, kFree);
+    held = pick_int(at_lower, kAtLower, pick_int(at_upper, kAtUpper, held));
+    if (worth_doing<V>(at_lower & at_upper))
+      held = pick_int(at_lower & at_upper & (t.level()[k] > slopes(k).left), kAtUpper, held);
 
     const auto pinned = pin == pin;
     const bool is_total = t.has_total && k == t.n - 1;
@@ -35,14 +35,16 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     const V slack = limits.bound_slack * mass;
     const V below = running - (is_total ? t.total : t.prefix_lower[k]);
     const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
-    const Mask<V> low = below <= slack, high = above <= slack,
-                  touching = (below == 0.0) | (above == 0.0);
+    const Mask<V> low = below <= slack, high = above <= slack;
     mass = pick(pinned, abs(pin), mass);
+    has_free |= held == kFree;
+    t.active[k] = held, t.tight[k] = kFree;
+    if (!worth_doing<V>(low | high)) continue;
 
+    const Mask<V> touching = (below == 0.0) | (above == 0.0);
     const auto rises = high & ((!low) | ((k + 1 < t.n ? t.level()[k + 1] : V{}) >= t.level()[k]));
     t.active[k] = held | pick_int(touching, pick_int(rises, kPinUpper, kPinLower), kFree);
     t.tight[k] = pick_int(low, kPinLower, kFree) | pick_int(high, kPinUpper, kFree);
-    has_free |= held == kFree;
     dependent |= (low | high) & !has_free;
     has_free &= !(low | high);
   }

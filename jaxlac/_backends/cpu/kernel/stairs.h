@@ -15,7 +15,7 @@ class Stairs {
     const Treads<V> treads = t.treads();
     for (int64_t k = 0; k < t.n; ++k) {
       t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
-      treads.first[k] = t.bound_slopes().at_lower[k], treads.last[k] = t.bound_slopes().at_upper[k];
+      treads.first[k] = t.at_lower[k], treads.last[k] = t.at_upper[k];
     }
   }
 

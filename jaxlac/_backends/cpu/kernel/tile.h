@@ -43,11 +43,6 @@ struct Steps {
   V* overshoot;  // on its first coordinate: by how much it is unbalanced, or 0
 };
 
-template <class V>
-struct BoundSlopes {
-  V *at_lower, *at_upper;
-};
-
 // The slopes of a piecewise-linear cost.
 template <class V>
 struct Treads {
@@ -93,12 +88,13 @@ struct Tile {
   V* pin;                 // the pinned sum, or NaN
   V *trial, *low, *high;  // the search: a level, and its bracket
   Int<V>* outcome;
-  V* excess;           // what the forward pass clipped off
-  V *y, *rate, *gap;   // the response to the trials
-  V *y_low, *y_high;   // the responses to the ends of the bracket
-  V* answered;         // the trial that y responds to
-  V *centre, *offset;  // a recentred z, and the level that was moved into it
-  V *left, *right;     // the slopes on each side of y
+  V* excess;               // what the forward pass clipped off
+  V *y, *rate, *gap;       // the response to the trials
+  V *y_low, *y_high;       // the responses to the ends of the bracket
+  V* answered;             // the trial that y responds to
+  V *centre, *offset;      // a recentred z, and the level that was moved into it
+  V *left, *right;         // the slopes on each side of y
+  V *at_lower, *at_upper;  // the slopes at the bounds
   Int<V>*active, *tight;
   V* parameters[3];  // a projection's, which only a view can name
   struct {
@@ -110,8 +106,6 @@ struct Tile {
   Scores<V> scores() const { return {{parameters[0]}, {parameters[1]}, {parameters[2]}}; }
   // Until the search has brackets. The overshoots replace the excesses as those are tallied.
   Steps<V> steps() const { return {low, high, excess}; }
-  // Until the search is over.
-  BoundSlopes<V> bound_slopes() const { return {left, right}; }
   // Between a backward pass, which uses up the excesses, and the next round.
   Aims<V> aims() const { return {excess, parameters[0], parameters[1], parameters[2]}; }
   // In a sweep over stairs, which has no rates or gaps, and once that is over.
@@ -127,7 +121,7 @@ struct Tile {
   // In an operation that only adds up, and has no cost and no search.
   Sums<V> sums() const { return {{parameters[0]}, {parameters[1]}, excess}; }
 
-  static constexpr int kArrays = 31;
+  static constexpr int kArrays = 33;
 
   // An odd number of cache lines keeps the arrays out of each other's cache sets, and the spare
   // one lets a loop over a single row run on to a whole vector.
@@ -145,7 +139,8 @@ struct Tile {
     claim(lower.data, upper.data, prefix_lower.data, prefix_upper.data, pin, trial, low, high,
           outcome, excess, parameters[0], parameters[1], parameters[2], y, gap, active, tight,
           centre, offset, finishing.trial, rate, left, right, finishing.z, finishing.weight,
-          finishing.rate, finishing.lower, finishing.upper, y_low, y_high, answered);
+          finishing.rate, finishing.lower, finishing.upper, y_low, y_high, answered, at_lower,
+          at_upper);
     ranges = reinterpret_cast<Range*>(next);
     rest = static_cast<char*>(scratch) + bytes(n);
   }
