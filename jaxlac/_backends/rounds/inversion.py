@@ -67,6 +67,9 @@ class Inversion(NamedTuple):
         steady = (old.stride < BISECTED) & (jnp.abs(curvature - old.curvature) < curvature / 4)
         noise, closed = eps * jnp.abs(self.level), high - low <= trials.grain(y)
         last = short & (steady | closed | (jnp.abs(excess) < rounding.LAST_STEP_ULPS * noise))
+        # A step longer than a bracket could cross a kink unseen, so the first such is looked at.
+        repeated = old.stride <= rounding.LAST_STEP_ULPS * ulp
+        last &= (jnp.abs(move) <= trials.grain(y)) | repeated
         root = last | (sign == 0) | (jnp.abs(excess) < 2 * noise)
 
         # Newton is kept while its steps at least halve. Each moves y by a float at least.

@@ -97,3 +97,17 @@ def test_a_sum_as_the_recourse():
     assert_array_equal(problem.decisions([8, 2], yields)[1], [[3, 3], [2.5, 2.5]])
     fit = jl.train(problem, yields[:1], key=jax.random.key(0), steps=300, progress=False)
     assert_allclose(problem.expected_cost(fit.alpha, yields[:1]), 12, rtol=1e-3)
+
+
+@pytest.mark.parametrize("built_in", [True, slow(False)])
+def test_a_root_just_beyond_a_kink_leaves_y_on_it(sweep_backend, dtype, built_in):
+    """Each smooth piece has its root a few floats past 1, on the other piece."""
+    eps = np.finfo(dtype).eps
+    past = np.arange(10, 64, 2) * eps
+    center = np.concatenate([2 - past, 1 + past]).astype(dtype)
+    cost = costs.Quadratic(center) + (
+        costs.PiecewiseLinear([1], [0, 1]) if built_in else lambda y: jax.nn.relu(y - 1)
+    )
+    for upper in (1.5, 3):
+        y = jl.solve(cost, jl.Constraints(0, upper), backend=sweep_backend).y
+        assert_allclose(y, 1, rtol=4 * eps)

@@ -54,6 +54,7 @@ struct Inversion {
   Search searches[kStrip];
 
   void on_reals(const Machine& machine, Strip strip, const Limits limits) {
+    const bool may_jump = machine.traits().may_jump;
     for (int j = 0; j < strip.count; ++j) {
       Search& s = searches[j];
       s.start = y[j], s.first_low = s.bracket.low, s.first_high = s.bracket.high;
@@ -68,12 +69,11 @@ struct Inversion {
         Search& s = searches[j];
         s.bisects = WideMask{};
         if (any(s.going))
-          step(s, y[j], found.first[j - begin], found.second[j - begin], count, limits);
+          step(s, y[j], found.first[j - begin], found.second[j - begin], count, may_jump, limits);
         if (count == 0) s.curvature = pick(s.going, s.curvature, found.second[j - begin]);
         bisects |= any(s.bisects);
       }
-      if (bisects && machine.traits().may_jump && count % 4 != 3)
-        aim(machine, part, begin, count, limits);
+      if (bisects && may_jump && count % 4 != 3) aim(machine, part, begin, count, limits);
       while (begin < end && !any(searches[begin].going)) ++begin;
       while (begin < end && !any(searches[end - 1].going)) --end;
     }
@@ -116,7 +116,7 @@ struct Inversion {
 
  private:
   static JAXLAC_INLINE void step(Search& s, Wide& point, Wide slope, Wide curvature, int count,
-                                 const Limits& limits) {
+                                 bool may_jump, const Limits& limits) {
     const Wide y = point, excess = slope - s.level, ulp = limits.ulp * abs(y);
     const auto lost = excess != excess;
     Bracket& b = s.bracket;
@@ -133,8 +133,10 @@ struct Inversion {
     const auto usable = (curvature > 0.0) & (curvature < kInfinity) & (excess != 0.0);
     const auto steady = (s.stride < kInfinity) & (abs(curvature - s.curvature) < curvature * 0.25);
     const auto closed = b.high - b.low <= ulp + limits.tiny;
-    const auto last = usable & (abs(move) <= limits.last_step_ulps * ulp) &
-                      (steady | closed | (abs(excess) < limits.last_step_ulps * noise));
+    auto last = usable & (abs(move) <= limits.last_step_ulps * ulp) &
+                (steady | closed | (abs(excess) < limits.last_step_ulps * noise));
+    if (may_jump)
+      last &= (abs(move) <= limits.grain * abs(y)) | (s.stride <= limits.last_step_ulps * ulp);
     const auto root = last | (sign == 0.0) | (abs(excess) < 2.0 * noise);
 
     const Wide stride = max(abs(move), ulp), target = y - times_sign(stride, move);
