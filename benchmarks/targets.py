@@ -22,7 +22,7 @@ class Target:
         words = "as long" if self.at_most else "faster"
         goal = f"{'at most ' * self.at_most}{self.goal:g}x: {'met' if met else '**missed**'}"
         other = f"{self.against}, {duration(self.other)}"
-        return [self.work, duration(self.ours), other, f"{ratio:.3g}x {words}", goal]
+        return [self.work, duration(self.ours), other, f"{float(f'{ratio:.3g}'):g}x {words}", goal]
 
 
 def require(error: float, limit: float, what: str) -> float:
