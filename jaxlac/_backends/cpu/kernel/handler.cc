@@ -19,7 +19,7 @@ namespace ffi = xla::ffi;
 // Waking a thread costs about as much as solving this many coordinates.
 constexpr int64_t kChunkElements = 4096;
 // A thread keeps its scratch between calls up to this size: fresh pages cost as much as a round.
-constexpr size_t kKeptScratchBytes = size_t{256} << 20;
+constexpr size_t kKeptScratchBytes = size_t{320} << 20;
 
 const Kernel* find_kernel(const char* name) {
 #if defined(JAXLAC_X86)
