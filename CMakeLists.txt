@@ -27,7 +27,10 @@ if(JAXLAC_SANITIZE)
 endif()
 
 set(KERNEL_DIR jaxlac/_backends/cpu/kernel)
-add_library(jaxlac_kernel MODULE ${KERNEL_DIR}/handler.cc)
+include_directories(jaxlac/_backends ${KERNEL_DIR})
+# The launcher opens NVIDIA's libraries at run time, so it builds without a CUDA toolkit.
+add_library(jaxlac_kernel MODULE ${KERNEL_DIR}/handler.cc jaxlac/_backends/cuda/launcher/launcher.cc)
+target_link_libraries(jaxlac_kernel PRIVATE ${CMAKE_DL_LIBS})
 target_include_directories(jaxlac_kernel SYSTEM PRIVATE "${JAXLIB_DIR}/include")
 
 function(add_instruction_set name)

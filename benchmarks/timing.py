@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlac._backends.choice import describe
+from jaxlac._backends.choice import explain
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -55,7 +55,7 @@ def machine() -> str:
     processor = names[0] if names else platform.machine()
     return (
         f"{processor}, {os.cpu_count()} cores; device {jax.devices()[0].device_kind}; "
-        f"back end {describe()}; JAX {jax.__version__}"
+        f"back end {explain().backend}; JAX {jax.__version__}"
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac import TwoStage, costs, demand, evaluate, train
-from jaxlac._backends.choice import describe
+from jaxlac._backends.choice import explain
 
 
 def model(grades: int, key: Array) -> tuple[TwoStage, Callable[[Array, int], Array]]:
@@ -40,6 +40,13 @@ def _at_least(least: int) -> Callable[[str], int]:
     return integer
 
 
+def check() -> None:
+    found = explain(afresh=True)
+    print(f"back end: {found.backend}\nwhy: {found.reason}")
+    for result in found.checks or ["not run; it is for the CUDA kernel"]:
+        print(f"self-check: {result}")
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         "python -m jaxlac",
@@ -50,11 +57,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--scenarios", type=_at_least(1), default=4096, help="scenarios a step")
     parser.add_argument("--steps", type=_at_least(1), default=500, help="training steps")
     parser.add_argument("--seed", type=_at_least(0), default=0, help="seed of the model and yields")
+    parser.add_argument(
+        "--check", action="store_true", help="only say which back end is chosen and why"
+    )
     options = parser.parse_args(argv)
+    if options.check:
+        return check()
 
     model_key, train_key, fresh_key = jax.random.split(jax.random.key(options.seed), 3)
     problem, sampler = model(options.grades, model_key)
-    print(f"back end: {describe()}")
+    print(f"back end: {explain().backend}")
     print(
         f"{options.grades} grades, {options.steps} steps of {options.scenarios} scenarios",
         flush=True,

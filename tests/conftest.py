@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -6,12 +7,16 @@ import jaxlib
 import numpy as np
 import pytest
 
+from jaxlac._backends.cuda import approval
+
 # Most of the suite's time is compilation, which these cut to a third. Later versions of XLA refuse
 # the second flag. The notebooks, the install test and the soak run with XLA's defaults.
 FLAGS = ["--xla_backend_optimization_level=0"]
 if jaxlib.__version__.startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+# Several processes share a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,14 +26,50 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
 
 
+ON_GPU = bool(approval.gpus())
+KERNELS = ["native", "cuda"] if ON_GPU else ["native"]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--emulate", action="store_true", help='run "native" and "auto" as emulated "cuda"'
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--emulate"):
+        import emulation
+
+        emulation.in_place_of_the_cpu_kernel()
+
+
+def backend_of(item):
+    chosen = item.callspec.params if hasattr(item, "callspec") else {}
+    return chosen.get("backend", chosen.get("sweep_backend"))
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The other back ends compile for seconds, so `make test` takes most grids on "native" only."""
+def pytest_collection_modifyitems(config, items):
+    """The other back ends compile for seconds, so `make test` takes most grids on kernels only."""
+    if config.getoption("--emulate"):
+        items[:] = [
+            item
+            for item in items
+            if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
+        ]
     for item in items:
-        chosen = item.callspec.params if hasattr(item, "callspec") else {}
-        backend = chosen.get("backend", chosen.get("sweep_backend"))
-        if backend in ("jax", "callback") and not item.get_closest_marker("every_backend"):
+        if backend_of(item) in ("jax", "callback") and not item.get_closest_marker("every_backend"):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _cpu_tests_stay_on_the_cpu(request):
+    on_cpu = backend_of(request.node) == "native" or request.node.get_closest_marker("cpu")
+    on_cpu = on_cpu or request.path.parent.name == "cpu"
+    with (
+        jax.default_device(jax.devices("cpu")[0]) if ON_GPU and on_cpu else contextlib.nullcontext()
+    ):
+        yield
 
 
 @pytest.fixture
@@ -36,12 +77,12 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(params=["native", "jax", "callback"])
+@pytest.fixture(params=[*KERNELS, "jax", "callback"])
 def backend(request):
     return request.param
 
 
-@pytest.fixture(params=["native", "jax"])
+@pytest.fixture(params=[*KERNELS, "jax"])
 def sweep_backend(request):
     """The back ends that take two-sided sets."""
     return request.param

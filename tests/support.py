@@ -71,7 +71,9 @@ def run_python(*arguments, **environment):
     """Run Python in a process of its own, and return what it printed."""
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment,
+        env=os.environ
+        | {"PYTHONPATH": str(Path(__file__).parent), "JAX_PLATFORMS": "cpu"}
+        | environment,
         capture_output=True,
         text=True,
         timeout=600,

@@ -10,6 +10,8 @@ import jax
 from jaxlac._backends.contract import Backend
 from jaxlac._backends.cpu import library
 from jaxlac._backends.cpu.backend import Kernel
+from jaxlac._backends.cuda import approval, launcher
+from jaxlac._backends.cuda.backend import Cuda
 from jaxlac._backends.dual.backend import Callback, Dual
 from jaxlac._backends.rounds.search import SweepBackend
 from jaxlac._backends.scans.backend import Scans
@@ -19,7 +21,7 @@ from jaxlac._problem.constraints import Constraints
 
 T = TypeVar("T")
 
-NAMES = ("auto", "native", "jax", "callback")
+NAMES = ("auto", "native", "cuda", "jax", "callback")
 # Coordinates are indexed by int32, with room for an index one past the end.
 MAX_LENGTH = 2**31 - 2
 
@@ -30,16 +32,24 @@ class Choice(NamedTuple):
     on_cpu: Backend
     portable: Backend
     """For other devices, and for `jax.export`."""
+    is_open: bool
+    """Whether the target has a say. An NVIDIA GPU then gets its kernel, if that is approved."""
 
     @property
     def needs_strict_convexity(self) -> bool:
-        return any(backend.needs_strict_convexity for backend in self)
+        return self.on_cpu.needs_strict_convexity
 
     def run(self, work: Callable[..., T], *inputs: Any) -> T:
         """`work(backend, *inputs)`, which must not close over a traced value."""
-        if self.on_cpu == self.portable:
+        if not self.is_open:
             return work(self.on_cpu, *inputs)
-        return by_target(*(functools.partial(work, backend) for backend in self), *inputs)
+
+        def elsewhere(on_gpu: bool, *inputs: Any) -> T:
+            return work(
+                Cuda() if on_gpu and approval.verdict().approved else self.portable, *inputs
+            )
+
+        return by_target(functools.partial(work, self.on_cpu), elsewhere, *inputs)
 
 
 def resolve(name: str, constraints: Constraints, n: int, method: str = "sweep") -> Choice:
@@ -57,7 +67,8 @@ def resolve(name: str, constraints: Constraints, n: int, method: str = "sweep") 
         backend = Callback(Scans(), sign)
     else:
         backend = _sweep(name)
-    return Choice(backend, Scans() if (name, method) == ("auto", "sweep") else backend)
+    is_open = (name, method) == ("auto", "sweep")
+    return Choice(backend, Scans() if is_open else backend, is_open)
 
 
 def for_any_set(name: str) -> str:
@@ -65,20 +76,33 @@ def for_any_set(name: str) -> str:
     return "auto" if name == "callback" else name
 
 
-def describe() -> str:
+class Explanation(NamedTuple):
     """What "auto" runs on the default device."""
-    if jax.default_backend() == "cpu" and library.problem() is None:
-        return f"native ({library.instruction_set()})"
-    return f"jax ({jax.default_backend()})"
+
+    backend: str
+    reason: str
+    checks: tuple[str, ...] = ()
+
+
+def explain(afresh: bool = False) -> Explanation:
+    """`afresh` repeats a GPU's self-check."""
+    platform = jax.default_backend()
+    if platform == "cpu":
+        if problem := library.problem():
+            return Explanation("jax (cpu)", problem)
+        return Explanation(f"native ({library.instruction_set()})", "the default device is a CPU")
+    verdict = approval.verdict(afresh)
+    name = f"cuda ({jax.devices()[0].device_kind})" if verdict.approved else f"jax ({platform})"
+    return Explanation(name, verdict.reason, verdict.checks)
 
 
 def _sweep(name: str) -> SweepBackend:
     if name == "jax":
         return Scans()
-    if (problem := library.problem()) is None:
-        return Kernel()
-    if name == "native":
-        raise library.UnavailableError(f'backend="native" is not available: {problem}.')
+    if (problem := (launcher if name == "cuda" else library).problem()) is None:
+        return Cuda() if name == "cuda" else Kernel()
+    if name != "auto":
+        raise library.UnavailableError(f'backend="{name}" is not available: {problem}.')
     _warn_once(problem)
     return Scans()
 

@@ -64,3 +64,13 @@ class Backend(Protocol):
 
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         """Over each block, sum(x) / sum(weight of the free coordinates); 0 if either is absent."""
+
+    def balance(
+        self, force: Array, supply: Array, rate: Array, flats: Array, active: Array
+    ) -> tuple[Array, Array]:
+        """Each coordinate's move and each block's price. A move is `rate * (force - price)`, and a
+        block's moves add up to its `supply`. In a free tail the price is 0.
+
+        `flats` is 1 for a free coordinate without curvature. Those set their block's price, and
+        share what the others leave. There, and where y is held, `rate` is 0.
+        """

@@ -27,7 +27,7 @@ _call.multiple_results = True
 def call(
     target: str, operands: Sequence[Array], results: Sequence[Row], /, **attributes: Any
 ) -> Sequence[Array]:
-    """The target must be registered as batch partitionable. Attributes are numbers, or tuples.
+    """The target must be registered as batch partitionable. Attributes are text, numbers or tuples.
 
     An operand is shared along a batch axis on which its length is not that of the results.
     """
@@ -59,7 +59,7 @@ def _lower(
             "mhlo.frontend_attributes": mlir.ir.DictAttr.get({"num_batch_dims": count}),
             "sdy.sharding_rule": _sharding_rule(batch, ctx.avals_in, ctx.avals_out),
         }
-    options = {name: np.asarray(value)[()] for name, value in attributes}
+    options = {name: x if isinstance(x, str) else np.asarray(x)[()] for name, x in attributes}
     return jax.ffi.ffi_lowering(target, extra_attributes=extra)(ctx, *values, **options)
 
 

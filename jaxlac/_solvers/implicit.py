@@ -73,7 +73,7 @@ def tangent(
 
 def tangent_with_flats(
     active: Array,
-    rate: Array,
+    curvature: Array,
     flat: Array,
     d_slope: Array,
     d_held: Array,
@@ -82,19 +82,25 @@ def tangent_with_flats(
 ) -> tuple[Array, Array]:
     """`tangent`, where some free coordinates are `flat`: they have no curvature.
 
-    Those set their block's level, and share whatever change the others leave.
+    The moves and the prices solve one symmetric system, so the backward pass is one call too.
     """
+    inputs = (active, curvature, flat, -d_slope, supply_tangent(d_held, d_pinned))
+    active, curvature, flat, *given = vary(inputs, varying_axes(inputs))
     free = is_free(active)
-    ones = (flat & free).astype(rate.dtype)
-    has_flat = block_ratio(ones, ones, active, backend) > 0
-    rate = jnp.where(free & ~flat, rate, 0)
-    weight = jnp.where(has_flat, ones, rate)
-    supply = supply_tangent(d_held, d_pinned)
-    d_level = block_ratio(
-        weight * d_slope + jnp.where(has_flat, 0, supply), weight, active, backend
-    )
-    dy = rate * (d_level - d_slope)
-    return d_held + dy + ones * block_ratio(supply - dy, ones, active, backend), d_level
+    curved, flats = free & ~flat, (free & flat).astype(curvature.dtype)
+    curvature = jnp.where(curved, curvature, 1)
+    rate = jax.lax.stop_gradient(jnp.where(curved, 1 / curvature, 0))
+
+    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        return backend.run(lambda chosen, *x: chosen.balance(*x), *sides, rate, flats, active)
+
+    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        move, price = (jnp.where(free, x, 0) for x in unknowns)
+        return jnp.where(curved, curvature * move, 0) + price, move
+
+    force, supply = (jnp.where(active >= 0, x, 0) for x in given)
+    move, d_price = jax.lax.custom_linear_solve(apply, (force, supply), solve, symmetric=True)
+    return d_held + move, -d_price
 
 
 def envelope(slope: Array, level: Array, active: Array, d_held: Array, d_pinned: Array) -> Array:

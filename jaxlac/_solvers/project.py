@@ -45,7 +45,7 @@ def project(
         z: The point. The last axis is the ordered one; leading axes are a batch.
         constraints: The set.
         weights: Positive weights, 1 by default.
-        backend: "auto", "native", "jax" or "callback".
+        backend: "auto", "native", "cuda", "jax" or "callback".
         autodiff: "reverse" is a `jax.custom_vjp`; "forward" also allows `jvp` and `jacfwd`.
         throw: Whether a failure raises when the inputs are concrete. Otherwise, and always under
             a transformation, the failed member is NaN and passes back zero cotangents.

@@ -16,6 +16,9 @@ from jaxlac._two_stage.scenarios import is_valid
 from jaxlac._two_stage.sources import draw, is_traceable
 
 LONGEST_STRETCH, SHARED_STRETCH = 256, 32
+# An accelerator waits for the host whenever a loop asks whether to go on, so it takes this many
+# steps between such questions. Those past the end are computed and dropped.
+BURST = 16
 # Short enough for the bar to move and for Ctrl-C to be prompt.
 STRETCH_SECONDS = 0.2
 FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED = range(6)
@@ -46,6 +49,11 @@ class Settings(NamedTuple):
     optimizer: Any
     batch_size: int
     edition: Hashable
+    burst: int
+
+
+def burst_for(source: Any) -> int:
+    return BURST if is_traceable(source) and jax.default_backend() != "cpu" else 1
 
 
 def run(
@@ -54,7 +62,7 @@ def run(
     """The state after the last good step, why the loop ended, and the job of its last stretch."""
     from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
 
-    end, length, fault = len(state.history) + steps, 1, FINE
+    end, length, fault = len(state.history) + steps, settings.burst, FINE
     last = job
     with tqdm(total=steps, desc="training", unit="step", disable=not progress) as bar:
         try:
@@ -69,6 +77,7 @@ def run(
                 history = np.concatenate([state.history.astype(losses.dtype), losses])
                 state = State._make([*carry, history])
                 length = _next_length(length, time.perf_counter() - started)
+                length += -length % settings.burst
                 if len(losses):
                     bar.set_postfix(cost=f"{losses.mean():.6g}", refresh=False)
                     bar.update(len(losses))
@@ -86,27 +95,29 @@ def _next_length(length: int, seconds: float) -> int:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _stretch(job: Job, carry: Any, first: Array, count: Array, settings: Settings) -> Any:
-    def step(state: Any) -> Any:
-        carry, losses, taken, _ = state
-        ahead, loss, fault = _step(
-            job, carry, first + taken, settings.optimizer, settings.batch_size
-        )
-        carry = jax.tree.map(
-            lambda new, old: jnp.where(fault == FINE, new, old).astype(old.dtype), ahead, carry
-        )
-        return (
-            carry,
-            losses.at[taken].set(loss.astype(losses.dtype)),
-            jnp.where(fault == FINE, taken + 1, taken),
-            fault,
-        )
-
     def going(state: Any) -> Array:
         return (state[2] < count) & (state[3] == FINE)
 
+    def step(_: Array, state: Any) -> Any:
+        (carry, losses, taken, fault), wanted = state, going(state)
+        ahead, loss, found = _step(
+            job, carry, first + taken, settings.optimizer, settings.batch_size
+        )
+        kept = wanted & (found == FINE)
+        return (
+            jax.tree.map(
+                lambda new, old: jnp.where(kept, new, old).astype(old.dtype), ahead, carry
+            ),
+            losses.at[taken].set(loss.astype(losses.dtype), mode="drop"),
+            jnp.where(kept, taken + 1, taken),
+            jnp.where(wanted, found, fault),
+        )
+
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(carry[0]))
     start = (carry, jnp.zeros(LONGEST_STRETCH, dtype), jnp.int32(0), jnp.int32(FINE))
-    return jax.lax.while_loop(going, step, start)
+    return jax.lax.while_loop(
+        going, functools.partial(jax.lax.fori_loop, 0, settings.burst, step), start
+    )
 
 
 def _step(job: Job, carry: Any, index: Array, optimizer: Any, batch_size: int) -> Any:

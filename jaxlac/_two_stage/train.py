@@ -105,7 +105,8 @@ def train(
     if state is None:
         state = _first_state(problem, scenarios, start, optimizer)
 
-    settings = loop.Settings(optimizer, batch_size, problem._edition(state.plan, scenarios))
+    edition = problem._edition(state.plan, scenarios)
+    settings = loop.Settings(optimizer, batch_size, edition, loop.burst_for(job.source))
     state, fault, job = loop.run(job, state, settings, steps, progress)
     stopped = None
     if fault != loop.FINE:

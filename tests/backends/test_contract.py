@@ -12,6 +12,8 @@ from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import AT_LOWER, FREE, PIN_UPPER
 
+pytestmark = pytest.mark.cpu
+
 # The second member is empty. The first has a block of two, then one that is held, then a free tail.
 SET = jl.Constraints(0, None, None, np.array([[9, 2, 9, 9], [-1, 9, 9, 9.0]]))
 Z = np.array([3.0, 2.0, -1.0, 1.0])

@@ -14,8 +14,15 @@ from support import run_python, slow, small_model
 
 import jaxlac as jl
 from jaxlac._backends.choice import resolve
+from jaxlac._backends.cuda import approval
 
+pytestmark = pytest.mark.cpu
 HERE = Path(__file__).parent
+
+
+@pytest.fixture(autouse=True)
+def _no_gpu_is_approved(monkeypatch):
+    monkeypatch.setattr(approval, "verdict", lambda: approval.Verdict(False, ""))
 
 
 def lowered(function, platform, *inputs):

@@ -103,6 +103,7 @@ def test_the_docs_quote_the_errors_of_forward_mode(verb):
     assert_allclose(jax.grad(root)(1.0, autodiff="forward"), 2)
 
 
+@pytest.mark.cpu
 def test_the_kernel_can_be_exported_by_asking_for_it():
     unchecked = [export.DisabledSafetyCheck.custom_call("jaxlac_kernel")]
     native = jax.jit(lambda z: by_project(z, SIMPLEX, backend="native"))

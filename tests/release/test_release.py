@@ -85,6 +85,7 @@ def test_stored_objects_work(stored):
         assert repr(stored[name]).startswith(name)
 
 
+@pytest.mark.cpu
 def test_a_program_written_for_the_first_release(x32):
     supply = jl.ascending([1, 1, 1, 1])
     assert_allclose(jl.project([3, 4, 2, 4], supply), [0.5, 1.5, 0, 2])

@@ -47,6 +47,7 @@ def test_rational_cases(case, backend):
 
 @pytest.mark.parametrize("n", [slow(1), slow(2), 11])
 @pytest.mark.parametrize(("sides", "total"), [*FORMS, ("lower", False)])
+@pytest.mark.cpu
 def test_matches_the_exact_oracle(n, sides, total, rng):
     parts = [random_problems(rng, 37, n, sides, total, ties) for ties in (False, True)]
     problem = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}

@@ -40,7 +40,7 @@ def problem() -> str | None:
 @functools.cache
 def _attempt() -> str | None:
     try:
-        library = _open()
+        library = opened()
         instruction_set()
         _check_version(library)
     except UnavailableError as error:
@@ -60,7 +60,7 @@ def path() -> Path:
 
 
 @functools.cache
-def _open() -> ctypes.CDLL:
+def opened() -> ctypes.CDLL:
     if not path().exists():
         raise UnavailableError(
             "jaxlac was installed without its compiled kernel. Install a C++17 compiler (GCC or "
@@ -77,7 +77,7 @@ def _open() -> ctypes.CDLL:
 @functools.cache
 def instruction_set() -> str:
     """Select the best instruction set, or the one that JAXLAC_ISA names."""
-    select = _open().jaxlac_select
+    select = opened().jaxlac_select
     select.restype = ctypes.c_bool
     wanted = os.environ.get("JAXLAC_ISA")
     for name in (wanted,) if wanted else INSTRUCTION_SETS:

@@ -50,6 +50,11 @@ class Dual:
     def running_sum(self, x: Array) -> Array:
         return self.passes.running_sum(x)
 
+    def balance(
+        self, force: Array, supply: Array, rate: Array, flats: Array, active: Array
+    ) -> tuple[Array, Array]:
+        return self.passes.balance(force, supply, rate, flats, active)
+
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         return self.passes.block_ratio(x, weight, active)
 

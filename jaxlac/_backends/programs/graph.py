@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-# kernel/job.h has the same list. A condition is 0 or 1, and an integer is a whole float.
-# SINGLE rounds to float32.
+# cpu/kernel/job.h has the same list. A condition is 0 or 1, and an integer is a whole float.
+# SINGLE rounds to float32, and ROUNDOFF is an ulp in the kernel's own arithmetic.
 Op = enum.IntEnum(
     "Op",
-    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT SINGLE NEG ABS SIGN FLOOR SQRT "
+    "ADD SUB MUL DIV MAX MIN LT LE EQ NE SELECT SINGLE ROUNDOFF NEG ABS SIGN FLOOR SQRT "
     "EXP EXPM1 LOG LOG1P POW ERF ERFC NORMAL_QUANTILE LOWER_GAMMA UPPER_GAMMA LGAMMA "
     "CBRT SIN COS TAN ASIN ACOS ATAN ASINH ACOSH ATANH RANK TAKE",
     start=0,

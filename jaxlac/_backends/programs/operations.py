@@ -94,7 +94,7 @@ OF_FLOATS: dict[str, Callable[..., Node]] = {
     "jaxlac_lower_gamma": _direct(Op.LOWER_GAMMA),
     "jaxlac_upper_gamma": _direct(Op.UPPER_GAMMA),
     "jaxlac_normal_quantile": _direct(Op.NORMAL_QUANTILE),
-    "jaxlac_roundoff": lambda x: abs(x) * np.finfo(float).eps,
+    "jaxlac_roundoff": _direct(Op.ROUNDOFF),
     "jaxlac_take": _direct(Op.TAKE),
 }
 

@@ -1,4 +1,4 @@
-"""Choosing a segment's next trial level. The kernel's trials.h is the same rule in C++."""
+"""Choosing a segment's next trial level. The kernels' trials.h has the same rule in C++."""
 
 from typing import NamedTuple
 

@@ -47,6 +47,7 @@ class Scans:
         return jnp.cumsum(x, axis=-1)
 
     block_ratio = staticmethod(sweep.block_ratio)
+    balance = staticmethod(sweep.balance)
     check = staticmethod(check)
     misfit = staticmethod(misfit)
     advance = staticmethod(sweep.advance)

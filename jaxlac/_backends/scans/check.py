@@ -1,4 +1,4 @@
-"""Whether each member's set is empty. The kernel's check.h is the same rule."""
+"""Whether each member's set is empty. The kernels' check.h has the same rule."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Judging an answer's sums and levels. The kernel's misfit.h is the same rule."""
+"""Judging an answer's sums and levels. The kernels' misfit.h has the same rule."""
 
 import functools
 

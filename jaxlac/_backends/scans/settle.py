@@ -1,4 +1,4 @@
-"""From an optimal y to its levels and active set. The kernel's settle.h is the same rule.
+"""From an optimal y to its levels and active set. The kernels' settle.h has the same rule.
 
 A block with a free coordinate has one possible level. A block without has a range of them, and
 its constraints are dependent. Such a block takes the highest level (the smallest price) that its

@@ -1,4 +1,4 @@
-"""The sweep for a piecewise-linear cost. The kernel's stairs.h is the same rule.
+"""The sweep for a piecewise-linear cost. The kernels' stairs.h has the same rule.
 
 A segment that no trial balances has its level at one of its coordinates' slopes. Each coordinate
 keeps the room between its responses to the nearest trials on each side, and the slopes just inside

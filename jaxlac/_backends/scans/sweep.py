@@ -149,3 +149,13 @@ def block_ratio(x: Array, weight: Array, active: Array) -> Array:
     top, bottom = primitives.segment_scan(primitives.add, (x, weight), primitives.starts_of(ends))
     ratio = jnp.where(ends & (bottom > 0), top / bottom, 0)
     return primitives.take(ratio, primitives.upcoming(ends))
+
+
+def balance(
+    force: Array, supply: Array, rate: Array, flats: Array, active: Array
+) -> tuple[Array, Array]:
+    has_flat = block_ratio(flats, flats, active) > 0
+    weight = jnp.where(has_flat, flats, rate)
+    price = block_ratio(weight * force - jnp.where(has_flat, 0, supply), weight, active)
+    move = rate * (force - price)
+    return move + flats * block_ratio(supply - move, flats, active), price

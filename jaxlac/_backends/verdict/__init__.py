@@ -1,1 +1,1 @@
-"""Judging what a search has found. The kernel's verdict.h is the same rule."""
+"""Judging what a search has found. The kernels' verdict.h has the same rule."""

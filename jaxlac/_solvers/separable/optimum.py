@@ -70,12 +70,12 @@ def _tangent(plan: Plan, primals: Any, tangents: Any) -> Any:
     curvature = jnp.where(ok, cost._curvature(local.point), 1)
     curvature = jnp.where(jnp.abs(curvature) < 1 / least, curvature, 1 / least)
     flat = curvature < least
-    rate = 1 / jnp.where(flat, least, curvature)
     d_free = jnp.where(implicit.is_free(active), d_slope, 0)
     moves = (d_held, d_pinned, plan.backend)
     if cost._may_be_flat:
-        dy, d_level = implicit.tangent_with_flats(active, rate, flat, d_free, *moves)
+        dy, d_level = implicit.tangent_with_flats(active, curvature, flat, d_free, *moves)
     else:
+        rate = 1 / jnp.where(flat, least, curvature)
         dy, d_level = implicit.tangent(active, rate, -rate * d_free, *moves)
 
     d_value = d_value.sum(axis=-1, keepdims=True)

@@ -53,7 +53,7 @@ def solve(
         integer: Whether y must be whole numbers. They come in the floating dtype, and a price is
             then what one more whole unit saves.
         method: "sweep", or "dual" for the paper's Algorithm 1 (one-sided sets).
-        backend: "auto", "native", "jax" or "callback". The last implies `method="dual"`.
+        backend: "auto", "native", "cuda", "jax" or "callback". The last implies `method="dual"`.
         autodiff: "reverse" or "forward". Here either allows both modes.
         throw: Whether a failure raises when the inputs are concrete. Otherwise, and always under
             a transformation, the failed member gets a status and NaN.

@@ -127,6 +127,7 @@ ONE_CALL = [
 
 
 @pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.cpu
 def test_every_built_in_is_one_call_and_no_loop(integer):
     for cost in ONE_CALL:
         found = calls(
@@ -244,6 +245,7 @@ def test_a_row_alone_and_in_a_batch(n, rng):
         assert_allclose(solve(a[i], alpha[i], samples[i]), [y[i] for y in whole], atol=1e-13)
 
 
+@pytest.mark.cpu
 def test_a_capped_simplex_takes_a_round_or_two(dtype, rng):
     scores = rng.normal(size=(40, 96)).astype(dtype)
     solution = jl.solve(costs.Entropy(scores), jl.Constraints(0, 0.05, total=1))

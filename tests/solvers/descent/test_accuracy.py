@@ -191,6 +191,7 @@ def test_a_gradient_that_has_no_derivative():
     assert_solved(solution, np.array([0.5, 1, 1]))
 
 
+@pytest.mark.cpu
 def test_products_have_full_precision_unless_the_user_chose():
     def precisions():
         def least_squares(matrix):

@@ -1,73 +1,30 @@
-// What the FFI handler hands to a kernel.
-//
-// Python declares every enumeration, constant and limit here too, most of them in ../calls.py.
-// tests/backends/cpu/test_boundary.py fails when the two sides differ.
+// What the FFI handler hands to a kernel. As in kernels/names.h, Python declares the same names.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
 
 namespace jaxlac {
+using Scalar = double;
+}
 
+#include "kernels/names.h"
+
+namespace jaxlac {
+
+// What a cost's program is made of: see ../../programs/.
 // clang-format off
-enum class Operation {
-  kProject, kSolve, kRefine, kCheck, kAdvance, kSettle, kBlockRatio, kRunningSum, kMisfit
-};
-
-// A program's parameters are numbered on from kCount.
-enum class Operand {
-  kLower, kUpper, kPrefixLower, kPrefixUpper, kTotal,
-  kCenter, kWeights, kValid,
-  kTrial, kLow, kHigh, kFlags, kY, kRate, kGap, kRound,
-  kLevel, kLeft, kRight, kPins, kTerms, kActive,
-  kCount
-};
-
-enum class Result {
-  kY, kLevel, kSlope, kTrial, kLow, kHigh, kRatio, kSums,  // n floats a row
-  kActive, kFlags,                                         // n bytes
-  kMisfit, kValue, kResidual,                              // one float
-  kStatus, kSteps,                                         // one int32
-  kCount
-};
-
-// What a cost's program is made of, and what it can be asked: see ../../programs/.
 enum class Op : int64_t {
   kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect,
-  kSingle, kNeg, kAbs, kSign, kFloor, kSqrt, kExp, kExpm1, kLog, kLog1p, kPow,
+  kSingle, kRoundoff, kNeg, kAbs, kSign, kFloor, kSqrt, kExp, kExpm1, kLog, kLog1p, kPow,
   kErf, kErfc, kNormalQuantile, kLowerGamma, kUpperGamma, kLgamma,
   kCbrt, kSin, kCos, kTan, kAsin, kAcos, kAtan, kAsinh, kAcosh, kAtanh,
   kRank, kTake
 };
 
-enum class Routine { kSlope, kBend, kTangent, kInverse, kGuess, kJudge, kChange, kCount };
 // clang-format on
-
-// The statuses that the kernel gives.
-constexpr int64_t kOk = 0, kInfeasible = 1, kUnbounded = 2, kInvalid = 3, kNotConvex = 4,
-                  kNotFinite = 5, kMaxSteps = 6, kNoMemory = 7, kInaccurate = 8;
-// The bits of an active set, and the outcomes of a search.
-constexpr int64_t kFree = 0, kAtLower = 1, kAtUpper = 2, kOnKink = 3;
-constexpr int64_t kPinLower = 4, kPinUpper = 8, kLowBits = 3, kPinBits = 12;
-constexpr int64_t kLive = 0, kSolved = 1, kTangent = 2, kCollapsed = 3;
 
 constexpr int64_t kMaxBatchAxes = 32, kMaxParameters = 64, kArguments = 2, kMaxResults = 3;
-constexpr int64_t kProbes = 9, kMaxIterations = 200, kMeanRounds = 16;
-
-// clang-format off
-struct Limits {
-  // For the levels' dtype,
-  double sum_tolerance, tangent_tolerance, grain, ulp, tiny, faded, largest;
-  // and for the data's.
-  double eps, bound_slack, kink_margin, squeeze, faint, reach, horizon;
-  double last_step_ulps, confirmed_ulps, free_rounds, max_rounds, least_share, remote;
-};
-// clang-format on
-
-struct Traits {
-  int64_t stepped, lattice, whole, may_kink, may_have_poles, may_jump, spot_checked;
-};
-
 // Arguments take the first slots, then parameters, constants, and what is computed. The first
 // `prepared` instructions need no argument: they run once, and each keeps a slot of its own.
 struct Instruction {

@@ -14,7 +14,7 @@ constexpr int64_t kLongestPiece = 2 * kCachedRange;
 
 class Pieces {
  public:
-  static size_t bytes() { return Tile<Wide>::bytes(kLongestPiece + 1); }
+  static size_t bytes() { return tile_bytes<Wide>(kLongestPiece + 1); }
 
   Pieces(const Tile<double>& row, const Quadratic<double>& cost, const Limits& limits)
       : row_(row), cost_(cost), limits_(limits) {}
@@ -35,7 +35,7 @@ class Pieces {
       if (i >= count_) ranges_[i] = {0, 0, 0};
       if (length(i) > longest) longest = length(i);
     }
-    Tile<Wide> t(longest + 1, row_.rest);
+    Tile<Wide> t = tile_in<Wide>(row_.rest, longest + 1, row_.is_double);
     const Quadratic<Wide> cost = gather(t);
     WideInt rounds = {};
     const WideMask unfinished = project_tile(t, cost, everywhere<Wide>(), rounds, limits_);
@@ -97,14 +97,22 @@ Mask<V> project(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& 
   if constexpr (kLanes<V> == 1) {
     if (t.n > kLongestTiledProjection) {
       begin_search(t, ok, limits);
-      return finish(t, cost, rounds, limits, [&](const Quadratic<V>& centred) {
-        Pieces pieces(t, centred, limits);
-        const int64_t own = sweep(t, centred, limits, pieces), others = pieces.flush();
+      return finish(t, cost, rounds, limits, [&](const Quadratic<V>& moved) {
+        Pieces pieces(t, moved, limits);
+        const int64_t own = sweep(t, moved, limits, pieces), others = pieces.flush();
         return own > others ? own : others;
       });
     }
   }
   return project_tile(t, cost, ok, rounds, limits);
+}
+
+// As `project`, with levels that are in order too.
+template <class V>
+Mask<V> project_in_order(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
+                         const Limits& limits) {
+  const Mask<V> unfinished = project(t, cost, ok, rounds, limits);
+  return unfinished | restore_order(t, cost, ok, rounds, limits);
 }
 
 }  // namespace

@@ -2,64 +2,12 @@
 // too, and takes them a strip at a time, so that one dispatch serves many vectors.
 #pragma once
 
+#include "erf.h"  // before the formulas that use it
+#include "kernels/formulas.h"
 #include "rows.h"
-#include "special.h"
 
 namespace jaxlac {
 namespace {
-
-// Vectors in a strip. A few dozen slots of this size fit the first-level cache.
-constexpr int kStrip = 16;
-
-// Vectors that need not be aligned.
-struct Values {
-  const double* data;
-
-  Values() : data(nullptr) {}
-  JAXLAC_INLINE Values(const void* start) : data(static_cast<const double*>(start)) {}
-  JAXLAC_INLINE Wide operator[](int j) const { return read<Wide>(data + j * kWidth); }
-  JAXLAC_INLINE WideInt integer(int j) const { return read<WideInt>(data + j * kWidth); }
-};
-
-// `count` vectors of every array, from its double number `at`. In a single row the last one runs on
-// past the coordinates that were asked for.
-struct Strip {
-  int64_t at;
-  int count;
-
-  JAXLAC_INLINE Values of(const void* array) const {
-    return static_cast<const double*>(array) + at;
-  }
-  JAXLAC_INLINE void put(void* array, int j, Wide value) const {
-    write(static_cast<double*>(array) + at + j * kWidth, value);
-  }
-};
-
-template <class V, class Work>
-JAXLAC_INLINE void each_strip(int64_t begin, int64_t end, Work work) {
-  for (int64_t at = begin * kLanes<V>; at < end * kLanes<V>; at += kStrip * kWidth) {
-    const int64_t left = (end * kLanes<V> - at + kWidth - 1) / kWidth;
-    work(Strip{at, left < kStrip ? static_cast<int>(left) : kStrip});
-  }
-}
-
-// Repeats the last coordinate in those that a single row's last vector runs on to.
-template <class V, class T>
-void pad(T* array, int64_t n) {
-  for (int64_t k = n; k < n + kWidth - kLanes<V>; ++k) array[k] = array[n - 1];
-}
-
-// Each row's greatest, from the greatest in each lane of its padded strips.
-template <class V>
-V greatest(Wide lanes) {
-  if constexpr (kLanes<V> > 1) {
-    return lanes;
-  } else {
-    double most = lane(lanes, 0);
-    for (int i = 1; i < kWidth; ++i) most = max(lane(lanes, i), most);
-    return most;
-  }
-}
 
 // How many entries are at most x. All the searches advance together, so that their loads overlap.
 template <class T>
@@ -98,10 +46,15 @@ JAXLAC_INLINE void each_new(double* target, Values x, int vectors, Function func
   for (int j = same; j < vectors; ++j) write(target + j * kWidth, function(x[j]));
 }
 
+#define JAXLAC_IF_COST(machine, question) if ((machine).question)
+
 class Machine {
  public:
   struct Results {
     Values first, second, third;  // valid until the next run
+
+    // Of an inverse. A quotient is left undivided, so that the division overlaps with other work.
+    JAXLAC_INLINE Wide rate(int j) const { return third.data ? second[j] / third[j] : second[j]; }
   };
 
   static size_t bytes(const Program& program, size_t array_bytes) {
@@ -111,7 +64,9 @@ class Machine {
 
   template <class V>
   Machine(const Job& job, const Rows<V>& rows, void* memory)
-      : program_(*job.program), is_double_(job.is_double) {
+      : program_(*job.program),
+        is_double_(job.is_double),
+        is_quadratic_(rows.has(Operand::kCenter)) {
     table_rows_ = reinterpret_cast<const int64_t*>(job.program + 1);
     const int64_t* const constants = table_rows_ + program_.parameters;
     code_ = reinterpret_cast<const Instruction*>(constants + program_.constants);
@@ -122,7 +77,7 @@ class Machine {
     char* next = static_cast<char*>(memory) + program_.slots * 64;
     for (int64_t s = 0; s < program_.slots; ++s, next += kStrip * sizeof(Wide))
       slots_[s] = {reinterpret_cast<double*>(next), 0};
-    for (int64_t i = 0; i < program_.parameters; ++i, next += Tile<V>::array_bytes(job.n)) {
+    for (int64_t i = 0; i < program_.parameters; ++i, next += array_bytes<V>(job.n)) {
       const Operand operand = parameter(i);
       Column<V> values = {reinterpret_cast<V*>(next)};
       Column<Int<V>> addresses = {reinterpret_cast<Int<V>*>(next)};
@@ -136,7 +91,7 @@ class Machine {
     for (const Instruction* step = code_; step != code_ + program_.prepared; ++step) {
       if (slots_[step->a].mask | slots_[step->b].mask | slots_[step->c].mask) {
         slots_[step->target] = {reinterpret_cast<double*>(next), -1};
-        next += Tile<V>::array_bytes(job.n);
+        next += array_bytes<V>(job.n);
         each_strip<V>(0, job.n, [&](Strip strip) { execute(step, step + 1, strip); });
       } else {
         execute(step, step + 1, {0, kStrip});
@@ -145,6 +100,7 @@ class Machine {
   }
 
   const Traits& traits() const { return program_.traits; }
+  bool is_quadratic() const { return is_quadratic_; }
   // Whether the cost is that of the tile before.
   bool repeats() const { return repeats_; }
   bool has(Routine routine) const { return entry(routine).results[0] >= 0; }
@@ -190,66 +146,37 @@ class Machine {
 
   JAXLAC_INLINE void execute(const Instruction& step, Strip strip) const {
     double* const target = const_cast<double*>(in(step.target, strip).data);
-    const Values a = in(step.a, strip), b = in(step.b, strip);
+    const Values first = in(step.a, strip), second = in(step.b, strip);
     const int count = strip.count;
-#define JAXLAC_VECTORS(op, formula)                                            \
-  case Op::op:                                                                 \
-    for (int j = 0; j < count; ++j) write(target + j * kWidth, Wide(formula)); \
-    return
-#define JAXLAC_LANES(op, formula)                                 \
-  case Op::op:                                                    \
-    for (int i = 0; i < count * kWidth; ++i) target[i] = formula; \
-    return
-    // A condition is 0 or 1. A maximum or a minimum with a NaN is NaN.
+#define JAXLAC_VECTORS(op, formula)                            \
+  case Op::op:                                                 \
+    for (int j = 0; j < count; ++j) {                          \
+      [[maybe_unused]] const Wide a = first[j], b = second[j]; \
+      write(target + j * kWidth, Wide(formula));               \
+    }                                                          \
+    return;
+#define JAXLAC_LANES(op, function)                                                  \
+  case Op::op:                                                                      \
+    for (int i = 0; i < count * kWidth; ++i) target[i] = ::function(first.data[i]); \
+    return;
     switch (step.op) {
-      JAXLAC_VECTORS(kAdd, a[j] + b[j]);
-      JAXLAC_VECTORS(kSub, a[j] - b[j]);
-      JAXLAC_VECTORS(kMul, a[j] * b[j]);
-      JAXLAC_VECTORS(kDiv, a[j] / b[j]);
-      JAXLAC_VECTORS(kMax, pick(a[j] == a[j], max(a[j], b[j]), a[j]));
-      JAXLAC_VECTORS(kMin, pick(a[j] == a[j], min(a[j], b[j]), a[j]));
-      JAXLAC_VECTORS(kLt, pick(a[j] < b[j], 1.0, 0.0));
-      JAXLAC_VECTORS(kLe, pick(a[j] <= b[j], 1.0, 0.0));
-      JAXLAC_VECTORS(kEq, pick(a[j] == b[j], 1.0, 0.0));
-      JAXLAC_VECTORS(kNe, pick(a[j] != b[j], 1.0, 0.0));
-      JAXLAC_VECTORS(kSingle, to_float(a[j]));
-      JAXLAC_VECTORS(kNeg, -a[j]);
-      JAXLAC_VECTORS(kAbs, abs(a[j]));
-      JAXLAC_VECTORS(kSign, pick(abs(a[j]) > 0.0, times_sign(1.0, a[j]), a[j]));
-      JAXLAC_VECTORS(kFloor, floor(a[j]));
-      JAXLAC_VECTORS(kSqrt, sqrt(a[j]));
-      JAXLAC_VECTORS(kExpm1, expm1(a[j]));
-      JAXLAC_VECTORS(kLog1p, log1p(a[j]));
-      JAXLAC_VECTORS(kPow, pow(a[j], b[j]));
-      JAXLAC_VECTORS(kErf, erf(a[j]));
-      JAXLAC_VECTORS(kErfc, erfc(a[j]));
-      JAXLAC_VECTORS(kNormalQuantile, normal_quantile(a[j]));
-      JAXLAC_VECTORS(kLowerGamma, gamma_tail(a[j], b[j], -1));
-      JAXLAC_VECTORS(kUpperGamma, gamma_tail(a[j], b[j], +1));
-      JAXLAC_LANES(kLgamma, log_gamma(a.data[i]));
-      JAXLAC_LANES(kCbrt, __builtin_cbrt(a.data[i]));
-      JAXLAC_LANES(kSin, __builtin_sin(a.data[i]));
-      JAXLAC_LANES(kCos, __builtin_cos(a.data[i]));
-      JAXLAC_LANES(kTan, __builtin_tan(a.data[i]));
-      JAXLAC_LANES(kAsin, __builtin_asin(a.data[i]));
-      JAXLAC_LANES(kAcos, __builtin_acos(a.data[i]));
-      JAXLAC_LANES(kAtan, __builtin_atan(a.data[i]));
-      JAXLAC_LANES(kAsinh, __builtin_asinh(a.data[i]));
-      JAXLAC_LANES(kAcosh, __builtin_acosh(a.data[i]));
-      JAXLAC_LANES(kAtanh, __builtin_atanh(a.data[i]));
-      case Op::kExp: return each_new(target, a, count, [](Wide x) { return exp(x); });
-      case Op::kLog: return each_new(target, a, count, [](Wide x) { return log(x); });
+      JAXLAC_FORMULAS(JAXLAC_VECTORS)
+      JAXLAC_LIBRARY_CALLS(JAXLAC_LANES)
+      JAXLAC_LANES(kLgamma, jaxlac::log_gamma)
+      case Op::kExp: return each_new(target, first, count, [](Wide x) { return exp(x); });
+      case Op::kLog: return each_new(target, first, count, [](Wide x) { return log(x); });
       case Op::kSelect: {
-        const Values c = in(step.c, strip);
-        for (int j = 0; j < count; ++j) write(target + j * kWidth, pick(a[j] != 0.0, b[j], c[j]));
+        const Values third = in(step.c, strip);
+        for (int j = 0; j < count; ++j)
+          write(target + j * kWidth, pick(first[j] != 0.0, second[j], third[j]));
         return;
       }
       case Op::kRank:
-        return (is_double_ ? rank<double> : rank<float>)(target, addresses(a), rows_of(step.a),
-                                                         b.data, count * kWidth);
+        return (is_double_ ? rank<double> : rank<float>)(target, addresses(first), rows_of(step.a),
+                                                         second.data, count * kWidth);
       case Op::kTake:
-        return (is_double_ ? take<double> : take<float>)(target, addresses(a), rows_of(step.a), b,
-                                                         count);
+        return (is_double_ ? take<double> : take<float>)(target, addresses(first), rows_of(step.a),
+                                                         second, count);
     }
 #undef JAXLAC_VECTORS
 #undef JAXLAC_LANES
@@ -261,17 +188,12 @@ class Machine {
   int64_t rows_of(int64_t slot) const { return table_rows_[slot - kArguments]; }
 
   const Program& program_;
-  const bool is_double_;
+  const bool is_double_, is_quadratic_;
   bool repeats_;
   const int64_t* table_rows_;
   const Instruction* code_;
   Slot* slots_;
 };
-
-// A rate that is a quotient is left undivided, so that the division overlaps with other work.
-JAXLAC_INLINE Wide rate_of(const Machine::Results& inverse, int j) {
-  return inverse.third.data ? inverse.second[j] / inverse.third[j] : inverse.second[j];
-}
 
 }  // namespace
 }  // namespace jaxlac

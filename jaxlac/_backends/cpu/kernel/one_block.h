@@ -3,7 +3,8 @@
 // Any trial is valid, so nothing here has to converge.
 #pragma once
 
-#include "machine.h"
+#include "kernels/responses.h"
+#include "sweep.h"
 
 namespace jaxlac {
 namespace {
@@ -30,11 +31,10 @@ void start_one_block(const Tile<Wide> t, const Machine& machine, WideMask going)
         // The first step ignores the box, which a level far from the answer would fill.
         const Wide held = step ? clip(free.first[j], s.of(t.lower.data)[j], s.of(t.upper.data)[j])
                                : free.first[j];
-        excess += held, mass += abs(held),
-            rate += pick(held == free.first[j], rate_of(free, j), 0.0);
+        excess += held, mass += abs(held), rate += pick(held == free.first[j], free.rate(j), 0.0);
       }
-      if (s.at == 0) y[0] = free.first[0], own_rate[0] = rate_of(free, 0);
-      y[1] = free.first[s.count - 1], own_rate[1] = rate_of(free, s.count - 1);
+      if (s.at == 0) y[0] = free.first[0], own_rate[0] = free.rate(0);
+      y[1] = free.first[s.count - 1], own_rate[1] = free.rate(s.count - 1);
     });
     Wide slopes[2];
     for (int i = 0; i < 2; ++i) {
@@ -46,6 +46,12 @@ void start_one_block(const Tile<Wide> t, const Machine& machine, WideMask going)
     going &= abs(excess) > mass * 0x1p-10;
   }
   for (int64_t k = 0; k < t.n; ++k) t.trial[k] = level;
+}
+
+WideInt sweep(const Tile<Wide>& t, const Curved<Wide>& cost, const Limits& limits) {
+  if (cost.machine().has(Routine::kInverse) && any(is_one_block(t)))
+    start_one_block(t, cost.machine(), (t.outcome[0] == kLive) & is_one_block(t));
+  return sweep(t, cost, limits, [](Range) { return false; });
 }
 
 }  // namespace

@@ -1,42 +1,21 @@
-// The quadratic cost, whose sweep also finishes every other cost.
+// The sweep for a projection, whose first rounds go without brackets.
 #pragma once
 
+#include "kernels/quadratic.h"
 #include "sweep.h"
 
 namespace jaxlac {
 namespace {
 
-template <class V>
-struct Quadratic {
-  Column<V> z, weight, rate, lower, upper;
-
-  void prepare(int64_t, int64_t) const {}
-
-  template <bool kWeighted = true>
-  JAXLAC_INLINE Response<V> respond(int64_t k, V trial) const {
-    const V wish = z[k] + (kWeighted ? trial * rate[k] : trial), y = clip(wish, lower[k], upper[k]);
-    const V gap = kWeighted ? (y - wish) * weight[k] : y - wish;
-    return {y, rate[k], pick(lower[k] >= upper[k], kInfinity, gap)};
-  }
-};
-
-template <class V>
-Quadratic<V> quadratic_cost(const Tile<V>& t, const Scores<V>& scores) {
-  return {scores.z, scores.weight, scores.rate, t.lower, t.upper};
-}
-
 // After this many rounds so little is left that the sweep, which skips what is solved, is cheaper.
 constexpr int64_t kPlainRounds = 5;
-// Each recentring gains about 50 bits, and the range of a double is 2100.
-constexpr int kMaxRecentrings = 48;
-
 // The first rounds go without brackets or branches, at about half the cost. Any trial gives valid
 // pins, so only the promise to finish is lost. A balanced segment stays exactly as it is, so a
 // row's answer does not depend on its neighbours in the tile.
 template <bool kWeighted, class V>
 void plain_forward(const Tile<V>& tile, const Quadratic<V> cost) {
   const Tile<V> t = tile;
-  const Steps<V> steps = t.steps();
+  const Steps<V> steps = steps_of(t);
   RunningSum<V> sum;
   Mask<V> first = everywhere<V>();
   V step = {};
@@ -58,7 +37,7 @@ template <bool kWeighted, class V>
 Mask<V> plain_backward(const Tile<V>& tile, const Column<V> rate, Mask<V>& unfinished,
                        const Limits limits) {
   const Tile<V> t = tile;
-  const Steps<V> steps = t.steps();
+  const Steps<V> steps = steps_of(t);
   Tally<V> tally;
   V overshoot = {}, any_overshoot = {};
   Mask<V> moves = {}, any_moves = {};
@@ -79,7 +58,7 @@ Mask<V> plain_backward(const Tile<V>& tile, const Column<V> rate, Mask<V>& unfin
 template <bool kWeighted, class V>
 Mask<V> plain_rounds(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
                      const Limits& limits) {
-  const Steps<V> steps = t.steps();
+  const Steps<V> steps = steps_of(t);
   for (int64_t k = 0; k < t.n; ++k) t.trial[k] = steps.next[k] = steps.last[k] = 0.0;
   Mask<V> going = ok, unfinished = {};
   for (int64_t round = 1; round <= kPlainRounds && (round == 1 || any(going)); ++round) {
@@ -93,7 +72,7 @@ Mask<V> plain_rounds(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int
 // Hands what plain_rounds left to the sweep.
 template <class V>
 void resume_search(const Tile<V> t, Mask<V> rows, const Limits limits) {
-  const Steps<V> steps = t.steps();
+  const Steps<V> steps = steps_of(t);
   for (int64_t k = 0; k < t.n; ++k) {
     const Mask<V> unbalanced = rows & (steps.overshoot[k] > 0.0);
     t.outcome[k] = pick_int(unbalanced, pick_int(steps.next[k] == 0.0, kTangent, kLive), kSolved);
@@ -102,53 +81,23 @@ void resume_search(const Tile<V> t, Mask<V> rows, const Limits limits) {
   }
 }
 
-// Where z + level cancels, the level has too few digits: move it into z and go on from 0.
-// Returns whether any segment needed that. `offset` gathers what was moved.
-template <class V>
-bool recentre(const Tile<V> t, V* z, Column<V> rate, V* offset, const Limits limits) {
-  bool found = false;
-  for (int64_t k = 0; k < t.n; ++k) {
-    const Mask<V> stuck = t.outcome[k] > kSolved;
-    if (!any(stuck)) continue;
-    const Mask<V> again = stuck & (t.trial[k] != 0.0) & (t.low[k] < t.high[k]);
-    const V moved = pick(again, t.trial[k], 0.0);
-    z[k] += moved * rate[k];
-    offset[k] += moved;
-    t.trial[k] -= moved;
-    // The new z is rounded, so the root may have slipped just past the far end.
-    const V margin = limits.grain * abs(moved), low = t.low[k] - moved, high = t.high[k] - moved;
-    t.low[k] = pick(t.low[k] > -limits.largest, low - pick(low < 0.0, margin, 0.0), t.low[k]);
-    t.high[k] = pick(t.high[k] < limits.largest, high + pick(high > 0.0, margin, 0.0), t.high[k]);
-    t.outcome[k] = pick_int(again, kLive, pick_int(stuck, kSolved, t.outcome[k]));
-    found = true;
-  }
-  return found;
-}
-
 // Solves the live segments, recentring as needed. Leaves y and the levels. Returns the
 // rows that ran out of rounds. `first_sweep(cost)` may use `centre` and `offset` as recentre does.
 template <class V, class FirstSweep>
 Mask<V> finish(const Tile<V> t, Quadratic<V> cost, Int<V>& rounds, const Limits limits,
                FirstSweep&& first_sweep) {
-  for (int64_t k = 0; k < t.n; ++k) t.centre[k] = cost.z[k], t.offset[k] = 0.0;
-  cost.z = {t.centre};
+  cost = centred(t, cost);
   rounds += first_sweep(cost);
   for (int pass = 0; pass < kMaxRecentrings; ++pass) {
     if (!recentre(t, t.centre, cost.rate, t.offset, limits)) break;
     rounds += sweep(t, cost, limits);
   }
-  Mask<V> unfinished = {};
-  for (int64_t k = 0; k < t.n; ++k) {
-    t.y[k] = cost.respond(k, t.trial[k]).y;
-    t.level()[k] = t.trial[k] + t.offset[k];
-    unfinished |= t.outcome[k] != kSolved;
-  }
-  return unfinished;
+  return read_off(t, cost);
 }
 
 template <class V>
 Mask<V> finish(const Tile<V>& t, const Quadratic<V>& cost, Int<V>& rounds, const Limits& limits) {
-  return finish(t, cost, rounds, limits, [&](auto centred) { return sweep(t, centred, limits); });
+  return finish(t, cost, rounds, limits, [&](auto moved) { return sweep(t, moved, limits); });
 }
 
 // As `finish`, from the start, for the rows that are ok.
@@ -177,12 +126,12 @@ Mask<V> restore_order(const Tile<V> t, const Quadratic<V> cost, Mask<V> ok, Int<
   }
   rows &= ok;
   if (!any(rows)) return rows;
-  return finish(t, cost, rounds, limits, [&](const Quadratic<V>& centred) {
+  return finish(t, cost, rounds, limits, [&](const Quadratic<V>& moved) {
     for (int64_t k = 0; k < t.n; ++k)
       t.centre[k] = pick(rows, t.centre[k], t.y[k]), t.offset[k] = pick(rows, 0.0, t.level()[k]);
     pin_equalities(t, rows);
     begin_search(t, rows, limits);
-    return sweep(t, centred, limits);
+    return sweep(t, moved, limits);
   });
 }
 

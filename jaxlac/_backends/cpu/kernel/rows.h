@@ -1,7 +1,7 @@
 // Moving rows between XLA's buffers and a tile.
 #pragma once
 
-#include "tile.h"
+#include "memory.h"
 
 namespace jaxlac {
 namespace {

@@ -4,15 +4,11 @@
 // between tight prefixes.
 #pragma once
 
-#include "tile.h"
+#include "kernels/flags.h"
+#include "memory.h"
 
 namespace jaxlac {
 namespace {
-
-template <class V>
-struct Slopes {
-  V left, right;
-};
 
 // The active set as the sweep left it. Returns the lanes with a stretch that has no free
 // coordinate.
@@ -22,11 +18,7 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
   Mask<V> has_free = {}, dependent = {};
   for (int64_t k = 0; k < t.n; ++k) {
     const V y = t.y[k], pin = t.pin[k];
-    const auto at_lower = y <= t.lower[k], at_upper = y >= t.upper[k];
-    Int<V> held = pick_int(slopes(k).left < slopes(k).right, kOnKink, kFree);
-    held = pick_int(at_lower, kAtLower, pick_int(at_upper, kAtUpper, held));
-    if (worth_doing<V>(at_lower & at_upper))
-      held = pick_int(at_lower & at_upper & (t.level()[k] > slopes(k).left), kAtUpper, held);
+    const Int<V> held = held_by(t, k, slopes);
 
     const auto pinned = pin == pin;
     const bool is_total = t.has_total && k == t.n - 1;
@@ -41,9 +33,9 @@ Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
     t.active[k] = held, t.tight[k] = kFree;
     if (!worth_doing<V>(low | high)) continue;
 
-    const Mask<V> touching = (below == 0.0) | (above == 0.0);
-    const auto rises = high & ((!low) | ((k + 1 < t.n ? t.level()[k + 1] : V{}) >= t.level()[k]));
-    t.active[k] = held | pick_int(touching, pick_int(rises, kPinUpper, kPinLower), kFree);
+    const V next_level = k + 1 < t.n ? t.level()[k + 1] : V{};
+    t.active[k] = held | pick_int((below == 0.0) | (above == 0.0),
+                                  pin_side(low, high, t.level()[k], next_level), kFree);
     t.tight[k] = pick_int(low, kPinLower, kFree) | pick_int(high, kPinUpper, kFree);
     dependent |= (low | high) & !has_free;
     has_free &= !(low | high);
@@ -56,7 +48,7 @@ template <class V, class SlopesAt>
 class Resolver {
  public:
   Resolver(Tile<V>& t, SlopesAt slopes, int row)
-      : t_(t), slopes_(slopes), row_(row), stretches_(static_cast<Stretch*>(t.spent_search())) {}
+      : t_(t), slopes_(slopes), row_(row), stretches_(static_cast<Stretch*>(spent_search(t))) {}
 
   void run() {
     list_stretches();

@@ -25,7 +25,8 @@ constexpr int kWidth = 4;
 constexpr int kWidth = 2;
 #endif
 
-constexpr double kInfinity = __builtin_inf(), kNan = __builtin_nan("");
+constexpr double kInfinity = __builtin_inf(), kNan = __builtin_nan(""), kEpsilon = 0x1p-52;
+constexpr double kHuge = 0x1p1023;
 
 typedef double Doubles __attribute__((vector_size(8 * kWidth)));
 typedef float Floats __attribute__((vector_size(4 * kWidth)));
@@ -176,6 +177,9 @@ JAXLAC_INLINE int64_t bits(double x) { return read<int64_t>(&x); }
 JAXLAC_INLINE WideInt bits(Wide x) { return (Integers)x.raw; }
 JAXLAC_INLINE double from_bits(int64_t x) { return read<double>(&x); }
 JAXLAC_INLINE Wide from_bits(WideInt x) { return (Doubles)x.raw; }
+
+// For an exponent that a double can have.
+JAXLAC_INLINE double power_of_two(int64_t exponent) { return from_bits((1023 + exponent) << 52); }
 
 JAXLAC_INLINE double abs(double x) { return __builtin_fabs(x); }
 JAXLAC_INLINE Wide abs(Wide x) { return from_bits(bits(x) & INT64_MAX); }

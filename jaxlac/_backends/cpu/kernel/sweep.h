@@ -4,8 +4,8 @@
 // A Cost has prepare(begin, end), called once the trials are spread, and respond(k, trial).
 #pragma once
 
-#include "segments.h"
-#include "trials.h"
+#include "kernels/trials.h"
+#include "sums.h"
 
 namespace jaxlac {
 namespace {
@@ -15,14 +15,14 @@ constexpr int64_t kShortestSkip = 4;
 // A live range is cut at a pin once it is this long, so that its later rounds stay in the cache.
 constexpr int64_t kCachedRange = 192;
 
-// The first trial is 0, the level of a free tail. Rows that have failed never start.
+// Equalities are pinned from the start.
 template <class V>
-void begin_search(const Tile<V> t, Mask<V> ok, const Limits limits) {
-  const Int<V> outcome = pick_int(ok, kLive, kSolved);
+void pin_equalities(const Tile<V> t, Mask<V> rows = everywhere<V>()) {
   for (int64_t k = 0; k < t.n; ++k) {
-    t.trial[k] = 0.0, t.outcome[k] = outcome;
-    t.low[k] = -limits.largest, t.high[k] = limits.largest;
+    const V pin = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
+    t.pin[k] = pick(rows, pin, t.pin[k]);
   }
+  if (t.has_total) t.pin[t.n - 1] = t.total;
 }
 
 // Copies each segment's search from its first coordinate to the rest, and lists the live ranges.

@@ -2,9 +2,6 @@
 // in a pass of their own.
 #pragma once
 
-#include <initializer_list>
-
-#include "aiming.h"
 #include "inversion.h"
 
 namespace jaxlac {
@@ -13,19 +10,12 @@ namespace {
 // A response that is already in the tile.
 template <class V>
 struct Tabulated {
-  const V *y, *rate, *gap;
+  Array<V> y, rate, gap;
 
-  explicit Tabulated(const Tile<V>& t) : y(t.y), rate(t.rate), gap(t.gap) {}
-  void prepare(int64_t, int64_t) const {}
-  JAXLAC_INLINE Response<V> respond(int64_t k, V) const { return {y[k], rate[k], gap[k]}; }
+  JAXLAC_INLINE explicit Tabulated(const Tile<V>& t) : y(t.y), rate(t.rate), gap(t.gap) {}
+  JAXLAC_ROUTINE void prepare(Index, Index) const {}
+  JAXLAC_INLINE Response<V> respond(Index k, V) const { return {y[k], rate[k], gap[k]}; }
 };
-
-// Lets strips read the box.
-template <class V>
-void flatten_box(Tile<V>& t) {
-  t.lower.expand(t.n), t.upper.expand(t.n);
-  pad<V>(t.lower.data, t.n), pad<V>(t.upper.data, t.n);
-}
 
 // The part of a box in which a cost without an inverse is evaluated.
 struct Span {
@@ -37,16 +27,18 @@ struct Span {
 };
 
 template <class V>
-void set_bound_slopes(const Tile<V>& t, const Machine& machine, const Limits limits) {
+JAXLAC_ROUTINE void set_bound_slopes(const Tile<V>& t, const Machine& machine,
+                                     const Limits limits) {
   const bool may_kink = machine.traits().may_kink, searched = !machine.has(Routine::kInverse);
   each_strip<V>(0, t.n, [&](Strip s) {
-    for (const double side : {-1.0, 1.0}) {
+    JAXLAC_UNROLL
+    for (int side = -1; side <= 1; side += 2) {
       Wide ends[kStrip];
       for (int j = 0; j < s.count; ++j) {
         const Wide lower = s.of(t.lower.data)[j], upper = s.of(t.upper.data)[j];
         const Span span(lower, upper, limits);
         ends[j] = side < 0 ? searched ? span.first : lower : searched ? span.last : upper;
-        if (may_kink) ends[j] = next_double(ends[j], -side, limits.faint);
+        if (may_kink) ends[j] = next_float(ends[j], -side, limits.faint);
       }
       // Outside its domain a callable's slope may be a number even so.
       const bool by_value = machine.traits().spot_checked;
@@ -67,8 +59,8 @@ JAXLAC_INLINE Wide flat_side(Wide level, Wide least, Wide most) {
 
 // A slope that only vanished by underflow sends y on to its bound.
 template <class V>
-void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& search,
-                 const Limits& limits) {
+JAXLAC_ROUTINE void mend_fading(const Tile<V>& t, const Machine& machine, Strip s,
+                                Inversion& search, const Limits& limits) {
   Wide nearby[kStrip];
   bool flat = false;
   for (int j = 0; j < s.count; ++j) {
@@ -91,29 +83,29 @@ void mend_fading(const Tile<V>& t, const Machine& machine, Strip s, Inversion& s
 template <class V>
 class Curved : public Tabulated<V> {
  public:
-  Curved(const Tile<V>& t, const Machine& machine, const Limits& limits)
+  JAXLAC_ROUTINE Curved(const Tile<V>& t, const Machine& machine, const Limits& limits)
       : Tabulated<V>(t), t_(t), machine_(machine), limits_(limits) {
-    for (int64_t k = 0; k < t.n; ++k) {
+    JAXLAC_EACH(k, t.n) {
       t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
       t.answered[k] = kNan, t.rate[k] = t.gap[k] = 0.0;
     }
   }
 
-  void prepare(int64_t begin, int64_t end) const {
+  JAXLAC_ROUTINE void prepare(Index begin, Index end) const {
     const Tile<V> t = t_;
-    const bool by_formula = machine_.has(Routine::kInverse);
-    each_strip<V>(begin, end, [&](Strip s) { by_formula ? invert(t, s) : search(t, s, limits_); });
+    each_strip<V>(begin, end, [&](Strip s) {
+      JAXLAC_IF_COST(machine_, has(Routine::kInverse)) invert(t, s);
+      else search(t, s, limits_);
+    });
   }
 
-  void close() const {
+  JAXLAC_ROUTINE void close() const {
     each_strip<V>(0, t_.n, [&](Strip s) {
       for (int j = 0; j < s.count; ++j) note_end(t_, s, j);
     });
   }
 
-  friend void backward(const Tile<V>& t, const Curved& cost, Range range, const Limits& limits) {
-    backward_and_aim(t, Tabulated<V>(t), cost.machine_, range, limits);
-  }
+  JAXLAC_INLINE const Machine& machine() const { return machine_; }
 
  private:
   struct Ends {
@@ -130,17 +122,17 @@ class Curved : public Tabulated<V> {
   }
 
   static JAXLAC_INLINE void put(const Tile<V>& t, Strip s, int j, Wide y, Wide rate, Wide gap,
-                                double horizon) {
+                                Scalar horizon) {
     // The horizon is no real bound, and says nothing about the next level.
     const auto beyond = abs(y) >= horizon, fixed = s.of(t.lower.data)[j] >= s.of(t.upper.data)[j];
     s.put(t.y, j, y), s.put(t.rate, j, pick(beyond, kInfinity, max(rate, 0.0)));
     s.put(t.gap, j, pick(fixed, kInfinity, pick(beyond, 0.0, gap)));
   }
 
-  void invert(const Tile<V>& t, Strip s) const {
+  JAXLAC_ROUTINE void invert(const Tile<V>& t, Strip s) const {
     const Values least = s.of(t.at_lower), most = s.of(t.at_upper);
     const Values level = s.of(t.trial);
-    const double horizon = limits_.horizon;
+    const Scalar horizon = limits_.horizon;
     Wide within[kStrip];
     for (int j = 0; j < s.count; ++j) within[j] = clip(level[j], least[j], most[j]);
     const auto free = machine_.run(Routine::kInverse, s, within);
@@ -148,12 +140,12 @@ class Curved : public Tabulated<V> {
       const auto [low, high] = note_end(t, s, j);
       const Wide y = pick(level[j] < least[j], low,
                           pick(level[j] > most[j], high, clip(free.first[j], low, high)));
-      put(t, s, j, y, rate_of(free, j), within[j] - level[j], horizon);
+      put(t, s, j, y, free.rate(j), within[j] - level[j], horizon);
       s.put(t.answered, j, level[j]);
     }
   }
 
-  void search(const Tile<V>& t, Strip s, const Limits limits) const {
+  JAXLAC_ROUTINE void search(const Tile<V>& t, Strip s, const Limits limits) const {
     const Values least = s.of(t.at_lower), most = s.of(t.at_upper);
     const Values level = s.of(t.trial), y_low = s.of(t.y_low), y_high = s.of(t.y_high);
     const bool guesses = machine_.has(Routine::kGuess);
@@ -170,7 +162,7 @@ class Curved : public Tabulated<V> {
       auto above = (level[j] > most[j]) | ((level[j] == most[j]) & (span.last == upper));
       // An end that is tried again must get the same answer.
       below |= level[j] == s.of(t.low)[j], above |= level[j] == s.of(t.high)[j];
-      wanted[j] = (s.of(t.outcome).integer(j) == kLive) & (change != 0.0);
+      wanted[j] = (s.integer(t.outcome, j) == kLive) & (change != 0.0);
 
       Inversion::Search& each = search.searches[j];
       each.going = wanted[j] & !(below | above | (lower >= upper));

@@ -1,8 +1,8 @@
-// The sweep for a piecewise-linear cost: the rule of scans/stairs.py, which explains it.
+// How a piecewise-linear cost answers and chooses trials: the rule of scans/stairs.py, which
+// explains it.
 #pragma once
 
 #include "responses.h"
-#include "sweep.h"
 
 namespace jaxlac {
 namespace {
@@ -10,23 +10,25 @@ namespace {
 template <class V>
 class Stairs {
  public:
-  Stairs(const Tile<V>& t, const Machine& machine, const Limits& limits)
+  JAXLAC_ROUTINE Stairs(const Tile<V>& t, const Machine& machine, const Limits& limits)
       : y_(t.y), t_(t), machine_(machine), limits_(limits) {
     const Treads<V> treads = t.treads();
-    for (int64_t k = 0; k < t.n; ++k) {
+    JAXLAC_EACH(k, t.n) {
       t.y[k] = t.y_low[k] = t.lower[k], t.y_high[k] = t.upper[k];
       treads.first[k] = t.at_lower[k], treads.last[k] = t.at_upper[k];
     }
   }
 
-  void prepare(int64_t begin, int64_t end) const {
+  JAXLAC_ROUTINE void prepare(Index begin, Index end) const {
     const Tile<V> t = t_;
-    const bool by_formula = machine_.has(Routine::kInverse);
-    each_strip<V>(begin, end, [&](Strip s) { by_formula ? look_up(t, s) : search(t, s); });
+    each_strip<V>(begin, end, [&](Strip s) {
+      JAXLAC_IF_COST(machine_, has(Routine::kInverse)) look_up(t, s);
+      else search(t, s);
+    });
   }
 
-  JAXLAC_INLINE Response<V> respond(int64_t k, V) const { return {y_[k], V{}, V{}}; }
-  void close() const {}
+  JAXLAC_INLINE Response<V> respond(Index k, V) const { return {y_[k], V{}, V{}}; }
+  JAXLAC_ROUTINE void close() const {}
 
  private:
   // Answers with an end of the room that is left, and returns the live coordinates for which the
@@ -36,12 +38,12 @@ class Stairs {
     const Treads<V> treads = t.treads();
     const Wide level = s.of(t.trial)[j], first = s.of(treads.first)[j], last = s.of(treads.last)[j];
     const Wide y_low = s.of(t.y_low)[j], y_high = s.of(t.y_high)[j];
-    auto low = (level < first) | (y_low >= y_high), high = level > last;
+    WideMask low = (level < first) | (y_low >= y_high), high = level > last;
     if (bound_will_do) {
       low |= (level == first) & (y_low > -limits_.horizon);
       high |= (level == last) & (y_high < limits_.horizon);
     }
-    const auto live = s.of(t.outcome).integer(j) == kLive;
+    const auto live = s.integer(t.outcome, j) == kLive;
     s.put(t.y, j, pick(live, pick(low, y_low, y_high), s.of(t.y)[j]));
     s.put(treads.below, j, last), s.put(treads.above, j, first);
     return live & !(low | high);
@@ -56,7 +58,7 @@ class Stairs {
     s.put(treads.above, j, pick(inside, max(above, level), s.of(treads.above)[j]));
   }
 
-  void look_up(const Tile<V>& t, Strip s) const {
+  JAXLAC_ROUTINE void look_up(const Tile<V>& t, Strip s) const {
     WideMask inside[kStrip], needed = {};
     for (int j = 0; j < s.count; ++j) needed |= inside[j] = answer_at_ends(t, s, j, false);
     if (!any(needed)) return;
@@ -65,7 +67,7 @@ class Stairs {
       answer_inside(t, s, j, inside[j], found.first[j], found.second[j], found.third[j]);
   }
 
-  void search(const Tile<V>& t, Strip s) const {
+  JAXLAC_ROUTINE void search(const Tile<V>& t, Strip s) const {
     WideMask inside[kStrip], needed = {};
     for (int j = 0; j < s.count; ++j) needed |= inside[j] = answer_at_ends(t, s, j, true);
     if (!any(needed)) return;
@@ -90,7 +92,7 @@ class Stairs {
     }
   }
 
-  const V* y_;
+  Array<V> y_;
   const Tile<V>& t_;
   const Machine& machine_;
   const Limits& limits_;
@@ -115,7 +117,7 @@ struct Candidates {
     most = max(pick(moves, last, -kInfinity), most);
   }
 
-  JAXLAC_INLINE V next_trial(V trial, int64_t round, const Limits& limits) const {
+  JAXLAC_INLINE V next_trial(V trial, Index round, const Limits& limits) const {
     const Mask<V> down = excess > 0.0;
     const V near = pick(down, most, least), far = pick(down, least, most),
             mean = sum / (count + count);
@@ -134,64 +136,33 @@ struct Candidates {
     return pick(trusted, chosen,
                 pick((middle > least) & (middle < most), middle, least * 0.5 + most * 0.5));
   }
-};
 
-// As the `backward` of sweep.h. It also narrows each coordinate's room.
-template <class V>
-void backward(const Tile<V>& tile, const Stairs<V>&, Range range, const Limits limits) {
-  const Tile<V> t = tile;
-  const Treads<V> treads = t.treads();
-  Candidates<V> tally;
-  Mask<V> live = {};
-
-  auto conclude = [&](int64_t k, Mask<V> wanted) __attribute__((always_inline)) {
+  // Leaves the segment's next trial and its outcome on coordinate k.
+  JAXLAC_INLINE void conclude(const Tile<V>& t, Index k, Mask<V> wanted, Index round,
+                              const Limits& limits) const {
     if (!any(wanted)) return;
-    const Mask<V> open =
-        wanted & (abs(tally.excess) > limits.sum_tolerance * tally.mass) & (tally.count > 0.0);
-    const V size = min(abs(tally.least), abs(tally.most));
-    const Mask<V> going = open & (tally.most - tally.least > limits.grain * size + limits.tiny);
-    V trial = pick(open, tally.least, t.trial[k]);
-    if (any(going)) trial = pick(going, tally.next_trial(t.trial[k], range.round, limits), trial);
+    const Mask<V> open = wanted & (abs(excess) > limits.sum_tolerance * mass) & (count > 0.0);
+    const V size = min(abs(least), abs(most));
+    const Mask<V> going = open & (most - least > limits.grain * size + limits.tiny);
+    V trial = pick(open, least, t.trial[k]);
+    if (any(going)) trial = pick(going, next_trial(t.trial[k], round, limits), trial);
     t.trial[k] = trial;
     t.outcome[k] = pick_int(wanted & !going, pick_int(open, kCollapsed, kSolved), t.outcome[k]);
-  };
-
-  for (int64_t k = range.end - 1; k >= range.begin; --k) {
-    const Mask<V> ends = split(t, k, tally.excess);
-    conclude(k + 1, ends & live);
-    tally.restart(ends);
-    const V y = t.y[k];
-    tally.excess += t.excess[k], tally.mass += abs(y);
-    live = t.outcome[k] == kLive;
-    const Mask<V> down = live & (tally.excess > 0.0), up = live & (tally.excess < 0.0);
-    const V y_low = t.y_low[k] = pick(up, y, t.y_low[k]),
-            y_high = t.y_high[k] = pick(down, y, t.y_high[k]);
-    const V first = treads.first[k] = pick(up, treads.above[k], treads.first[k]);
-    const V last = treads.last[k] = pick(down, treads.below[k], treads.last[k]);
-    tally.add(y_high - y_low, first, last);
   }
-  conclude(range.begin, live);
-}
+};
 
-// Gives the collapsed segments whole numbers, as `fill` in scans/vertices.py does.
+// Narrows coordinate k's room by the direction of its segment, and counts what is left.
 template <class V>
-void fill(const Tile<V> t) {
-  const Reach<V> reach = t.reach();
-  V least = {}, most = {};
-  for (int64_t k = 0; k < t.n; ++k) {
-    const Mask<V> loose = t.outcome[k] == kCollapsed, pinned = t.pin[k] == t.pin[k];
-    t.y_low[k] = pick(loose, t.y_low[k], t.y[k]), t.y_high[k] = pick(loose, t.y_high[k], t.y[k]);
-    const V low = pick(pinned, t.pin[k], t.prefix_lower[k]),
-            high = pick(pinned, t.pin[k], t.prefix_upper[k]);
-    reach.least[k] = least = clip(least + t.y_low[k], low, high);
-    reach.most[k] = most = clip(most + t.y_high[k], low, high);
-  }
-  V sum = clip(V{}, least, most);
-  for (int64_t k = t.n - 1; k >= 0; --k) {
-    const V wish = sum - clip(V{}, t.y_low[k], t.y_high[k]);
-    const V before = k ? clip(wish, reach.least[k - 1], reach.most[k - 1]) : V{};
-    t.y[k] = clip(sum - before, t.y_low[k], t.y_high[k]), sum = before;
-  }
+JAXLAC_INLINE void narrow(const Tile<V>& t, Index k, V direction, Candidates<V>& tally) {
+  const Treads<V> treads = t.treads();
+  const V y = t.y[k];
+  const Mask<V> live = t.outcome[k] == kLive, down = live & (direction > 0.0),
+                up = live & (direction < 0.0);
+  const V y_low = t.y_low[k] = pick(up, y, t.y_low[k]),
+          y_high = t.y_high[k] = pick(down, y, t.y_high[k]);
+  const V first = treads.first[k] = pick(up, treads.above[k], treads.first[k]);
+  const V last = treads.last[k] = pick(down, treads.below[k], treads.last[k]);
+  tally.mass += abs(y), tally.add(y_high - y_low, first, last);
 }
 
 }  // namespace

@@ -1,5 +1,5 @@
 // Searching for the y at which a slope reaches a level, a strip at a time. The rules are those of
-// rounds/inversion.py, which explains them; the kernel also aims at kinks.
+// rounds/inversion.py, which explains them; a kernel also aims at kinks.
 #pragma once
 
 #include "machine.h"
@@ -8,9 +8,9 @@
 namespace jaxlac {
 namespace {
 
-// The double next to y on that side. From 0, the first that a formula can tell from 0.
-JAXLAC_INLINE Wide next_double(Wide y, double side, double least) {
-  const WideInt outwards = pick_int(y * side > 0.0, int64_t{1}, int64_t{-1});
+// The number next to y on that side. From 0, the first that a formula can tell from 0.
+JAXLAC_INLINE Wide next_float(Wide y, int side, Scalar least) {
+  const auto outwards = pick_int(y * side > 0.0, int64_t{1}, int64_t{-1});
   return pick(abs(y) < least, y + side * least, from_bits(bits(y) + outwards));
 }
 
@@ -53,7 +53,7 @@ struct Inversion {
   Wide y[kStrip];
   Search searches[kStrip];
 
-  void on_reals(const Machine& machine, Strip strip, const Limits limits) {
+  JAXLAC_ROUTINE void on_reals(const Machine& machine, Strip strip, const Limits limits) {
     const bool may_jump = machine.traits().may_jump;
     for (int j = 0; j < strip.count; ++j) {
       Search& s = searches[j];
@@ -62,7 +62,7 @@ struct Inversion {
     }
     for (int count = 0, begin = 0, end = strip.count; begin < end && count < kMaxIterations;
          ++count) {
-      const Strip part = {strip.at + begin * kWidth, end - begin};
+      const Strip part = strip.part(begin, end);
       const auto found = machine.run(Routine::kBend, part, y + begin);
       bool bisects = false;
       for (int j = begin; j < end; ++j) {
@@ -74,13 +74,18 @@ struct Inversion {
         bisects |= any(s.bisects);
       }
       if (bisects && may_jump && count % 4 != 3) aim(machine, part, begin, count, limits);
-      while (begin < end && !any(searches[begin].going)) ++begin;
-      while (begin < end && !any(searches[end - 1].going)) --end;
+      // With a single search every index stays a constant, which keeps it in a GPU's registers.
+      if constexpr (kStrip == 1) {
+        if (!any(searches[0].going)) return;
+      } else {
+        while (begin < end && !any(searches[begin].going)) ++begin;
+        while (begin < end && !any(searches[end - 1].going)) --end;
+      }
     }
   }
 
   // For a slope that changes at whole numbers only. `above` is the slope just left of `high`.
-  void on_lattice(const Machine& machine, Strip strip, const Limits limits) {
+  JAXLAC_ROUTINE void on_lattice(const Machine& machine, Strip strip, const Limits limits) {
     Wide probes[kStrip];
     for (int j = 0; j < strip.count; ++j) {
       Bracket& b = searches[j].bracket;
@@ -93,7 +98,7 @@ struct Inversion {
         Search& s = searches[j];
         const Bracket& b = s.bracket;
         const Wide size = min(abs(b.low), abs(b.high));
-        s.going &= b.high - b.low > pick(size < 0x1p53, 1.0, limits.grain * size);
+        s.going &= b.high - b.low > pick(size < 2 / kEpsilon, 1.0, limits.grain * size);
         const Wide secant = b.low + (s.level - b.below) / (b.above - b.below) * (b.high - b.low);
         const auto usable = is_finite(b.above - b.below) & is_finite(secant) & !b.is_open(limits);
         const Wide middle = b.between(count, limits);
@@ -123,7 +128,7 @@ struct Inversion {
     Wide sign = pick(excess == 0.0, s.side, excess), aside = y;
     WideMask dodges = {};
     if (any(lost)) {
-      aside = y + (limits.grain * abs(y) + __builtin_sqrt(limits.tiny));
+      aside = y + (limits.grain * abs(y) + sqrt(Wide(limits.tiny)));
       dodges = lost & (s.curvature == s.curvature) & (aside < b.high);
       sign = pick(lost & !dodges, pick(y > s.start, 1.0, -1.0), sign);
     }
@@ -161,7 +166,8 @@ struct Inversion {
   }
 
   // The tangents at the ends of a bracket cross at the kink, if it holds one and little else.
-  void aim(const Machine& machine, Strip part, int begin, int count, const Limits& limits) {
+  JAXLAC_ROUTINE void aim(const Machine& machine, Strip part, int begin, int count,
+                          const Limits& limits) {
     Wide ends[kStrip], values[kStrip], slopes[kStrip];
     Search* const each = searches + begin;
     for (int j = 0; j < part.count; ++j) ends[j] = each[j].bracket.low;
@@ -177,8 +183,8 @@ struct Inversion {
       const Wide terms = (abs(values[j]) + abs(found.first[j]) + abs(rise)) * per_jump;
       const Wide noise = limits.grain * (terms + abs(crossing)) + limits.tiny;
       // An end within rounding of the crossing is often the kink itself, so try beside it first.
-      const Wide after_low = count % 2 ? b.low + noise : next_double(b.low, +1, limits.tiny);
-      const Wide before_high = count % 2 ? b.high - noise : next_double(b.high, -1, limits.tiny);
+      const Wide after_low = count % 2 ? b.low + noise : next_float(b.low, +1, limits.tiny);
+      const Wide before_high = count % 2 ? b.high - noise : next_float(b.high, -1, limits.tiny);
       const Wide aimed = pick(crossing < b.low + noise, after_low,
                               pick(crossing > b.high - noise, before_high, crossing));
       const auto sharp = (per_jump > 0.0) & (noise < width * 0.125) & !b.is_open(limits);

@@ -1,28 +1,13 @@
 // The functions that distributions need, good to a few ulps.
-//
-// Each table holds the coefficients of the polynomial that meets the stated function at the 24
-// Chebyshev points of [-1, 1]. In exact arithmetic their relative errors are below 4e-17.
 #pragma once
 
-#include <math.h>
-
-#include "elementary.h"
+#include "polynomial.h"
 
 namespace jaxlac {
 namespace {
 
-// (x + 4) exp(x^2) erfc(x), of (x - 4) / (x + 4).
-constexpr double kScaledErfc[24] = {
-    1.095995661000491,      -0.976548729080882,      0.7732087022652305,
-    -0.5408538313132359,    0.33085158787832425,     -0.1740109372398951,
-    0.0763815149035804,     -0.02637005334114636,    0.006112055709425008,
-    -0.0002809588561761663, -0.00045505297648525974, 0.0001768127558246703,
-    -3.634189815734297e-06, -1.8860623869611058e-05, 4.692357838082307e-06,
-    1.423490191441101e-06,  -8.436204025935691e-07,  -7.434152285505024e-08,
-    1.2250562055092748e-07, -3.182121907694927e-10,  -1.5265540766876378e-08,
-    7.222424596989434e-10,  1.2056126062974666e-09,  -7.944018485510838e-11};
 // The normal quantile over 2p - 1, of w / 3 - 1, where w = -log(4p (1 - p)).
-constexpr double kMiddleQuantile[24] = {
+constexpr Scalar kMiddleQuantile[24] = {
     2.2960351246249897,      1.0251509839604205,      -0.0730345378704964,
     -0.03192856945688851,    0.02234452800890853,     -0.004370048178612899,
     -0.0018021231904440332,  0.0013917532000237343,   -0.0002197995227302967,
@@ -32,7 +17,7 @@ constexpr double kMiddleQuantile[24] = {
     -8.905891868919991e-08,  2.1161477428193535e-08,  1.0064924991954835e-08,
     -5.793224769004353e-09,  -4.5305184509886685e-10, 5.773568143398369e-10};
 // Its size over sqrt(w), of (log(w) - 4.25) / 2.5, where w = -log(2p).
-constexpr double kTailQuantile[24] = {
+constexpr Scalar kTailQuantile[24] = {
     1.3868661076280688,      0.0559610852873143,     -0.05455786799421714,
     0.03276319265897262,     -0.012639122882369208,  0.0024695495809645236,
     0.0005248999115323679,   -0.0006996876581543075, 0.00034207879269760195,
@@ -41,33 +26,6 @@ constexpr double kTailQuantile[24] = {
     2.1504784514233094e-08,  1.2872385430315027e-07, -8.000874497109184e-08,
     2.877979978185827e-08,   -8.67256781167105e-09,  2.8018815689943064e-09,
     6.096257379576849e-10,   -1.351118627429063e-09, 4.2109198558153934e-10};
-
-// By Horner's rule on groups of four, which keeps the chain of dependent operations short.
-JAXLAC_INLINE Wide polynomial(const double (&c)[24], Wide x) {
-  const Wide u = x * x, v = u * u;
-  Wide sum = (c[20] + c[21] * x) + u * (c[22] + c[23] * x);
-#pragma GCC unroll 5
-  for (int i = 16; i >= 0; i -= 4)
-    sum = sum * v + ((c[i] + c[i + 1] * x) + u * (c[i + 2] + c[i + 3] * x));
-  return sum;
-}
-
-JAXLAC_INLINE Wide erfc(Wide x) {
-  // The square of the leading half of the digits is exact.
-  const Wide size = min(28.0, abs(x)), lead = from_bits(bits(size) & -(int64_t{1} << 27));
-  const Wide per_sum = 1.0 / (size + 4.0);
-  const Wide tail = polynomial(kScaledErfc, (size - 4.0) * per_sum) * per_sum *
-                    exp(-lead * lead, (lead - size) * (lead + size));
-  return pick(x < 0.0, 2.0 - tail, tail);
-}
-
-JAXLAC_INLINE Wide erf(Wide x) {
-  constexpr double kTwoOverRootPi = 1.1283791670955126;
-  Wide series = 1.0;  // Taylor's, whose first term left out is below 1e-19
-#pragma GCC unroll 12
-  for (int k = 12; k > 0; --k) series = 1.0 - series * (x * x) * ((2. * k - 1) / (k * (2 * k + 1)));
-  return pick(abs(x) < 0.5, x * series * kTwoOverRootPi, times_sign(1.0 - erfc(abs(x)), x));
-}
 
 JAXLAC_INLINE Wide normal_quantile(Wide p) {
   const Wide w = -log(4.0 * p * (1.0 - p));
@@ -78,19 +36,13 @@ JAXLAC_INLINE Wide normal_quantile(Wide p) {
   return pick(w > 6.0, times_sign(pick(far < kInfinity, size, far), p - 0.5), middle);
 }
 
-// The C library's lgamma writes a global sign, which threads would share.
-double log_gamma(double x) {
-  int sign;
-  return lgamma_r(x, &sign);
-}
-
-constexpr double kTwoPi = 6.283185307179586;
+constexpr Scalar kTwoPi = 6.283185307179586;
 
 // x / a - 1 - log(x / a), without the cancellation near x = a.
 JAXLAC_INLINE Wide divergence(Wide a, Wide x) {
   const Wide s = (x - a) / (x + a), u = s * s, ratio = x / a;
   Wide series = 0.0;
-#pragma GCC unroll 12
+  JAXLAC_UNROLL
   for (int k = 12; k > 0; --k) series = u * (series + 1.0 / (2 * k + 1));
   return pick(u < 0.04, s * ((x - a) / a - 2.0 * series), ratio - 1.0 - log(ratio));
 }
@@ -105,13 +57,13 @@ JAXLAC_INLINE Wide gamma_weight(Wide a, Wide x) {
   Wide exponent = -a * divergence(a, x), factor = sqrt(raised * (1 / kTwoPi));
   if (any(small)) {
     exponent = pick(small, a * log(x * per_shape) + (raised - x), exponent);
-    for (double k = 0; k < 16; ++k) factor *= pick(small, (a + k) * per_shape, 1.0);
+    for (Scalar k = 0; k < 16; ++k) factor *= pick(small, (a + k) * per_shape, 1.0);
   }
   return factor * exp(exponent - stirling);
 }
 
 // Temme's expansion, with as many of the terms in _core/special.py as a shape of 2000 needs.
-JAXLAC_INLINE Wide large_gamma_tail(Wide a, Wide x, double side) {
+JAXLAC_INLINE Wide large_gamma_tail(Wide a, Wide x, int side) {
   const Wide half_square = divergence(a, x);
   const Wide eta = times_sign(sqrt(2.0 * half_square), x - a), e = clip(eta, -1.0, 1.0);
   const Wide first =
@@ -126,9 +78,9 @@ JAXLAC_INLINE Wide large_gamma_tail(Wide a, Wide x, double side) {
 }
 
 // The regularised incomplete gamma function: the upper one for a side of +1, the lower for -1.
-Wide gamma_tail(Wide a, Wide x, double side) {
+JAXLAC_ROUTINE Wide gamma_tail(Wide a, Wide x, int side) {
   // Up to this shape the series and the continued fraction need under 500 terms.
-  constexpr double kLargeShape = 2000, kMaxTerms = 1000, kRounding = 0x1p-53;
+  constexpr Scalar kLargeShape = 2000, kMaxTerms = 1000, kRounding = kEpsilon / 2;
   const auto large = a > kLargeShape, left = x < a + 1.0;
   const Wide weight = pick(x < kInfinity, gamma_weight(a, x), 0.0);
   const auto summed = (weight > 0.0) & (a > 0.0) & !large;
@@ -136,7 +88,7 @@ Wide gamma_tail(Wide a, Wide x, double side) {
   // fraction, summed as the differences between its convergents.
   Wide ratio = 1.0 / pick(left, a, x + 1.0 - a), term = ratio, sum = pick(summed, term, 0.0);
   WideMask going = summed;
-  for (double k = 1; k < kMaxTerms && any(going); ++k) {
+  for (Scalar k = 1; k < kMaxTerms && any(going); ++k) {
     const Wide carried = k * (a - k) * ratio;
     ratio = 1.0 / pick(left, a + k, (x - a + (2 * k + 1)) + carried);
     term = pick(going, term * ratio * pick(left, x, -carried), 0.0), sum += term;

@@ -1,7 +1,7 @@
 // Choosing a segment's next trial level: the rule of rounds/trials.py, which explains it.
 #pragma once
 
-#include "segments.h"
+#include "tally.h"
 
 namespace jaxlac {
 namespace {
@@ -15,22 +15,31 @@ struct Search {
 // What the number of the round decides.
 struct Schedule {
   bool trusts_newton, tries_ends;
-  double growth, shrink;
+  Scalar growth, shrink;
 
-  Schedule(int64_t round, const Limits& limits) {
+  JAXLAC_INLINE Schedule(Index round, const Limits& limits) {
     const bool free = round < limits.free_rounds;
     trusts_newton = free || round % 4 != 3;
     tries_ends = round % 4 == 2 && round > 2;
-    const int64_t exponent = free ? 1 + round / 2 : round;
-    growth = from_bits((1023 + exponent) << 52);
-    shrink = from_bits((1023 - exponent) << 52);
+    const Index exponent = free ? 1 + round / 2 : round;
+    growth = power_of_two(exponent), shrink = power_of_two(-exponent);
   }
 };
+
+// The first trial is 0, the level of a free tail. Rows that have failed never start.
+template <class V>
+JAXLAC_ROUTINE void begin_search(const Tile<V> t, Mask<V> ok, const Limits limits) {
+  const Int<V> outcome = pick_int(ok, kLive, kSolved);
+  JAXLAC_EACH(k, t.n) {
+    t.trial[k] = 0.0, t.outcome[k] = outcome;
+    t.low[k] = -limits.largest, t.high[k] = limits.largest;
+  }
+}
 
 template <class V>
 JAXLAC_INLINE V bisect(V trial, V end, V gap, const Schedule& schedule, const Limits& limits) {
   const V near = min(abs(trial), abs(end)), far = max(abs(trial), abs(end));
-  const Int<V> least = bits(max(near, limits.tiny / 2));
+  const auto least = bits(max(near, limits.tiny / 2));
   const V middle = from_bits(least + ((bits(far) - least) >> 1));
   const V seed = pick(near + gap < far, near + gap, near);
   const V grown = pick(seed > 0.0, min(max(middle, seed), seed * schedule.growth), middle);

@@ -1,9 +1,8 @@
-// What is said of an answer: the rules of _problem/local.py and of ../../verdict/, which explain
+// What is said of an answer: the rules of _problem/local.py and of ../verdict/, which explain
 // them. y is judged as it is returned, in the data's dtype.
 #pragma once
 
-#include "check.h"
-#include "misfit.h"
+#include "passes.h"
 #include "responses.h"
 
 namespace jaxlac {
@@ -12,25 +11,27 @@ namespace {
 template <class V>
 class Judge {
  public:
-  Judge(const Tile<V>& t, const Machine& machine, const Job& job, const Limits& limits)
+  JAXLAC_ROUTINE Judge(const Tile<V>& t, const Machine& machine, const Limits& limits)
       : t_(t),
         found_(t.findings()),
         machine_(machine),
         traits_(machine.traits()),
-        job_(job),
         limits_(limits) {}
 
-  void round() {
-    for (int64_t k = 0; !job_.is_double && k < t_.n; ++k) t_.y[k] = to_float(t_.y[k]);
-    V largest = {}, sum = {};
-    for (int64_t k = 0; traits_.may_kink && k < t_.n; ++k)
-      largest = max(abs(t_.y[k]), largest), sum += abs(t_.y[k]);
-    largest_ = largest, mean_ = sum / static_cast<double>(t_.n);
-    pad<V>(t_.y, t_.n), pad<V>(t_.level(), t_.n);
+  JAXLAC_ROUTINE void round() {
+    const Tile<V> t = t_;
+    if (!t.is_double)
+      JAXLAC_EACH(k, t.n) t.y[k] = to_float(t.y[k]);
+    pad<V>(t.y, t.n), pad<V>(t.level(), t.n);
+    if (!traits_.may_kink) return;
+    V largest = {};
+    JAXLAC_EACH(k, t.n) largest = max(found_.value[k] = abs(t.y[k]), largest);
+    largest_ = greatest<V>(largest),
+    mean_ = row_total(t, found_.value) / static_cast<Scalar>(t.length);
   }
 
   // Sets `left` and `right` to the slopes on each side of a kink, and elsewhere both to the slope.
-  void find_kinks() const {
+  JAXLAC_ROUTINE void find_kinks() const {
     const Tile<V> t = t_;
     const Limits limits = limits_;
     each_strip<V>(0, t.n, [&](Strip s) {
@@ -62,7 +63,7 @@ class Judge {
   }
 
   // Finds the values, and the slopes if there are no kinks. First it takes y off any pole.
-  void evaluate() const {
+  JAXLAC_ROUTINE void evaluate() const {
     evaluate_at_y();
     if (!traits_.may_have_poles || !leave_poles()) return;
     if (traits_.may_kink) find_kinks();
@@ -70,33 +71,31 @@ class Judge {
   }
 
   // NaN also where a slope is.
-  V value() const {
+  JAXLAC_ROUTINE V value() const {
     if (traits_.may_kink && !traits_.whole) take_limits();
     const Tile<V> t = t_;
-    const V *const values = found_.value, *const right = traits_.may_kink ? t.right : t.left;
-    RunningSum<V> sum;
+    const Array<V> right = traits_.may_kink ? t.right : t.left;
     Mask<V> defined = everywhere<V>();
-    for (int64_t k = 0; k < t.n; ++k) {
-      sum.local += values[k], sum.carry(k);
-      defined &= (t.left[k] == t.left[k]) & (right[k] == right[k]);
-    }
-    return pick(defined, rounded(sum.base + sum.local), kNan);
+    JAXLAC_EACH(k, t.n) defined &= (t.left[k] == t.left[k]) & (right[k] == right[k]);
+    const V total = rounded(row_total(t, found_.value));
+    return pick(in_row(!defined), kNan, total);
   }
 
-  V residual() const {
+  JAXLAC_ROUTINE V residual() const {
     pad<V>(t_.level(), t_.n);
     Wide worst = {};
     each_strip<V>(0, t_.n, [&](Strip s) {
       if (!traits_.may_kink) return off_slope(s, s.of(t_.left), 0, worst);
       off_slope(s, s.of(found_.before), -1, worst), off_slope(s, s.of(found_.after), +1, worst);
     });
-    return max(greatest<V>(worst), misfit(t_, {found_.terms}, found_.sums, traits_.whole, limits_));
+    const V of_slopes = greatest<V>(worst);
+    return max(of_slopes, misfit(t_, {found_.terms}, found_.sums, traits_.whole, limits_));
   }
 
   // Whether the slope falls between any two of a few points around y.
-  Mask<V> is_concave() const {
+  JAXLAC_ROUTINE Mask<V> is_concave() const {
     const Limits limits = limits_;
-    const double tolerance = __builtin_sqrt(limits.eps);
+    const Wide tolerance = sqrt(Wide(limits.eps));
     auto centre = [&](Strip s, int j, const Span& span) {
       const Wide y = s.of(t_.y)[j];
       return clip(pick(abs(y) < limits.reach, y, 0.0), span.first, span.last);
@@ -121,7 +120,7 @@ class Judge {
       }
       for (int probe = 0; probe < kProbes; ++probe) {
         for (int j = 0; j < s.count; ++j)
-          points[j] = first[j] + width[j] * ((probe + 0.5) / kProbes);
+          points[j] = first[j] + width[j] * (Scalar(2 * probe + 1) / (2 * kProbes));
         const auto found = machine_.run(Routine::kTangent, s, points);
         for (int j = 0; j < s.count; ++j) {
           const Wide slope =
@@ -138,14 +137,14 @@ class Judge {
   }
 
  private:
-  JAXLAC_INLINE V rounded(V x) const { return job_.is_double ? x : to_float(x); }
+  JAXLAC_INLINE V rounded(V x) const { return t_.is_double ? x : to_float(x); }
 
-  JAXLAC_INLINE Wide beside(Wide y, double side) const {
+  JAXLAC_INLINE Wide beside(Wide y, int side) const {
     if (traits_.whole) return side < 0 ? y - 1.0 : y;
-    return y + side * (limits_.kink_margin * abs(y) + limits_.faint);
+    return y + Scalar(side) * (limits_.kink_margin * abs(y) + limits_.faint);
   }
 
-  void evaluate_at_y() const {
+  JAXLAC_ROUTINE void evaluate_at_y() const {
     each_strip<V>(0, t_.n, [&](Strip s) {
       const auto found = machine_.run(Routine::kJudge, s, s.of(t_.y));
       for (int j = 0; j < s.count; ++j) {
@@ -156,7 +155,7 @@ class Judge {
   }
 
   // A formula such as y log y is NaN on its bound, so take its value just inside.
-  void take_limits() const {
+  JAXLAC_ROUTINE void take_limits() const {
     each_strip<V>(0, t_.n, [&](Strip s) {
       const Values y = s.of(t_.y), value = s.of(found_.value);
       WideMask missing = {};
@@ -176,29 +175,29 @@ class Judge {
 
   // Moves each y that was rounded onto a pole to the nearest float inside, unless the set forces
   // one there. Returns whether there was any.
-  bool leave_poles() const {
+  JAXLAC_ROUTINE bool leave_poles() const {
     const Tile<V> t = t_;
-    const V* const slope = traits_.may_kink ? found_.slope : t.left;
-    auto is_steep = [&](int64_t k) {
+    const Array<V> slope = traits_.may_kink ? found_.slope : t.left;
+    auto is_steep = [&](Index k) {
       const auto held =
           ((t.y[k] <= t.lower[k]) | (t.y[k] >= t.upper[k])) & (t.lower[k] < t.upper[k]);
       return held & (t.y[k] != 0.0) & !(is_finite(slope[k]) & is_finite(found_.value[k]));
     };
     Mask<V> needed = {};
-    for (int64_t k = 0; k < t.n; ++k) needed |= is_steep(k);
-    if (!any(needed)) return false;
+    JAXLAC_EACH(k, t.n) needed |= is_steep(k);
+    if (!any(in_row(needed))) return false;
 
     Tile<V> inner = t;
     inner.lower = {t.finishing.lower}, inner.upper = {t.finishing.upper};
-    for (int64_t k = 0; k < t.n; ++k) {
+    JAXLAC_EACH(k, t.n) {
       const V y = t.y[k], lower = t.lower[k], upper = t.upper[k], margin = limits_.squeeze * abs(y);
       inner.lower[k] = pick(is_steep(k) & (y <= lower), min(y + margin, upper), lower);
       inner.upper[k] = pick(is_steep(k) & (y >= upper), max(y - margin, lower), upper);
     }
-    const Mask<V> roomy = set_status(inner, job_) == kOk;
-    for (int64_t k = 0; k < t.n; ++k) {
+    const Mask<V> roomy = set_status(inner, limits_) == kOk;
+    JAXLAC_EACH(k, t.n) {
       // This is between a half and one and a quarter ulps, so the sum rounds to the next float.
-      const V y = t.y[k], step = max(abs(y) * (0.625 * limits_.eps), limits_.faint);
+      const V y = t.y[k], step = max(abs(y) * (limits_.eps * 5 / 8), limits_.faint);
       t.y[k] = pick(roomy & is_steep(k), rounded(pick(y <= t.lower[k], y + step, y - step)), y);
     }
     pad<V>(t.y, t.n);
@@ -207,14 +206,14 @@ class Judge {
 
   // Raises `worst` to how far the levels are past these slopes: those on one side of y, or with
   // a `side` of 0 on whichever side the level lies.
-  void off_slope(Strip s, Values slope, double side, Wide& worst) const {
+  JAXLAC_ROUTINE void off_slope(Strip s, Values slope, int side, Wide& worst) const {
     const Limits limits = limits_;
-    const double share = limits.confirmed_ulps * limits.eps, slight = limits.kink_margin / 2;
+    const Scalar share = limits.confirmed_ulps * limits.eps, slight = limits.kink_margin / 2;
     const Values y = s.of(t_.y), level = s.of(t_.level());
     Wide past[kStrip], scale[kStrip], reach[kStrip], signs[kStrip], error[kStrip];
     WideMask doubtful = {};
     for (int j = 0; j < s.count; ++j) {
-      const Wide sign = signs[j] = side ? side : pick(level[j] > slope[j], 1.0, -1.0);
+      const Wide sign = signs[j] = side ? Wide(Scalar(side)) : pick(level[j] > slope[j], 1.0, -1.0);
       const Wide room =
           pick(sign > 0.0, s.of(t_.upper.data)[j] - y[j], y[j] - s.of(t_.lower.data)[j]);
       reach[j] = share * abs(y[j]) + 2 * limits.faint;
@@ -246,9 +245,8 @@ class Judge {
   const Findings<V> found_;
   const Machine& machine_;
   const Traits traits_;
-  const Job& job_;
   const Limits& limits_;
-  Wide largest_, mean_;  // of |y| in each row
+  Wide largest_ = {}, mean_ = {};  // of |y| in each row
 };
 
 }  // namespace

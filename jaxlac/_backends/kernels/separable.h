@@ -1,8 +1,8 @@
 // Solving a cost by its program: which sweep it takes, and how that is finished.
 #pragma once
 
-#include "one_block.h"
-#include "projection.h"
+#include "passes.h"
+#include "quadratic.h"
 #include "stairs.h"
 
 namespace jaxlac {
@@ -11,11 +11,11 @@ namespace {
 // The projection that gives the last digits of the stuck segments: along the tangent, or across
 // the jump between the responses to the bracket's ends. See _finish in rounds/driver.py.
 template <class V>
-Quadratic<V> finishing_model(Tile<V>& t, const Limits& limits) {
+JAXLAC_ROUTINE Quadratic<V> finishing_model(Tile<V>& t, const Limits& limits) {
   const auto& own = t.finishing;
   const Quadratic<V> model = {{own.z}, {own.weight}, {own.rate}, {own.lower}, {own.upper}};
   const V one = 1.0;
-  for (int64_t k = 0; k < t.n; ++k) {
+  JAXLAC_EACH(k, t.n) {
     const auto jumps = t.outcome[k] == kCollapsed;
     const auto slides = (t.outcome[k] == kTangent) & (t.gap[k] == 0.0) & (t.rate[k] > 0.0);
     const V lower = pick(jumps, t.y_low[k], pick(slides, t.lower[k], t.y[k]));
@@ -33,17 +33,18 @@ Quadratic<V> finishing_model(Tile<V>& t, const Limits& limits) {
 
 // As `project`.
 template <class V, class Cost>
-Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>& rounds,
-                         const Limits& limits) {
+JAXLAC_ROUTINE Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole,
+                                        Int<V>& rounds, const Limits& limits) {
   rounds = sweep(t, cost, limits);
   Mask<V> live = {}, stuck = {}, collapsed = {};
-  for (int64_t k = 0; k < t.n; ++k) {
+  JAXLAC_EACH(k, t.n) {
     live |= t.outcome[k] == kLive, stuck |= t.outcome[k] > kSolved,
         collapsed |= t.outcome[k] == kCollapsed;
     // A jump at 0 is approached without ever being reached.
     t.level()[k] = pick(abs(t.trial[k]) <= limits.tiny, 0.0, t.trial[k]);
   }
-  if (!any(stuck)) return live;
+  live = in_row(live);
+  if (!any(in_row(stuck))) return live;
   if (any(collapsed)) cost.close();
   if (whole) return fill(t), live;
 
@@ -54,17 +55,14 @@ Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool whole, Int<V>&
 }
 
 template <class V>
-Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& rounds,
-                      const Limits& limits) {
+JAXLAC_ROUTINE Mask<V> solve_program(Tile<V>& t, const Machine& machine, Mask<V> ok, Int<V>& rounds,
+                                     const Limits& limits) {
   begin_search(t, ok, limits);
-  for (int64_t k = t.n; k < t.n + kWidth - kLanes<V>; ++k) t.outcome[k] = kSolved;
-  if (machine.traits().stepped)
+  pad<V>(t.outcome, t.n, Int<V>(kSolved));
+  JAXLAC_IF_COST(machine, traits().stepped)
     return sweep_and_finish(t, Stairs<V>(t, machine, limits), machine.traits().whole, rounds,
                             limits);
-  if constexpr (kLanes<V> > 1)
-    if (machine.has(Routine::kInverse) && any(is_one_block(t)))
-      start_one_block(t, machine, ok & is_one_block(t));
-  return sweep_and_finish(t, Curved<V>(t, machine, limits), false, rounds, limits);
+  else return sweep_and_finish(t, Curved<V>(t, machine, limits), false, rounds, limits);
 }
 
 }  // namespace

@@ -1,0 +1,72 @@
+// Sums along a row.
+#pragma once
+
+#include "memory.h"
+
+namespace jaxlac {
+namespace {
+
+// The clipped running sum is base + local, where base is a bound or a rounded sum and local is
+// small. Rounding then stays at the scale of the coordinates, however long the row.
+template <class V>
+struct RunningSum {
+  V base = {}, local = {};
+
+  // Returns what had to be clipped off.
+  JAXLAC_INLINE V add(const Tile<V>& t, int64_t k, V y) {
+    const V pin = t.pin[k];
+    const Mask<V> pinned = pin == pin;
+    const V low = pick(pinned, pin, t.prefix_lower[k]), high = pick(pinned, pin, t.prefix_upper[k]);
+    const V room_below = low - base, room_above = high - base, reached = local + y;
+    // Both hold only if the rooms are equal, as they are at a pin.
+    const Mask<V> over = reached >= room_above, under = reached <= room_below;
+    V excess = {};
+    local = reached;
+    if (worth_doing<V>(over | under)) {
+      excess = pick(over, reached - room_above, pick(under, reached - room_below, 0.0));
+      base = pick(over, high, pick(under, low, base));
+      local = pick(over | under, 0.0, reached);
+    }
+    carry(k);
+    return excess;
+  }
+
+  // Now and then, moves into base what it can hold of local.
+  JAXLAC_INLINE void carry(int64_t k) {
+    if (k % 8 != 7) return;
+    const V sum = base + local;
+    local -= sum - base;
+    base = sum;
+  }
+};
+
+template <class V>
+V row_total(const Tile<V>& t, const V* values) {
+  RunningSum<V> sum;
+  for (int64_t k = 0, n = t.n; k < n; ++k) sum.local += values[k], sum.carry(k);
+  return sum.base + sum.local;
+}
+
+template <class V, class Visit>
+void running_sums(const Tile<V> t, const Column<V> terms, Visit visit) {
+  RunningSum<V> sum;
+  for (int64_t k = 0; k < t.n; ++k)
+    sum.local += terms[k], visit(k, sum.base + sum.local), sum.carry(k);
+}
+
+// Over each block, the sum of `top(k)` over that of `bottom(k)`; 0 if either is absent.
+template <class V, class Top, class Bottom>
+void over_blocks(const Tile<V> t, Top top, Bottom bottom, V* result) {
+  V above = {}, below = {}, ratio = {};
+  for (int64_t k = 0; k < t.n; ++k) {
+    above += top(k), below += bottom(k);
+    result[k] = pick(below > 0.0, above / below, V{});
+    const auto ends = t.active[k] > kLowBits;
+    above = pick(ends, V{}, above), below = pick(ends, V{}, below);
+  }
+  for (int64_t k = t.n - 1; k >= 0; --k)
+    result[k] = ratio = pick(t.active[k] > kLowBits, result[k], ratio);
+}
+
+}  // namespace
+}  // namespace jaxlac

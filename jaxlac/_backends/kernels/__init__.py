@@ -1,0 +1,1 @@
+"""What the CPU and the CUDA kernel share: names, rules in C++, and how they are called."""

@@ -1,0 +1,138 @@
+"""A kernel as a back end."""
+
+import abc
+import dataclasses
+import logging
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxlac._backends.contract import Projection
+from jaxlac._backends.kernels.calls import Call, Target, routine
+from jaxlac._backends.kernels.names import OPERANDS, Operation
+from jaxlac._backends.programs.routines import Program, UntranslatableError, program_of
+from jaxlac._backends.rounds import driver
+from jaxlac._backends.rounds.search import Response, Search
+from jaxlac._backends.scans.backend import Scans
+from jaxlac._backends.verdict.judge import judged
+from jaxlac._problem import families
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost, family_of
+from jaxlac._problem.optimum import Answer, Optimum
+
+LOG = logging.getLogger("jaxlac")
+
+
+def _scores(cost: Cost, bounds: Bounds) -> dict[str, Any]:
+    """The operands of a cost that is a projection, which has a sweep of its own."""
+    family = family_of(cost, bounds.lower.dtype)
+    return family._asdict() if isinstance(family, families.Quadratic) else {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Fused(abc.ABC):
+    """A `SweepBackend` that solves a cost that has a program in one call."""
+
+    needs_strict_convexity = False
+
+    @abc.abstractmethod
+    def _encode(self, program: Program, dtype: np.dtype) -> Hashable:
+        """The program as this kernel takes it."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _describe(call: Call, dtype: np.dtype, axes: int) -> Target: ...
+
+    @abc.abstractmethod
+    def advance(
+        self, search: Search, response: Response, bounds: Bounds, round: Array
+    ) -> Search: ...
+
+    @abc.abstractmethod
+    def settle(
+        self, y: Array, level: Array, left: Array, right: Array, pins: Array, bounds: Bounds
+    ) -> tuple[Array, Array]: ...
+
+    def _call(
+        self,
+        operation: Operation,
+        n: int,
+        results: tuple[str, ...],
+        program: Program | None = None,
+        /,
+        **operands: Array | None,
+    ) -> dict[str, Array]:
+        """The named results. The first operand's dtype is that of all floats; None is left out."""
+        given = {OPERANDS.index(name): x for name, x in operands.items() if x is not None}
+        code, whole = None, False
+        if program is not None:
+            dtype = given[0].dtype
+            given |= dict(enumerate(program.arrays(dtype), len(OPERANDS)))
+            code, whole = self._encode(program, dtype), program.traits.whole
+        call = Call(operation, n, tuple(given), results, code, whole)
+        return dict(zip(results, routine(call, self._describe)(*given.values()), strict=True))
+
+    def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
+        operands = {**bounds._asdict(), "center": z, "weights": weights}
+        return Projection(**self._call(Operation.PROJECT, n, Projection._fields, **operands))
+
+    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> Answer:
+        dtype = bounds.lower.dtype
+        try:
+            program = program_of(cost, n, dtype)
+        except UntranslatableError as error:
+            LOG.info("the cost runs round by round, outside the kernel: %s", error)
+            return (
+                Scans().solve(cost, bounds, valid, n)
+                if cost._whole
+                else judged(cost, bounds, valid, n, self)
+            )
+        LOG.info("the cost runs in the kernel, as one call")
+        operands = {**bounds._asdict(), "valid": None if valid is None else valid.astype(dtype)}
+        operands |= _scores(cost, bounds)
+        found = self._call(
+            Operation.SOLVE, n, (*Optimum._fields, *Answer._fields[1:]), program, **operands
+        )
+        return Answer(Optimum(*(found.pop(name) for name in Optimum._fields)), **found)
+
+    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+        if scores := _scores(cost, bounds):
+            return Optimum(
+                **self._call(Operation.PROJECT, n, Optimum._fields, **bounds._asdict(), **scores)
+            )
+        if cost._whole:
+            return Scans().search(cost, bounds, n)
+        return driver.solve(cost, bounds, n, self)
+
+    def misfit(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:
+        operands = {**bounds._asdict(), "y": y, "level": level, "terms": terms}
+        return self._call(Operation.MISFIT, y.shape[-1], ("misfit",), **operands)["misfit"]
+
+    def running_sum(self, x: Array) -> Array:
+        return self._call(Operation.RUNNING_SUM, x.shape[-1], ("sums",), terms=x)["sums"]
+
+    def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
+        operands = {"terms": x, "weights": weight, "active": active}
+        return self._call(Operation.BLOCK_RATIO, active.shape[-1], ("ratio",), **operands)["ratio"]
+
+    def check(self, bounds: Bounds, n: int) -> Array:
+        return self._call(Operation.CHECK, n, ("status",), **bounds._asdict())["status"]
+
+    def refine(self, z: Array, weights: Array, bounds: Bounds) -> Array:
+        operands = {**bounds._asdict(), "center": z, "weights": weights}
+        return self._call(Operation.REFINE, z.shape[-1], ("y",), **operands)["y"]
+
+    def balance(
+        self, force: Array, supply: Array, rate: Array, flats: Array, active: Array
+    ) -> tuple[Array, Array]:
+        operands = {
+            "force": force,
+            "supply": supply,
+            "rate": rate,
+            "flats": flats,
+            "active": active,
+        }
+        found = self._call(Operation.BALANCE, active.shape[-1], ("move", "price"), **operands)
+        return found["move"], found["price"]

@@ -1,0 +1,173 @@
+// The operations that every kernel has. Each takes the rows of one tile from XLA's buffers to XLA's
+// buffers.
+#pragma once
+
+#include "checks.h"
+#include "rows.h"
+#include "separable.h"
+#include "verdict.h"
+
+namespace jaxlac {
+namespace {
+
+template <class V>
+JAXLAC_ROUTINE void load_bounds(Tile<V>& t, const Rows<V>& rows) {
+  rows.load(Operand::kLower, t.lower), rows.load(Operand::kUpper, t.upper);
+  rows.load(Operand::kPrefixLower, t.prefix_lower);
+  rows.load(Operand::kPrefixUpper, t.prefix_upper);
+  t.has_total = rows.has(Operand::kTotal);
+  t.total = t.has_total ? rows.load(Operand::kTotal) : V{};
+}
+
+template <class V>
+JAXLAC_ROUTINE Scores<V> load_scores(const Tile<V>& t, const Rows<V>& rows) {
+  Scores<V> scores = t.scores();
+  rows.load(Operand::kCenter, scores.z), rows.load(Operand::kWeights, scores.weight);
+  scores.rate.store_like(scores.weight);
+  JAXLAC_EACH(k, scores.weight.stored(t.n)) scores.rate[k] = 1.0 / scores.weight[k];
+  return scores;
+}
+
+template <class V>
+JAXLAC_ROUTINE void fail(Int<V>& status, Mask<V> rows, int64_t reason) {
+  status = pick_int((status == kOk) & rows, reason, status);
+}
+
+// The rows that have `failed` are stored blank.
+template <class V>
+JAXLAC_ROUTINE void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed,
+                                  Int<V> status, Int<V> rounds) {
+  if (any(failed))
+    JAXLAC_EACH(k, t.n) {
+      t.y[k] = pick(failed, kNan, t.y[k]);
+      t.level()[k] = pick(failed, kNan, t.level()[k]);
+      t.active[k] = pick_int(failed, kFree, t.active[k]);
+    }
+  rows.store(Result::kY, t.y), rows.store(Result::kLevel, t.level());
+  rows.store_flags(Result::kActive, t.active);
+  rows.store_count(Result::kStatus, status), rows.store_count(Result::kSteps, rounds);
+}
+
+// Finds y, the levels and the active set, for the rows whose status is still kOk.
+template <class V>
+JAXLAC_ROUTINE void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Limits& limits,
+                                    Int<V>& status, Int<V>& rounds) {
+  Scores<V> scores = load_scores(t, rows);
+  status = pick_int(status != kOk, status, score_status(t, scores));
+  status = pick_int(status != kOk, status, set_status(t, limits));
+  limit_box(t, limits);
+  pin_equalities(t);
+
+  const Mask<V> ok = status == kOk;
+  const Quadratic<V> cost = quadratic_cost(t, scores);
+  const Mask<V> unfinished = project_in_order(t, cost, ok, rounds, limits);
+  fail<V>(status, escapes(t, limits.horizon, limits), kUnbounded);
+  fail<V>(status, unfinished, kMaxSteps);
+  auto slopes = [y = t.y, z = cost.z, weight = cost.weight](Index k) {
+    const V slope = weight[k] * (y[k] - z[k]);
+    return Slopes<V>{slope, slope};
+  };
+  settle(t, slopes, limits);
+}
+
+template <class V>
+JAXLAC_ROUTINE void project(Tile<V>& t, const Rows<V>& rows, const Limits& limits) {
+  load_bounds(t, rows);
+  Int<V> status = {}, rounds = {};
+  solve_quadratic(t, rows, limits, status, rounds);
+  store_optimum(t, rows, status != kOk, status, rounds);
+}
+
+template <class V>
+JAXLAC_ROUTINE void settle_between_slopes(Tile<V>& t, const Limits& limits) {
+  settle(t, [&t](Index k) { return Slopes<V>{t.left[k], t.right[k]}; }, limits);
+}
+
+// As solve_quadratic, for any other cost.
+template <class V>
+JAXLAC_ROUTINE void solve_separable(Tile<V>& t, const Rows<V>& rows, const Machine& machine,
+                                    Judge<V>& judge, const Limits& limits, Int<V>& status,
+                                    Int<V>& rounds) {
+  status = pick_int(status != kOk, status, set_status(t, limits));
+  limit_box(t, limits);
+  pin_equalities(t);
+  flatten_box(t);
+  if (!(machine.repeats() && rows.repeats(Operand::kLower) && rows.repeats(Operand::kUpper)))
+    set_bound_slopes(t, machine, limits);
+  const Mask<V> unfinished = solve_program(t, machine, status == kOk, rounds, limits);
+  fail<V>(status,
+          escapes(t, machine.has(Routine::kInverse) ? limits.horizon : limits.reach, limits),
+          kUnbounded);
+  fail<V>(status, unfinished, kMaxSteps);
+  if (machine.traits().may_kink) {
+    judge.round(), judge.find_kinks();
+    return settle_between_slopes(t, limits);
+  }
+  auto slopes = [&t](Index k) {
+    const V inside = pick(t.y[k] >= t.upper[k], t.at_upper[k], t.level()[k]);
+    const V slope = pick(t.y[k] <= t.lower[k], t.at_lower[k], inside);
+    return Slopes<V>{slope, slope};
+  };
+  settle(t, slopes, limits);
+}
+
+// The whole of `solve`: the search, and the verdict on what it finds.
+template <class V>
+JAXLAC_ROUTINE void solve(Tile<V>& t, const Rows<V>& rows, const Machine& machine,
+                          const Limits& limits) {
+  const Traits& traits = machine.traits();
+  Judge<V> judge(t, machine, limits);
+  load_bounds(t, rows);
+  Int<V> status = {}, rounds = {};
+  if (rows.has(Operand::kValid)) fail<V>(status, rows.load(Operand::kValid) == 0.0, kInvalid);
+  JAXLAC_IF_COST(machine, is_quadratic())
+    solve_quadratic(t, rows, limits, status, rounds), flatten_box(t);
+  else solve_separable(t, rows, machine, judge, limits, status, rounds);
+
+  if (!traits.may_kink) judge.round();
+  judge.evaluate();
+  const V value = judge.value(), residual = judge.residual();
+  fail<V>(status, !is_finite(value), kNotFinite);
+  fail<V>(status, !(residual <= limits.confirmed_ulps * limits.eps), kInaccurate);
+  // A defect explains a failed search, but not a fault of the set.
+  if (traits.spot_checked)
+    status = pick_int(judge.is_concave() & (status != kInfeasible) & (status != kInvalid),
+                      kNotConvex, status);
+
+  const Mask<V> failed = (status != kOk) & (status != kInaccurate);
+  if (any(failed))
+    JAXLAC_EACH(k, t.n) t.left[k] = pick(failed, kNan, t.left[k]);
+  store_optimum(t, rows, failed, status, rounds);
+  rows.store(Result::kSlope, t.left);
+  rows.store_measure(Result::kValue, pick(failed, kNan, value));
+  rows.store_measure(Result::kResidual, pick(failed, kNan, residual));
+}
+
+template <class V>
+JAXLAC_ROUTINE void refine(Tile<V>& t, const Rows<V>& rows, const Limits& limits) {
+  load_bounds(t, rows);
+  const Scores<V> scores = load_scores(t, rows);
+  limit_box(t, limits);
+  pin_equalities(t);
+  Int<V> rounds = {};
+  project(t, quadratic_cost(t, scores), everywhere<V>(), rounds, limits);
+  rows.store(Result::kY, t.y);
+}
+
+template <class V>
+JAXLAC_ROUTINE void check(Tile<V>& t, const Rows<V>& rows, const Limits& limits) {
+  load_bounds(t, rows);
+  rows.store_count(Result::kStatus, set_status(t, limits));
+}
+
+template <class V>
+JAXLAC_ROUTINE void judge(Tile<V>& t, const Rows<V>& rows, const Limits& limits) {
+  Sums<V> sums = t.sums();
+  load_bounds(t, rows);
+  rows.load(Operand::kY, t.y), rows.load(Operand::kLevel, t.level());
+  rows.load(Operand::kTerms, sums.terms);
+  rows.store_measure(Result::kMisfit, misfit(t, sums.terms, sums.result, false, limits));
+}
+
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,177 @@
+"""The CUDA back end, without a GPU or NVIDIA's tools. tests/cuda/ has the rest."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from support import small_model
+
+import jaxlac as jl
+from jaxlac.__main__ import main
+from jaxlac._backends.cpu.library import UnavailableError
+from jaxlac._backends.cuda import approval, launcher
+from jaxlac._two_stage import loop
+
+pytestmark = pytest.mark.cpu
+START, AGREE = (f"print({text!r}, flush=True);" for text in (approval.STARTED, approval.AGREED))
+
+
+def lowered(backend, function=jl.project):
+    mapped = jax.vmap(lambda z: function(z, jl.ascending(jnp.ones(3)), backend=backend))
+    return jax.jit(mapped).trace(jnp.ones((5, 3))).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_batch_is_one_call_with_shared_arrays_unbroadcast():
+    def solve(z, constraints, backend):
+        return jl.solve(lambda y: jnp.cosh(y - z), constraints, backend=backend)
+
+    for module in (lowered("cuda"), lowered("cuda", solve)):
+        [call] = [line for line in module.splitlines() if "stablehlo.custom_call" in line]
+        assert launcher.TARGET in call and "tensor<1x3xf64>" in call
+        assert "stablehlo.while" not in module
+
+
+def test_arrays_on_the_cpu_are_refused():
+    with pytest.raises(RuntimeError, match='backend="cuda" needs its arrays on an NVIDIA GPU'):
+        jl.project([1.0], jl.Constraints(0), backend="cuda")
+
+
+class Machine:
+    """Two GPUs, whose self-check runs `code`."""
+
+    def __init__(self, monkeypatch, folder):
+        self.monkeypatch, self.log, self.driver = monkeypatch, folder / "runs", "old"
+        self.log.touch()
+        monkeypatch.setenv("JAXLAC_CACHE_DIR", str(folder))
+        monkeypatch.delenv(approval.SWITCH, raising=False)
+        monkeypatch.setattr(approval, "gpus", lambda: [0, 1])
+        monkeypatch.setattr(launcher, "identify", lambda ordinal: f"GPU {ordinal}, {self.driver}")
+
+    def start(self, code=START + AGREE):
+        """As in a new process."""
+        count = f"import os, sys, time; open({str(self.log)!r}, 'a').write(sys.argv[1]);"
+        self.monkeypatch.setattr(approval, "COMMAND", (sys.executable, "-c", count + code))
+        approval._decide.cache_clear()
+        jax.clear_caches()
+
+    @property
+    def runs(self):
+        return self.log.read_text()
+
+
+@pytest.fixture
+def machine(monkeypatch, tmp_path):
+    assert launcher.problem() is None
+    yield Machine(monkeypatch, tmp_path)
+    approval._decide.cache_clear()
+    jax.clear_caches()
+
+
+def test_auto_takes_the_kernel_after_one_check_of_each_gpu_and_driver(machine):
+    for driver, runs in (("old", "01"), ("old", "01"), ("new", "0101")):
+        machine.driver = driver
+        machine.start()
+        assert launcher.TARGET in lowered("auto")
+        assert machine.runs == runs
+
+
+def test_a_damaged_record_or_new_device_code_is_checked_again(machine, tmp_path, monkeypatch):
+    machine.start()
+    assert approval.verdict().approved
+    for record in tmp_path.glob("*.json"):
+        record.write_text('{"fau')
+    machine.start()
+    assert approval.verdict().approved
+    monkeypatch.setattr(approval.source, "digest", lambda: "another")
+    machine.start()
+    assert approval.verdict().approved
+    assert machine.runs == "010101"
+
+
+@pytest.mark.parametrize(
+    ("code", "reason", "runs"),
+    [
+        (START + "sys.exit('a wrong y')", r"GPU 0 failed \(a wrong y\)", "0"),
+        (START + "os.kill(os.getpid(), 9)", r"failed \(signal 9\)", "0"),
+        (START, r"failed \(exit status 0\)", "0"),
+        (START + "time.sleep(60)", "did not finish", "0"),
+        ("sys.exit('the GPU is busy')", r"could not use the GPU \(the GPU is busy\)", "00"),
+        (START + "sys.exit('RESOURCE_EXHAUSTED')", "could not use the GPU", "00"),
+    ],
+)
+def test_a_failed_check_is_recorded_unless_the_gpu_was_busy(
+    code, reason, runs, machine, monkeypatch
+):
+    monkeypatch.setattr(approval, "SECONDS", 2 if "sleep" in code else 60)
+    for _ in range(2):
+        machine.start(code)
+        with pytest.warns(RuntimeWarning, match=reason):
+            assert not approval.verdict().approved
+        assert not approval.verdict().approved
+    assert machine.runs == runs
+
+
+def test_without_nvrtc_auto_warns_and_takes_the_scans(machine, monkeypatch):
+    def identify(_):
+        raise UnavailableError("no NVRTC")
+
+    machine.start()
+    monkeypatch.setattr(launcher, "identify", identify)
+    with pytest.warns(RuntimeWarning, match='slower "jax" back end on the GPU: no NVRTC'):
+        assert "custom_call" not in lowered("auto")
+
+
+def test_the_switch_and_export_take_the_scans_without_a_check(machine, monkeypatch):
+    machine.start()
+    project = jax.jit(lambda z: jl.project(z, jl.Constraints(0)))
+    assert (
+        "custom_call"
+        not in jax.export.export(project, platforms=["cuda"])(jnp.ones(3)).mlir_module()
+    )
+    monkeypatch.setenv("JAXLAC_CUDA", "0")
+    assert not approval.verdict().approved
+    assert machine.runs == ""
+
+
+def test_the_check_command(machine, monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    main(["--check"])
+    assert capsys.readouterr().out.splitlines()[1:] == [
+        "why: the default device is a CPU",
+        "self-check: not run; it is for the CUDA kernel",
+    ]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for _ in range(2):
+        machine.start()
+        main(["--check"])
+        backend, _, *checks = capsys.readouterr().out.splitlines()
+        assert backend.startswith("back end: cuda")
+        assert checks == [
+            f"self-check: GPU {i}, old: agreed with the known answers" for i in (0, 1)
+        ]
+    assert machine.runs == "0101"
+
+
+def test_training_in_bursts_takes_the_same_steps(rng, monkeypatch):
+    problem, yields = small_model(rng)
+
+    def fails_now_and_then(key, count):
+        return jnp.where(jax.random.uniform(key) < 0.05, jnp.nan, yields[:count])
+
+    def fits():
+        options = {"key": jax.random.key(0), "batch_size": 8, "progress": False}
+        with pytest.warns(RuntimeWarning, match="training stopped"):
+            return [
+                jl.train(problem, fails_now_and_then, steps=steps, **options) for steps in (3, 300)
+            ]
+
+    one_by_one = fits()
+    monkeypatch.setattr(loop, "burst_for", lambda _: loop.BURST)
+    assert len(one_by_one[0].history) == 3 and len(one_by_one[1].history) % loop.BURST
+    for found, expected in zip(fits(), one_by_one, strict=True):
+        assert found.stopped == expected.stopped
+        assert_array_equal(found.history, expected.history)
+        assert_array_equal(np.asarray(found.alpha), expected.alpha)
