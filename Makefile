@@ -1,10 +1,14 @@
+SHELL := bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := CMakeLists.txt $(wildcard jaxlac/_backends/cpu/kernel/*)
+KERNEL := CMakeLists.txt $(wildcard $(addprefix jaxlac/_backends/,cpu/kernel/* kernels/*.h cuda/launcher/* cuda/device/launch.h))
+# Beside an NVIDIA GPU, JAX is installed for the CUDA that its driver has.
+GPU ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
+COMMA := ,
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-all lint notebooks test-install test-kernel test-newest soak bench table1
+.PHONY: demo test test-all lint notebooks test-install test-kernel test-cuda test-newest soak soak-cuda bench gpu-facts table1
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python -m jaxlac $(ARGS)
@@ -36,6 +40,28 @@ test-newest: $(VENV)/.with-test
 test-kernel: $(VENV)/.with-test
 	PYTHON="$(abspath $(BIN))/python" bash tests/kernel.sh
 
+# These need no GPU, but x86-64 Linux and GCC. SUITE chooses among the main suite's tests.
+SUITE ?= -m "not slow" tests/solvers/{separable,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_programs.py
+test-cuda: $(VENV)/.with-test build/cuda/.fetched
+	$(PYTEST) tests/cuda
+	$(PYTEST) --emulate $(SUITE)
+	$(BIN)/python tests/soak.py --emulate --count 6000 --formulas 1 --rows 100 --lengths 1 17 30
+
+soak-cuda: $(VENV)/.with-test build/cuda/.fetched
+	$(BIN)/python tests/soak.py --emulate --count 100000 --formulas 12 --rows 200 $(ARGS)
+
+gpu-facts: $(VENV)/.with-test build/cuda/.fetched
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.gpu
+
+# NVIDIA's compilers and headers, and XLA's GPU compiler: 950 MB, kept out of the environment.
+build/cuda/.fetched: | $(VENV)/.with-test
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/12 \
+		jax-cuda12-{pjrt,plugin}==$$version nvidia-cuda-{nvcc,nvrtc,runtime}-cu12==12.9.*
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/13 \
+		nvidia-cuda-{nvrtc,runtime}==13.5.*
+	touch $@
+
 soak: $(VENV)/.with-test
 	$(BIN)/python tests/soak.py $(ARGS)
 
@@ -48,7 +74,7 @@ table1: $(VENV)/.with-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Installs the package with one extra, and again whenever the kernel's sources change.
+# Installs the package with these extras, and again whenever the kernel's sources change.
 $(VENV)/.with-%: pyproject.toml $(KERNEL) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --editable ".[$*$(addprefix $(COMMA),$(GPU))]"
+	touch $@ $(addprefix $(VENV)/.with-,$(subst $(COMMA), ,$*))

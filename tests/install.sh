@@ -21,6 +21,9 @@ oldest=$(sed -n 's/.*"jaxlib==\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
 "$PYTHON" -m venv oldest
 oldest/bin/pip install --quiet --no-compile dist/*.whl "jax==$oldest" "jaxlib==$oldest"
 demo oldest/bin/python native
+# The wheel holds every header that NVRTC will ask for.
+digest="from jaxlac._backends.cuda import source; print(source.digest())"
+[ "$(oldest/bin/python -c "$digest")" = "$(cd "$root" && "$PYTHON" -c "$digest")" ]
 
 if [ -n "${NEWEST_PYTHON:-}" ]; then
   echo "== the same wheel on the newest JAX, with the whole test suite"

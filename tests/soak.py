@@ -186,15 +186,24 @@ if __name__ == "__main__":
     parser.add_argument("--formulas", type=int, default=40, help="of callables, for each dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="native")
+    parser.add_argument("--rows", type=int, default=1000, help="for each of those")
+    parser.add_argument("--lengths", type=int, nargs="+", default=LENGTHS)
+    parser.add_argument("--emulate", action="store_true", help="the CUDA kernel, on the CPU")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    found = soak(options.count, options.seed, options.backend)
+    if options.emulate:
+        import emulation
+
+        emulation.in_place_of_the_cpu_kernel(ulps=2)
+    if options.backend == "native":
+        jax.config.update("jax_platforms", "cpu")
+    found = soak(options.count, options.seed, options.backend, options.lengths)
     for (cost, dtype), (total, worst, rounds) in found.items():
         print(
             f"{cost:<11}{dtype:<8}{total:>8} problems, residual {worst:5.1f} eps, {rounds} rounds"
         )
     passed = all(worst <= LIMIT for _, worst, _ in found.values())
-    judged = soak_callables(options.formulas, 1000, options.seed, options.backend)
+    judged = soak_callables(options.formulas, options.rows, options.seed, options.backend)
     for dtype, (total, wrong, refused) in judged.items():
         print(f"callables  {dtype:<8}{total:>8} problems, {wrong} OK but wrong, {refused} refused")
         passed &= wrong == 0 and refused < MOST_REFUSED * total

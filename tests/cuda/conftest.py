@@ -1,0 +1,14 @@
+import emulation
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="session")
+def stand_in():
+    """backend="cuda" runs on the emulator from here on."""
+    return emulation.install()
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    return request.param

@@ -1,0 +1,143 @@
+"""The emulated device source, where rows cross warps. The main suite has short rows."""
+
+import jax
+import numpy as np
+import pytest
+from boundaries import CASES, KINDS
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import exact_projections, random_problems
+from support import run_python, split
+
+import jaxlac as jl
+from jaxlac._backends.cpu.backend import Kernel
+from jaxlac._backends.cuda.backend import Cuda
+from jaxlac._problem.bounds import Bounds
+
+pytestmark = pytest.mark.usefixtures("stand_in")
+
+
+@pytest.mark.parametrize(
+    ("case", "n"), [(case, n) for case, lengths in CASES.items() for n in lengths]
+)
+def test_float64_on_both_sides_of_each_boundary(case, n):
+    """test_faults.py has float32."""
+    case(n, np.float64)
+
+
+def test_a_block_agrees_with_rational_arithmetic(rng):
+    problem = random_problems(rng, 2, 150, total=True, ties=True)
+    z, constraints, weights = split(problem)
+    y = jl.project(z, constraints, weights=weights, backend="cuda")
+    assert_allclose(y, exact_projections(problem), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("n", KINDS)
+def test_the_same_bits_alone_in_a_batch_and_in_any_order_of_threads(n, dtype, rng, stand_in):
+    z, constraints, weights = jax.tree.map(dtype, split(random_problems(rng, 5, n)))
+    batch = np.asarray(jl.project(z / 3, constraints, weights=weights, backend="cuda"))
+    for seed in range(5):
+        stand_in.set(seed=seed)
+        own = jax.tree.map(lambda x, row=seed: x[row], (z / 3, constraints))
+        assert_array_equal(jl.project(*own, weights=weights[seed], backend="cuda"), batch[seed])
+
+
+@pytest.mark.parametrize("n", KINDS)
+def test_dependent_constraints_are_dropped_as_on_the_cpu(n, rng):
+    """Every y is on a bound, so all stretches are loose, and levels cross from warp to warp."""
+    y, kind = rng.integers(0, 2, (6, n)).astype(float), rng.integers(0, 3, (6, n))
+    rare = rng.random((6, n)) < np.geomspace(1, 2 / n, 6)[:, None]
+    sums = y.cumsum(-1)
+    constraints = jl.Constraints(0, 1, sums - ~(rare & (kind != 0)), sums + ~(rare & (kind != 1)))
+    z = y + (2 * y - 1) * rng.integers(1, 99, y.shape) / 8
+    inputs = jl.costs.Quadratic(z, np.ones(1)), Bounds.of(constraints, np.float64), n
+    found, expected = (kernel.search(*inputs) for kernel in (Cuda(), Kernel()))
+    assert np.unique(expected.level).size > 5
+    for name in ("y", "level", "active", "status"):
+        assert_array_equal(getattr(found, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("n", KINDS)
+def test_whole_ties_give_a_vertex(n, rng):
+    room = np.cumsum(rng.integers(0, 2, (3, n)), -1)
+    constraints = jl.Constraints(0, 1, room - 2, room, room[:, -1])
+    y = np.asarray(
+        jl.solve(jl.costs.Linear(np.float32(1)), constraints, integer=True, backend="cuda").y
+    )
+    assert set(y.ravel()) == {0, 1}
+    assert set((room - y.cumsum(-1)).ravel()) <= {0, 1, 2}
+    assert_array_equal(y.sum(-1), room[:, -1])
+
+
+@pytest.mark.parametrize("n", [192, 2500])
+def test_a_set_that_a_rounded_running_sum_meets(n, dtype):
+    a = np.full(n, 0.1, dtype)
+    assert_allclose(jl.project(a, jl.Constraints(0, a, a.cumsum()), backend="cuda"), a, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", KINDS)
+def test_garbage_in_a_row_stays_in_that_row(n, rng):
+    clean = {name: np.float32(x) for name, x in random_problems(rng, 1, n).items()}
+    spoilers = [(name, x) for name in clean for x in (np.nan, np.inf, -np.inf, 3e38)][
+        :: 1 + n // 1000 * 2
+    ]
+    problem = {name: x.repeat(len(spoilers) + 1, 0) for name, x in clean.items()}
+    for row, (name, garbage) in enumerate(spoilers):
+        problem[name][row, n // 2 :: 7] = garbage
+    found, alone = (
+        jl.project(z, c, weights=w, backend="cuda", throw=False)
+        for z, c, w in map(split, (problem, clean))
+    )
+    assert_array_equal(found[-1:], alone)
+    failed = np.isnan(found).all(-1)
+    assert_array_equal(failed, ~np.isfinite(found).all(-1))
+    assert all(failed[row] for row, (_, garbage) in enumerate(spoilers) if np.isnan(garbage))
+
+
+def test_operands_are_shared_along_any_of_many_axes(rng):
+    z, upper, total = (
+        rng.normal(size=(2, 1, 3, 1, 5)),
+        rng.uniform(1, 2, (3, 1, 2, 1)),
+        rng.random((2, 3, 1, 1)),
+    )
+    constraints = jl.Constraints(0, upper, None, np.arange(1, 6), total)
+    found, expected = (jl.project(z, constraints, backend=name) for name in ("cuda", "native"))
+    assert found.shape == (2, 3, 3, 2, 5)
+    assert_allclose(found, expected, atol=1e-15)
+
+
+def test_an_empty_batch_is_not_launched(stand_in):
+    stand_in.calls()
+    assert jl.project(np.ones((0, 3)), jl.Constraints(0), backend="cuda").shape == (0, 3)
+    assert "cuLaunchKernel" not in stand_in.calls()
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda a: jl.costs.Quadratic(a),
+        lambda a: jl.costs.Newsvendor(a, 1.0, jl.demand.Exponential(a)),
+        lambda a: jl.costs.PiecewiseLinear([a], [-a, 1.0]),
+    ],
+)
+def test_one_launch_forward_and_one_back(cost, stand_in, rng):
+    a = rng.uniform(1, 2, (3, 7))
+    solve = jax.jit(
+        lambda a: jax.vjp(lambda a: jl.solve(cost(a), jl.ascending(a / 4), backend="cuda").y, a)
+    )
+    stand_in.calls()
+    y, pull_back = jax.block_until_ready(solve(a))
+    assert stand_in.calls().count("cuLaunchKernel") == 1
+    jax.block_until_ready(jax.jit(lambda f, y: f(y))(pull_back, y))
+    assert stand_in.calls().count("cuLaunchKernel") == 1
+
+
+@pytest.mark.parametrize("shardy", ["1", "0"])
+def test_sharded_scenarios_on_four_devices(shardy):
+    script = (
+        "import jax, runpy, emulation; emulation.install();"
+        "runpy.run_path(str(emulation.ROOT / 'tests/backends/sharded.py'), run_name='__main__')"
+    )
+    cases = ["two_stage:cuda", "mapped:cuda"][: 1 + int(shardy)]
+    assert run_python("-c", script, *cases, JAX_USE_SHARDY_PARTITIONER=shardy).count(
+        "checked"
+    ) >= 2 * len(cases)

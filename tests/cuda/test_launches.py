@@ -1,0 +1,38 @@
+"""Launches and waits for the host, in programs that XLA has compiled for an A100."""
+
+from on_an_a100 import count
+
+from jaxlac._two_stage.loop import BURST
+
+
+def test_a_projection():
+    *forward, automatic, split, backward = count(
+        "projection 4096 1",
+        "projection 4096 50",
+        "projection 256 2000",
+        "projection 1 1000000",
+        "approved",
+        "sharded",
+        "gradient 4096 50",
+    )
+    for work in (*forward, automatic, split):
+        assert work.launches <= 5 and (work.ours, work.waits) == (1, 0)
+    assert (backward.ours, backward.waits) == (2, 0)
+
+
+def test_the_count_sees_the_loops_of_the_scans():
+    [work] = count("projection 64 50 jax")
+    assert work.launches > 100 and work.waits == 2 and work.ours == 0
+
+
+def test_a_two_stage_value_and_gradient():
+    for work, most in zip(
+        count("two_stage exponential", "two_stage empirical"), (30, 45), strict=True
+    ):
+        assert work.launches <= most and (work.ours, work.waits) == (1, 0)
+
+
+def test_training_waits_only_between_bursts_of_steps():
+    """Each step solves and projects, and with a capacity it projects twice."""
+    works = count("training exponential array", "training empirical sampler")
+    assert [(work.ours, work.waits) for work in works] == [(2 * BURST, 1), (3 * BURST, 1)]

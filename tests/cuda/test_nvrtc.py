@@ -1,0 +1,120 @@
+"""NVIDIA's own compiler on the device source."""
+
+import itertools
+import re
+
+import emulation
+import jax.numpy as jnp
+import numpy as np
+import offline
+import pytest
+from jax.scipy import special
+
+import jaxlac as jl
+from jaxlac._backends.cuda.backend import Cuda
+from jaxlac._backends.programs.graph import Op
+from jaxlac._problem.bounds import Bounds
+
+COMPILERS = list(itertools.product(offline.TARGETS, (12, 13)))
+
+
+def clean(function, z, target, version):
+    [text] = offline.sources(function, z)
+    found = offline.compiled(emulation.nvrtc_library(version), text, target)
+    assert found.complaints == []
+    assert found.shared_bytes <= 48 * 1024
+    return found
+
+
+def project(z):
+    return jl.project(z, jl.ascending(z), backend="cuda")
+
+
+def solving(cost, **options):
+    return lambda z: jl.solve(cost(z), jl.ascending(z), backend="cuda", **options)
+
+
+def computes_in_float64(ptx):
+    return re.search(r"(?m)^\s+[a-z][\w.]*\.f64", ptx)
+
+
+@pytest.mark.parametrize(("target", "version"), COMPILERS)
+@pytest.mark.parametrize("n", [32, 64, 128, 2000])
+def test_a_float32_projection_stays_in_registers(n, target, version):
+    """These are all the layouts up to n = 2048."""
+    found = clean(project, np.ones(n, np.float32), target, version)
+    assert found.local_bytes == 0
+    assert not computes_in_float64(found.ptx)
+
+
+def every_function(z):
+    """It is only compiled, so it need not be convex."""
+    functions = [
+        jnp.cbrt,
+        jnp.sin,
+        jnp.cos,
+        jnp.tan,
+        jnp.asin,
+        jnp.acos,
+        jnp.atan,
+        jnp.asinh,
+        jnp.acosh,
+        jnp.atanh,
+    ]
+    functions += [
+        jnp.expm1,
+        jnp.log1p,
+        jnp.floor,
+        jnp.sign,
+        special.erf,
+        lambda y: jnp.minimum(y, z) ** z,
+    ]
+    return jl.costs.Custom(lambda y: y * y, lambda t: sum(f(t) for f in functions))
+
+
+def bounds_of(z):
+    return Bounds.of(jl.ascending(z), z.dtype)
+
+
+OTHERS = {
+    "float64": (project, 2000, np.float64),
+    "scratch": (project, 10_000, np.float32),
+    "gradient": (lambda z: Cuda().block_ratio(z, z, z.astype(np.int8)), 2000, np.float32),
+    "flats": (lambda z: Cuda().balance(z, z, z, z, z.astype(np.int8)), 100, np.float32),
+    "refine": (lambda z: Cuda().refine(z, z, bounds_of(z)), 30, np.float32),
+    "check": (lambda z: Cuda().check(bounds_of(z), len(z)), 300, np.float32),
+    "misfit": (lambda z: Cuda().misfit(z, z, z, bounds_of(z)), 3000, np.float32),
+    "running sum": (Cuda().running_sum, 50, np.float64),
+    "normal": (
+        solving(lambda z: jl.costs.Newsvendor(z, 1, jl.demand.Normal(z, z))),
+        50,
+        np.float32,
+    ),
+    "samples": (
+        solving(lambda z: jl.costs.Newsvendor(z, 1, jl.demand.Empirical(z[:, None]))),
+        500,
+        np.float32,
+    ),
+    "whole": (
+        solving(lambda z: jl.costs.Newsvendor(z, 1, jl.demand.Poisson(z)), integer=True),
+        20,
+        np.float32,
+    ),
+    "callable": (solving(lambda z: lambda y: jnp.cosh(y) + jnp.abs(y - z)), 5000, np.float32),
+    "quadratic": (solving(jl.costs.Quadratic), 30, np.float64),
+    "functions": (solving(every_function), 20, np.float64),
+}
+
+
+@pytest.mark.parametrize(("name", "compiler"), list(zip(OTHERS, itertools.cycle(COMPILERS))))
+def test_each_other_kind_of_kernel_compiles(name, compiler):
+    function, n, dtype = OTHERS[name]
+    found = clean(function, np.ones(n, dtype), *compiler)
+    assert bool(computes_in_float64(found.ptx)) == (dtype == np.float64)
+
+
+def test_every_operation_has_a_device_function():
+    [text] = offline.sources(project, np.ones(1, np.float32))
+    names = ("k" + "".join(map(str.capitalize, op.name.split("_"))) for op in Op)
+    text += "".join(f"using jaxlac::ops::{name};\n" for name in names)
+    assert offline.compiled(emulation.nvrtc_library(13), text, 80).complaints == []

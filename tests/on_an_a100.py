@@ -1,0 +1,97 @@
+"""What XLA makes of our work for an A100. As a script, with JAX's CUDA plugin, it prints that."""
+
+import functools
+import json
+import subprocess
+import sys
+
+import emulation
+import jax
+import numpy as np
+import offline
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxlac as jl
+from jaxlac._backends.cuda import approval
+from jaxlac._two_stage import loop, optimizers
+from jaxlac._two_stage.sources import as_source
+
+GRADES, YIELDS = np.ones(50, np.float32), np.ones((4096, 50), np.float32)
+DEMANDS = {
+    "exponential": jl.demand.Exponential(GRADES),
+    "empirical": jl.demand.Empirical(YIELDS[:365]),
+}
+
+
+def model(demand, backend, **options):
+    return jl.TwoStage(
+        GRADES, jl.costs.Newsvendor(GRADES, GRADES, DEMANDS[demand]), backend=backend, **options
+    )
+
+
+def projection(rows, n, backend="cuda", gradient=False):
+    z, project = (
+        jax.ShapeDtypeStruct((int(rows), int(n)), np.float32),
+        functools.partial(jl.project, backend=backend),
+    )
+    function = jax.value_and_grad(lambda *x: (project(*x) ** 2).sum()) if gradient else project
+    return offline.for_an_a100(function, z, jax.tree.map(lambda _: z, jl.Constraints(0, 0, 0, 0)))
+
+
+def gradient(rows, n):
+    return projection(rows, n, gradient=True)
+
+
+def approved():
+    """As if the self-check had passed."""
+    approval.verdict = lambda: approval.Verdict(True, "")
+    return projection(4096, 50, "auto")
+
+
+def two_stage(demand, backend="cuda"):
+    step = jax.value_and_grad(jl.TwoStage.expected_cost, 1)
+    return offline.for_an_a100(step, model(demand, backend), GRADES, YIELDS)
+
+
+def training(demand, source):
+    """A stretch of `train`. With a sampler it has CVaR and a capacity too."""
+    key, options = (
+        jax.random.key(0),
+        {"cvar": 0.5, "constraints": jl.Constraints(total=9)} if source == "sampler" else {},
+    )
+    problem = model(demand, "cuda", **options)
+    given = (lambda key, count: jax.random.uniform(key, (count, 50))) if options else YIELDS
+    job = loop.Job(problem, as_source(given, key, 1024, problem), key)
+    settings = loop.Settings(optimizers.FOR_PLANS, 1024, None, loop.BURST)
+    carry = GRADES, GRADES, settings.optimizer.init(GRADES)
+    return offline.for_an_a100(lambda *x: loop._stretch(*x, settings), job, carry, 0, 256)
+
+
+def sharded():
+    """Rows that need scratch memory, on two GPUs."""
+    mesh = Mesh(np.array(offline.a100s(2)), ("rows",))
+    z, bound = (
+        jax.ShapeDtypeStruct(shape, np.float32, sharding=NamedSharding(mesh, PartitionSpec(*axes)))
+        for shape, axes in (((8, 3000), ["rows"]), ((3000,), []))
+    )
+    project = jax.jit(
+        lambda z, bound: jl.project(z, jl.Constraints(0, None, None, bound), backend="cuda")
+    )
+    text = project.lower(z, bound).compile().as_text()
+    assert "all-gather" not in text and "f32[8," not in text
+    return text
+
+
+def count(*cases):
+    """The `Work` of each case, which is the name of a function here and its arguments."""
+    environment = offline.with_the_plugin(emulation.BUILD / "12")
+    done = subprocess.run(
+        [sys.executable, __file__, *cases], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return [offline.Work(*json.loads(line)) for line in done.stdout.splitlines()]
+
+
+if __name__ == "__main__":
+    for name, *arguments in map(str.split, sys.argv[1:]):
+        print(json.dumps(offline.work_of(globals()[name](*arguments))))
