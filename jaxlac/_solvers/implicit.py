@@ -85,7 +85,7 @@ def tangent_with_flats(
     The moves and the prices solve one symmetric system, so the backward pass is one call too.
     """
     inputs = (active, curvature, flat, -d_slope, supply_tangent(d_held, d_pinned))
-    active, curvature, flat, *given = vary(inputs, varying_axes(inputs))
+    active, curvature, flat, force, supply = vary(inputs, varying_axes(inputs))
     free = is_free(active)
     curved, flats = free & ~flat, (free & flat).astype(curvature.dtype)
     curvature = jnp.where(curved, curvature, 1)
@@ -98,8 +98,9 @@ def tangent_with_flats(
         move, price = (jnp.where(free, x, 0) for x in unknowns)
         return jnp.where(curved, curvature * move, 0) + price, move
 
-    force, supply = (jnp.where(active >= 0, x, 0) for x in given)
-    move, d_price = jax.lax.custom_linear_solve(apply, (force, supply), solve, symmetric=True)
+    # The selections change no value. JAX transposes a solve only if both sides depend on a tangent.
+    sides = jnp.where(active >= 0, force, supply), jnp.where(active >= 0, supply, force)
+    move, d_price = jax.lax.custom_linear_solve(apply, sides, solve, symmetric=True)
     return d_held + move, -d_price
 
 

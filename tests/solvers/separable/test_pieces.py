@@ -175,3 +175,16 @@ def test_malformed_lists():
         jl.solve(costs.PiecewiseLinear([0], [-2, -1]), jl.Constraints([0, 0]), throw=False).status
         == Status.UNBOUNDED
     )
+
+
+def test_the_cost_alone_or_the_set_alone_may_move(sweep_backend):
+    """The linear piece sets the level at 1, so y[0] = center + 1 and y[1] takes the rest."""
+
+    def rest(center, total):
+        def cost(y):
+            return jnp.array([0.5, 0.0]) * (y - center) ** 2 + jnp.array([0.0, 1.0]) * y
+
+        return jl.solve(cost, jl.Constraints(0, 9, total=total), backend=sweep_backend).y[1]
+
+    for argument, expected in enumerate([-1, 1]):
+        assert_allclose(jax.grad(rest, argument)(jnp.array(2.0), jnp.array(5.0)), expected)
