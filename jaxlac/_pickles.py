@@ -7,10 +7,17 @@ from types import ModuleType
 from jaxlac._problem.sums import Sum
 from jaxlac._two_stage.loop import State
 from jaxlac._two_stage.optimizers import Floor
+from jaxlac._two_stage.parts import divided
 from jaxlac._two_stage.statistics import Estimate
 
-# Classes that are not public, but lie inside public objects. These names are stored, so they stay.
-PARTS = {"_Estimate": Estimate, "_Floor": Floor, "_Sum": Sum, "_TrainingState": State}
+# Private things that pickles of public objects name. These names are stored, so they stay.
+PARTS = {
+    "_Estimate": Estimate,
+    "_Floor": Floor,
+    "_Sum": Sum,
+    "_divided": divided,
+    "_TrainingState": State,
+}
 
 # Pickles of release d78583e name private modules. A pair is the name there and the one in `jaxlac`.
 FORMER_HOMES: dict[str, list[str | tuple[str, str]]] = {

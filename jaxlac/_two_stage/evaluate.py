@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import as_leaf, broadcasting, positive_int, working_dtype
+from jaxlac._core.arrays import broadcasting, positive_int, working_dtype
 from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import summarise
 from jaxlac._solvers.descent.minimize import approach
 from jaxlac._solvers.separable.solve import solve
-from jaxlac._two_stage.model import Outcomes, Policy, TwoStage
+from jaxlac._two_stage.model import Outcomes, Policy, TwoStage, as_given, as_plan
 from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac._two_stage.sources import as_key, as_source, draw, is_traceable
 from jaxlac._two_stage.statistics import Estimate, Moments
@@ -92,7 +92,7 @@ def evaluate(
         raise ValueError("replications must be 0, or at least 2")
     if not 0.5 <= confidence < 1:
         raise ValueError(f"confidence must be at least 0.5 and below 1, not {confidence}")
-    plan, baseline = as_leaf(alpha, "alpha"), as_leaf(baseline, "baseline")
+    plan, baseline = as_plan(alpha, "alpha"), as_plan(baseline, "baseline")
     source = as_source(yields, as_key(key), min(chunk_size, count), (problem, plan, baseline))
     if not callable(source):
         count = positive_int("the number of scenarios", len(source.yields), 2)
@@ -125,7 +125,7 @@ def evaluate(
         )
     return Evaluation(
         cost=own.estimate(confidence),
-        baseline=baseline,
+        baseline=as_given(baseline),
         baseline_cost=other.estimate(confidence),
         saving=saving.estimate(confidence),
         prices=prices,

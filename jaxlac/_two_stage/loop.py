@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +11,20 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxlac._two_stage import optimizers, parts
 from jaxlac._two_stage.model import Policy, TwoStage
 from jaxlac._two_stage.scenarios import is_valid
 from jaxlac._two_stage.sources import draw, is_traceable
 
 LONGEST_STRETCH, SHARED_STRETCH = 256, 32
+# Steps are counted in int32.
+LONGEST_RUN = 2**31 - 1
 # An accelerator waits for the host whenever a loop asks whether to go on, so it takes this many
 # steps between such questions. Those past the end are computed and dropped.
 BURST = 16
 # Short enough for the bar to move and for Ctrl-C to be prompt.
 STRETCH_SECONDS = 0.2
-FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED = range(6)
+FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED, CALLED_OFF = range(7)
 
 
 class State(NamedTuple):
@@ -32,6 +35,10 @@ class State(NamedTuple):
     """The plan before the last step."""
     optimizer: Any
     history: np.ndarray
+    best: Any = None
+    """With held-out scenarios, the plan that had the least of their costs."""
+    held_out: np.ndarray | None = None
+    """Those costs, one for every `validation.PERIOD` steps."""
 
 
 class Job(NamedTuple):
@@ -52,35 +59,47 @@ class Settings(NamedTuple):
     burst: int
 
 
+class Watch(NamedTuple):
+    """What happens between stretches."""
+
+    period: int
+    """A stretch ends at each multiple of this many steps."""
+    update: Callable[[State], State]
+    stops: Callable[[State], Any]
+    progress: bool
+
+
 def burst_for(source: Any) -> int:
     return BURST if is_traceable(source) and jax.default_backend() != "cpu" else 1
 
 
 def run(
-    job: Job, state: State, settings: Settings, steps: int, progress: bool
+    job: Job, state: State, settings: Settings, steps: int, watch: Watch
 ) -> tuple[State, int, Job]:
     """The state after the last good step, why the loop ended, and the job of its last stretch."""
     from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
 
     end, length, fault = len(state.history) + steps, settings.burst, FINE
     last = job
-    with tqdm(total=steps, desc="training", unit="step", disable=not progress) as bar:
+    with tqdm(total=steps, desc="training", unit="step", disable=not watch.progress) as bar:
         try:
             while fault == FINE and (done := len(state.history)) < end:
                 started = time.perf_counter()
                 if not is_traceable(job.source):
                     last, length = job._replace(source=job.batch(done, settings.batch_size)), 1
-                carry, losses, taken, code = _stretch(
-                    last, state[:3], done, min(length, end - done), settings
-                )
+                count = min(length, end - done, watch.period - done % watch.period)
+                carry, losses, taken, code = _stretch(last, state[:3], done, count, settings)
                 losses, fault = np.asarray(losses)[: int(taken)], int(code)
                 history = np.concatenate([state.history.astype(losses.dtype), losses])
-                state = State._make([*carry, history])
-                length = _next_length(length, time.perf_counter() - started)
+                state = State._make([*carry, history, *state[4:]])
+                length = _next_length(count, time.perf_counter() - started)
                 length += -length % settings.burst
                 if len(losses):
                     bar.set_postfix(cost=f"{losses.mean():.6g}", refresh=False)
                     bar.update(len(losses))
+                state = watch.update(state)
+                if fault == FINE and watch.stops(state):
+                    fault = CALLED_OFF
         except KeyboardInterrupt:
             fault = INTERRUPTED
     return state, fault, last
@@ -106,51 +125,71 @@ def _stretch(job: Job, carry: Any, first: Array, count: Array, settings: Setting
         kept = wanted & (found == FINE)
         return (
             jax.tree.map(
-                lambda new, old: jnp.where(kept, new, old).astype(old.dtype), ahead, carry
+                lambda new, old: old if new is old else jnp.where(kept, new, old).astype(old.dtype),
+                ahead,
+                carry,
             ),
             losses.at[taken].set(loss.astype(losses.dtype), mode="drop"),
             jnp.where(kept, taken + 1, taken),
             jnp.where(wanted, found, fault),
         )
 
-    dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(carry[0]))
+    dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(variables(carry[0])))
     start = (carry, jnp.zeros(LONGEST_STRETCH, dtype), jnp.int32(0), jnp.int32(FINE))
     return jax.lax.while_loop(
         going, functools.partial(jax.lax.fori_loop, 0, settings.burst, step), start
     )
 
 
+def variables(plan: Any) -> Any:
+    """What the optimiser moves."""
+    return parts.trained(plan.params) if isinstance(plan, Policy) else plan
+
+
+def with_variables(plan: Any, new: Any) -> Any:
+    return (
+        plan._replace(params=parts.with_trained(plan.params, new))
+        if isinstance(plan, Policy)
+        else new
+    )
+
+
 def _step(job: Job, carry: Any, index: Array, optimizer: Any, batch_size: int) -> Any:
     (plan, _, optimizer_state), problem = carry, job.problem
     scenarios, is_policy = job.batch(index, batch_size), isinstance(plan, Policy)
-    params = plan.params if is_policy else plan
+    params = variables(plan)
 
-    def as_plan(params: Any) -> Any:
-        return plan._replace(params=params) if is_policy else params
+    def settled(params: Any) -> Any:
+        return with_variables(plan, params) if is_policy else problem._feasible(params)
 
-    def objective(params: Any) -> Array:
-        return problem.expected_cost(as_plan(params), scenarios)
+    loss, gradient = jax.value_and_grad(
+        lambda x: problem.expected_cost(with_variables(plan, x), scenarios)
+    )(params)
+    # The default optimiser is not misled by a bound at 0, and spares the projection.
+    plain = is_policy or (problem.constraints is None and optimizer is optimizers.FOR_PLANS)
+    direction = gradient if plain else _along_constraints(problem, params, gradient)
 
-    loss, gradient = jax.value_and_grad(objective)(params)
-    direction = gradient if is_policy else _along_constraints(problem, params, gradient)
-    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        direction, optimizer_state, params, value=loss, grad=direction, value_fn=objective
-    )
+    # A line search sees the cost of where its step would end, which is finite outside the set too.
+    def value_fn(params: Any) -> Array:
+        return problem.expected_cost(settled(params), scenarios)
+
+    with optimizers.explained():
+        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+            direction, optimizer_state, params, value=loss, grad=direction, value_fn=value_fn
+        )
     params = optax.apply_updates(params, updates)
     checks = [is_valid(scenarios.yields).all(), _finite(loss), _finite(gradient), _finite(params)]
     fault = jnp.select([~x for x in checks], [BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE], FINE)
-    ahead = as_plan(params) if is_policy else problem._feasible(params)
-    return (ahead, plan, optimizer_state), loss, fault.astype(jnp.int32)
+    return (settled(params), plan, optimizer_state), loss, fault.astype(jnp.int32)
 
 
 def _along_constraints(problem: TwoStage, alpha: Array, gradient: Array) -> Array:
     """The gradient without the part that the constraints on alpha push back.
 
     An optimiser that rescales each coordinate would otherwise come to rest at the wrong point of a
-    capacity, where all its steps are equal and the projection undoes them.
+    capacity, where all its steps are equal and the projection undoes them. One that learns the
+    curvature would learn that of directions in which it cannot move.
     """
-    if problem.constraints is None:
-        return gradient
     step = 0.05 * alpha.mean() / jnp.abs(gradient).max()
     usable = (step > 0) & (step < jnp.inf)
     step = jnp.where(usable, step, 1)

@@ -28,6 +28,7 @@ from jaxlac._problem.sums import as_pytree, is_built_in
 from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
+from jaxlac._two_stage import parts
 from jaxlac._two_stage.risk import tail_weights
 from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_yields, is_valid
 from jaxlac.costs import Custom
@@ -48,6 +49,9 @@ class NonSeparable(Pytree):
 class Policy(Pytree):
     """Decisions as functions of what is observed, with any pytree of parameters.
 
+    That may be a module of Equinox or Flax NNX. Its floating arrays are trained, and the rest is
+    carried along unchanged.
+
     Both functions see one scenario. `first_stage(params, features)` gives alpha, which is projected
     onto the problem's constraints. `second_stage(params, supply, features)`, if there is one, gives
     a y that is projected onto what the supply allows; without it the recourse is exact.
@@ -56,6 +60,25 @@ class Policy(Pytree):
     params: Any
     first_stage: Callable[[Any, Any], Array] = static()
     second_stage: Callable[[Any, Array, Any], Array] | None = static(default=None)
+
+    def _decide(self, features: Any) -> Array:
+        return self.first_stage(parts.whole(self.params), features)
+
+    def _wish(self, supply: Array, features: Any) -> Array:
+        assert self.second_stage is not None
+        return self.second_stage(parts.whole(self.params), supply, features)
+
+
+def as_plan(given: Any, name: str) -> Any:
+    """A plan or a policy that passes through `jit`."""
+    if isinstance(given, Policy):
+        return given._replace(params=parts.divided(given.params))
+    return as_leaf(given, name)
+
+
+def as_given(plan: Any) -> Any:
+    """The reverse of `as_plan`."""
+    return plan._replace(params=parts.whole(plan.params)) if isinstance(plan, Policy) else plan
 
 
 class Outcomes(NamedTuple):
@@ -115,11 +138,11 @@ class TwoStage(Pytree):
         """What is produced and what is allocated: alpha and y, both of shape (scenarios, n)."""
         y = self._checked(alpha, yields, throw).y
         return jnp.broadcast_to(
-            self._production(as_leaf(alpha, "alpha"), as_scenarios(yields)), y.shape
+            self._production(as_plan(alpha, "alpha"), as_scenarios(yields)), y.shape
         ), y
 
     def _checked(self, plan: Any, yields: Any, throw: bool) -> Outcomes:
-        plan, scenarios = as_leaf(plan, "alpha"), as_scenarios(yields)
+        plan, scenarios = as_plan(plan, "alpha"), as_scenarios(yields)
         require_one_order((self, plan, scenarios))
         outcomes = self._outcomes(plan, scenarios)
         if (
@@ -153,9 +176,8 @@ class TwoStage(Pytree):
             if jnp.shape(plan) not in ((n,), (count, n)):
                 raise ValueError(f"alpha has shape {jnp.shape(plan)}, but yields {(count, n)}")
             return jnp.asarray(plan)
-        first_stage = functools.partial(plan.first_stage, plan.params)
         with explaining_pandas("first_stage"):
-            raw = jax.vmap(first_stage, axis_size=count)(scenarios.features)
+            raw = jax.vmap(plan._decide, axis_size=count)(scenarios.features)
         if raw.shape != (count, n):
             raise ValueError(f"first_stage must return shape {(n,)}, not {raw.shape[1:]}")
         return self._feasible(raw)
@@ -201,9 +223,9 @@ class TwoStage(Pytree):
             y, cost = scenario.yields.astype(float), problem._cost_in(scenario)
             results = [_value(cost, y), cost.inverse(y) if isinstance(cost, Custom) else None]
             if isinstance(plan, Policy):
-                results.append(plan.first_stage(plan.params, scenario.features))
+                results.append(plan._decide(scenario.features))
             if _has_second_stage(plan):
-                results.append(plan.second_stage(plan.params, y, scenario.features))
+                results.append(plan._wish(y, scenario.features))
             return results
 
         if is_built_in(self.cost) and not isinstance(plan, Policy):
@@ -221,7 +243,7 @@ class TwoStage(Pytree):
         available = ascending(supply)
         if _has_second_stage(plan):
             with explaining_pandas("second_stage"):
-                wish = plan.second_stage(plan.params, supply, scenario.features)
+                wish = plan._wish(supply, scenario.features)
             y = project(wish, available, **options)
             value = _value(cost, y)
             status = jnp.where(jnp.isfinite(value), Status.OK.value, Status.NOT_FINITE.value)

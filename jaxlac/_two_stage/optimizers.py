@@ -1,11 +1,25 @@
-"""The default optimisers of `train`."""
+"""The default optimisers of `train`, and what it asks of any other."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, AttributeError, ValueError) as error:
+        raise ValueError(
+            "train cannot run this optimizer. It calls init(params), and update(grads, state, "
+            "params) with the extra arguments value, grad and value_fn; one that needs others, or "
+            f"parameters of its own kind, needs a loop of your own over expected_cost ({error})"
+        ) from error
 
 
 def _normalise() -> optax.GradientTransformation:

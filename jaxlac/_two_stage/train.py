@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ import optax
 from jax import Array
 
 from jaxlac._core.arrays import (
-    as_leaf,
     broadcasting,
     cast,
     positive_int,
@@ -22,9 +21,10 @@ from jaxlac._core.arrays import (
 )
 from jaxlac._problem.solution import SolverError, Status, summarise
 from jaxlac._two_stage import loop, optimizers
-from jaxlac._two_stage.model import Policy, TwoStage
+from jaxlac._two_stage.model import Policy, TwoStage, as_given, as_plan
 from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac._two_stage.sources import as_key, as_source
+from jaxlac._two_stage.validation import PERIOD, Validation
 
 # The cold start looks for the plan's size between 2 ** -WIDEST and 2 ** WIDEST.
 WIDEST = 64
@@ -43,6 +43,8 @@ class Fit:
     """Pass it to `train` to go on."""
     stopped: str | None
     """Why training ended early, if it did."""
+    validation: dict[int, float] | None = None
+    """The cost on the held-out scenarios, by the number of steps taken."""
 
     def __repr__(self) -> str:
         rows = {"steps": str(len(self.history))}
@@ -51,7 +53,11 @@ class Fit:
         if self.alpha is not None:
             rows["alpha"] = summarise(self.alpha, indent=11)
         else:
-            rows["policy"] = f"{sum(x.size for x in jax.tree.leaves(self.policy))} parameters"
+            leaves = jax.tree.leaves(loop.variables(as_plan(self.policy, "policy")))
+            rows["policy"] = f"{sum(x.size for x in leaves)} parameters"
+        if self.validation:
+            step = min(self.validation, key=self.validation.__getitem__)
+            rows["held out"] = f"{self.validation[step]:.6g} at step {step}, which is returned"
         if self.stopped:
             rows["stopped"] = self.stopped
         return "\n".join(["Fit", *(f"  {name:<9}{text}" for name, text in rows.items())])
@@ -67,6 +73,8 @@ def train(
     batch_size: int = 1024,
     start: Any = None,
     state: Any = None,
+    validation: Any = None,
+    callback: Callable[[Fit], Any] | None = None,
     progress: bool = True,
 ) -> Fit:
     """Minimise `problem.expected_cost` over the plan alpha, or over a policy's parameters.
@@ -84,6 +92,10 @@ def train(
         batch_size: Scenarios a step. An array with no more than this is used whole.
         start: A plan to start from, or the `Policy` to train.
         state: A `Fit.state` to go on from, with the same other arguments.
+        validation: Held-out scenarios, as an array or a `Scenarios`. Their cost is recorded every
+            32 steps and at the end, and the best of those iterates is returned.
+        callback: Called with the `Fit` so far between compiled stretches of steps, a few times a
+            second. If it returns True, training stops.
         progress: Whether to show a progress bar.
 
     >>> problem = jl.TwoStage([1.0, 0.5], jl.costs.Quadratic(center=[4, 4]))
@@ -94,10 +106,16 @@ def train(
     if not isinstance(problem, TwoStage):
         raise ValueError(f"problem must be a jaxlac.TwoStage, not {type(problem).__name__}")
     steps, batch_size = positive_int("steps", steps, 0), positive_int("batch_size", batch_size)
-    key, start = as_key(key), as_leaf(start, "start")
+    key, start = as_key(key), as_plan(start, "start")
     job = loop.Job(problem, as_source(yields, key, batch_size, (problem, start)), key)
     if state is not None and not isinstance(state, loop.State):
         raise ValueError(f"state must be the state of a Fit, not {type(state).__name__}")
+    if callable(validation):
+        raise ValueError(
+            "validation must be an array or a Scenarios; draw them from the sampler once"
+        )
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of a Fit, not {type(callback).__name__}")
     is_policy = isinstance(start if state is None else state.plan, Policy)
     if optimizer is None:
         optimizer = optimizers.FOR_POLICIES if is_policy else optimizers.FOR_PLANS
@@ -107,21 +125,44 @@ def train(
 
     edition = problem._edition(state.plan, scenarios)
     settings = loop.Settings(optimizer, batch_size, edition, loop.burst_for(job.source))
-    state, fault, job = loop.run(job, state, settings, steps, progress)
+    watch, held_out = (
+        loop.Watch(loop.LONGEST_RUN, lambda state: state, lambda _: False, progress),
+        None,
+    )
+    if validation is not None:
+        held_out = Validation(
+            problem, as_source(validation, key, batch_size, (problem, start)), edition
+        )
+        state, watch = held_out.begin(state), watch._replace(period=PERIOD, update=held_out.update)
+    if callback is not None:
+        watch = watch._replace(stops=lambda state: callback(_fit(state, state.plan, held_out)))
+
+    state, fault, job = loop.run(job, state, settings, steps, watch)
     stopped = None
     if fault != loop.FINE:
         stopped = f"step {len(state.history)}: {_why(job, state, fault, batch_size)}"
+    if fault not in (loop.FINE, loop.CALLED_OFF):
         warnings.warn(f"training stopped at {stopped}", RuntimeWarning, stacklevel=2)
     plan = state.previous if fault in (loop.BAD_COST, loop.BAD_GRADIENT) else state.plan
-    return Fit(
-        None if is_policy else plan, plan if is_policy else None, state.history, state, stopped
-    )
+    return _fit(state, plan, held_out, stopped)
+
+
+def _fit(
+    state: loop.State, plan: Any, held_out: Validation | None, stopped: str | None = None
+) -> Fit:
+    plan, costs = (plan, None) if held_out is None else held_out.outcome(state)
+    alpha, policy = (None, as_given(plan)) if isinstance(plan, Policy) else (plan, None)
+    return Fit(alpha, policy, state.history, state, stopped, costs)
 
 
 def _first_state(problem: TwoStage, scenarios: Scenarios, start: Any, optimizer: Any) -> loop.State:
     if isinstance(start, Policy):
-        plan = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), start)
-        like = plan.params
+        like = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), loop.variables(start))
+        if not jax.tree.leaves(like):
+            raise ValueError(
+                "the policy's params hold no floating array, so there is nothing to train"
+            )
+        plan = loop.with_variables(start, like)
     else:
         dtype = working_dtype(result_dtype((problem, scenarios.yields, start)))
         like = plan = _cold_start(problem, scenarios, dtype)
@@ -132,9 +173,10 @@ def _first_state(problem: TwoStage, scenarios: Scenarios, start: Any, optimizer:
             like = like if optimizer is optimizers.FOR_PLANS else plan
     problem.expected_cost(plan, scenarios)
     # Weak types would change in the first step, and compile the loop twice.
-    optimizer_state = jax.tree.map(
-        lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(like)
-    )
+    with optimizers.explained():
+        optimizer_state = jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(like)
+        )
     return loop.State(plan, plan, optimizer_state, np.empty(0))
 
 
@@ -182,4 +224,5 @@ def _why(job: loop.Job, state: loop.State, fault: int, batch_size: int) -> str:
         loop.BAD_GRADIENT: "the gradient is not finite",
         loop.BAD_UPDATE: "the optimiser's update is not finite",
         loop.INTERRUPTED: "interrupted",
+        loop.CALLED_OFF: "the callback asked to stop",
     }.get(fault, "the cost is not finite")
