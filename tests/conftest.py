@@ -49,6 +49,7 @@ def backend_of(item):
 
 
 @pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """The other back ends compile for seconds, so `make test` takes most grids on kernels only."""
     if config.getoption("--emulate"):
