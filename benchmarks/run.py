@@ -13,7 +13,7 @@ import optax
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, costs, peers
+from . import chart, costs, peers, plans
 from .targets import Target, require
 from .timing import DOCS, duration, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
@@ -236,6 +236,7 @@ def main() -> None:
     header = ["work", "jaxlac", "against", "ratio", "target"]
     publish(PAGE, "targets", f"{table(header, (t.row() for t in targets))}\n\n{machine()}.")
     publish(PAGE, "costs", table(header, (t.row() for t in costs.targets())))
+    publish(PAGE, "plans", plans.plans_table())
     publish(PAGE, "memory", costs.memory_table())
 
     rows = [

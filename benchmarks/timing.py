@@ -49,6 +49,10 @@ def duration(seconds: float) -> str:
     )
 
 
+def times(ratio: float) -> str:
+    return f"{float(f'{ratio:.3g}'):g}x"
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []

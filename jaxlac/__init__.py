@@ -8,9 +8,10 @@ from jaxlac._solvers.keep_feasible import keep_feasible
 from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
 from jaxlac._two_stage.evaluate import Evaluation, evaluate
+from jaxlac._two_stage.fit import Fit
 from jaxlac._two_stage.model import NonSeparable, PerScenario, Policy, TwoStage
 from jaxlac._two_stage.scenarios import Scenarios
-from jaxlac._two_stage.train import Fit, train
+from jaxlac._two_stage.train import train
 
 __all__ = [
     "Constraints",

@@ -75,15 +75,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     run = functools.partial(train, problem, sampler, key=train_key, batch_size=options.scenarios)
     start = run(steps=0, progress=False).state
     run(steps=1, state=start, progress=False)  # Compile before the clock starts.
-    started = time.perf_counter()
-    fit = run(steps=options.steps, state=start)
-    rate = len(fit.history) * options.scenarios / (time.perf_counter() - started)
+    clock = [time.perf_counter()]
+    fit = run(
+        steps=options.steps, state=start, callback=lambda _: clock.append(time.perf_counter())
+    )
+    rate = len(fit.history) * options.scenarios / (clock[-1] - clock[0])
     print(f"speed: {rate:,.0f} scenarios per second, sampled, solved and differentiated")
     print(
         "plan (alpha):",
         np.array2string(np.asarray(fit.alpha), precision=2, threshold=200, prefix=" " * 14),
         flush=True,
     )
+    print("gap to the best plan:", fit._gap, flush=True)
 
     result = evaluate(problem, fit.alpha, sampler, key=fresh_key, chunk_size=5000, replications=0)
     print(f"cost on {result.count:,} fresh scenarios, with 95% confidence intervals:")

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from types import ModuleType
 
 from jaxlac._problem.sums import Sum
+from jaxlac._two_stage.cuts import Search
 from jaxlac._two_stage.loop import State
 from jaxlac._two_stage.optimizers import Floor
 from jaxlac._two_stage.parts import divided
@@ -14,6 +15,7 @@ from jaxlac._two_stage.statistics import Estimate
 PARTS = {
     "_Estimate": Estimate,
     "_Floor": Floor,
+    "_Search": Search,
     "_Sum": Sum,
     "_divided": divided,
     "_TrainingState": State,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import Solution
-from jaxlac._two_stage.train import Fit
+from jaxlac._two_stage.fit import Fit
 
 try:
     import matplotlib.pyplot as plt

@@ -94,3 +94,10 @@ def own_part(x: Any) -> np.ndarray:
         return np.asarray(x)
     shards = {str(shard.index): shard.data for shard in x.addressable_shards}
     return np.concatenate([np.asarray(shard) for shard in shards.values()])
+
+
+def agreed(x: np.ndarray) -> np.ndarray:
+    """The first process's float64 array, in every process. All must call this."""
+    if jax.process_count() == 1:
+        return x
+    return np.array(multihost_utils.broadcast_one_to_all(x.view(np.uint32))).view(np.float64)

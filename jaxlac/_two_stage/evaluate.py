@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import broadcasting, positive_int, working_dtype
+from jaxlac._core.arrays import positive_int, working_dtype
 from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import summarise
-from jaxlac._solvers.descent.minimize import approach
-from jaxlac._solvers.separable.solve import solve
+from jaxlac._two_stage import cuts
 from jaxlac._two_stage.model import Outcomes, Policy, TwoStage, as_given, as_plan
 from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac._two_stage.sources import as_key, as_source, draw, is_traceable
-from jaxlac._two_stage.statistics import Estimate, Moments
+from jaxlac._two_stage.statistics import Estimate, Moments, upper_bound
 from jaxlac._two_stage.train import train
-from jaxlac.costs import Linear
 
 # The gap's bound is valid for any sample size and any number of steps; more of each tightens it.
-GAP_SCENARIOS, GAP_STEPS = 1024, 200
+GAP_SCENARIOS, GAP_STEPS = 1024, 300
+# A sample is solved until the bound on its optimum adds only this share to the plan's gap.
+GAP_SHARE = 0.03
+# The baseline is exact, unless its cost varies by scenario, which makes steps dear.
+BASELINE_TOL = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -120,9 +122,7 @@ def evaluate(
     size = GAP_SCENARIOS if callable(source) else min(GAP_SCENARIOS, count // max(replications, 1))
     if replications and size and not isinstance(plan, Policy):
         samples = _chunks(source, gap_key, replications * size, size)
-        gap = _upper_bound(
-            np.array([_gap(plans[0], s, thresholds[0]) for s in samples]), confidence
-        )
+        gap = upper_bound(np.array([_gap(plans[0], s, thresholds[0]) for s in samples]), confidence)
     return Evaluation(
         cost=own.estimate(confidence),
         baseline=as_given(baseline),
@@ -179,7 +179,8 @@ def _plan_for_mean_yields(problem: TwoStage, source: Any, pilot: Scenarios, key:
     certain = pilot._replace(yields=jnp.broadcast_to(mean, pilot.yields.shape))
     if pilot.data is None:
         certain = Scenarios(mean[None])
-    return train(problem, certain, key=key, steps=2000, batch_size=256, progress=False).alpha
+    tol = None if pilot.data is None else BASELINE_TOL
+    return train(problem, certain, key=key, steps=2000, tol=tol, progress=False).alpha
 
 
 def _threshold(trial: _Trial, pilot: Scenarios) -> float | None:
@@ -197,46 +198,13 @@ def _scores(problem: TwoStage, costs: Array, threshold: float | None) -> np.ndar
     return threshold + np.maximum(values - threshold, 0) / (1 - problem.cvar)
 
 
-def _upper_bound(gaps: np.ndarray, confidence: float) -> float:
-    if not np.isfinite(gaps).all():
-        return np.inf
-    moments = Moments().plus(gaps)
-    return max(moments.mean + moments.margin(1 - confidence), 0.0)
-
-
 def _gap(trial: _Trial, sample: Scenarios, threshold: float | None) -> float:
     """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
     (problem, plan, edition), costs = trial, trial.outcomes(sample).costs
-    plan = jnp.asarray(plan, working_dtype(costs.dtype))
-    least = float(_least_cost(problem, plan, sample, edition))
-    return _scores(problem, costs, threshold).mean() - least if np.isfinite(least) else np.inf
+    cost = _scores(problem, costs, threshold).mean()
+    objective = cuts.Objective(problem, [sample], edition, working_dtype(costs.dtype))
 
+    def will_do(search: cuts.Search) -> bool:
+        return search.best - search.bound <= GAP_SHARE * (cost - search.best)
 
-@functools.partial(jax.jit, static_argnums=3)
-@broadcasting
-def _least_cost(problem: TwoStage, plan: Array, sample: Scenarios, edition: Hashable) -> Array:
-    """A lower bound on the sample's optimum, which holds however well it has been approached.
-
-    The objective lies above its tangent, and no optimum spends more on production than the cost
-    here minus the least that the recourse can cost.
-    """
-
-    def objective(alpha: Array) -> Array:
-        return problem.expected_cost(alpha, sample)
-
-    plans = problem._plans()
-    found = approach(objective, plan, plans, GAP_STEPS)
-    alpha = jnp.where(jnp.isnan(found), plan, found)
-    value, gradient = jax.value_and_grad(objective)(alpha)
-
-    unlimited = jnp.full_like(sample.yields, jnp.inf, plan.dtype)
-    floor = problem._recourse(alpha, unlimited, sample).costs.mean()
-    unit_cost = jnp.broadcast_to(problem.unit_cost, alpha.shape)
-    budget = jnp.where((unit_cost >= 0).all() & ~jnp.isnan(floor), value - floor, jnp.inf)
-    steepest = jnp.where(gradient < 0, gradient / unit_cost, 0).min()
-    least = jnp.where(steepest < 0, budget * steepest, 0)
-    if problem.constraints is not None:
-        affordable = jnp.where(unit_cost > 0, budget / unit_cost, jnp.inf)
-        upper = affordable if plans.upper is None else jnp.minimum(plans.upper, affordable)
-        least = jnp.fmax(least, solve(Linear(gradient), plans._replace(upper=upper)).value)
-    return value - gradient @ alpha + least
+    return cost - cuts.solve(cuts.begin(plan, plan), objective, GAP_STEPS, will_do).bound

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlac._two_stage import optimizers, parts
+from jaxlac._two_stage import cuts, optimizers, parts
 from jaxlac._two_stage.model import Policy, TwoStage
 from jaxlac._two_stage.scenarios import is_valid
 from jaxlac._two_stage.sources import draw, is_traceable
@@ -25,6 +25,7 @@ BURST = 16
 # Short enough for the bar to move and for Ctrl-C to be prompt.
 STRETCH_SECONDS = 0.2
 FINE, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED, CALLED_OFF = range(7)
+BAD_TRIALS, REACHED = range(7, 9)
 
 
 class State(NamedTuple):
@@ -34,6 +35,7 @@ class State(NamedTuple):
     previous: Any
     """The plan before the last step."""
     optimizer: Any
+    """An optax state, or a `cuts.Search`."""
     history: np.ndarray
     best: Any = None
     """With held-out scenarios, the plan that had the least of their costs."""
@@ -59,12 +61,22 @@ class Settings(NamedTuple):
     burst: int
 
 
+class Method(NamedTuple):
+    """How steps are taken."""
+
+    stretch: Callable[[Job, State, int], tuple[Any, np.ndarray, int]]
+    """Up to so many steps: the state's first three fields, the steps' costs, and the fault."""
+    batch_size: int
+    burst: int = 1
+
+
 class Watch(NamedTuple):
     """What happens between stretches."""
 
     period: int
     """A stretch ends at each multiple of this many steps."""
     update: Callable[[State], State]
+    reached: Callable[[State], bool]
     stops: Callable[[State], Any]
     progress: bool
 
@@ -73,33 +85,57 @@ def burst_for(source: Any) -> int:
     return BURST if is_traceable(source) and jax.default_backend() != "cpu" else 1
 
 
-def run(
-    job: Job, state: State, settings: Settings, steps: int, watch: Watch
-) -> tuple[State, int, Job]:
+def is_search(state: Any) -> bool:
+    return isinstance(getattr(state, "optimizer", None), cuts.Search)
+
+
+def by_optimizer(settings: Settings) -> Method:
+    def stretch(job: Job, state: State, count: int) -> tuple[Any, np.ndarray, int]:
+        carry, losses, taken, fault = _stretch(job, state[:3], len(state.history), count, settings)
+        return carry, np.asarray(losses)[: int(taken)], int(fault)
+
+    return Method(stretch, settings.batch_size, settings.burst)
+
+
+def by_cuts(objective: cuts.Objective, will_do: Callable[[cuts.Search], bool]) -> Method:
+    def stretch(job: Job, state: State, count: int) -> tuple[Any, np.ndarray, int]:
+        search, costs = state.optimizer, list[float]()
+        while len(costs) < count and search.failures <= cuts.HALVINGS and not will_do(search):
+            search = cuts.step(search, objective)
+            costs.append(search.best if len(search.costs) else objective.tangent(state.plan)[1])
+        plan = jnp.asarray(search.plans[0], objective.dtype) if len(search.costs) else state.plan
+        fault = BAD_TRIALS if search.failures > cuts.HALVINGS else FINE
+        return (plan, plan, search), np.array(costs, objective.dtype), fault
+
+    return Method(stretch, 0)
+
+
+def run(job: Job, state: State, method: Method, steps: int, watch: Watch) -> tuple[State, int, Job]:
     """The state after the last good step, why the loop ended, and the job of its last stretch."""
     from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
 
-    end, length, fault = len(state.history) + steps, settings.burst, FINE
+    end, length, fault = len(state.history) + steps, method.burst, FINE
     last = job
     with tqdm(total=steps, desc="training", unit="step", disable=not watch.progress) as bar:
         try:
             while fault == FINE and (done := len(state.history)) < end:
                 started = time.perf_counter()
                 if not is_traceable(job.source):
-                    last, length = job._replace(source=job.batch(done, settings.batch_size)), 1
+                    last, length = job._replace(source=job.batch(done, method.batch_size)), 1
                 count = min(length, end - done, watch.period - done % watch.period)
-                carry, losses, taken, code = _stretch(last, state[:3], done, count, settings)
-                losses, fault = np.asarray(losses)[: int(taken)], int(code)
+                carry, losses, fault = method.stretch(last, state, count)
                 history = np.concatenate([state.history.astype(losses.dtype), losses])
                 state = State._make([*carry, history, *state[4:]])
                 length = _next_length(count, time.perf_counter() - started)
-                length += -length % settings.burst
+                length += -length % method.burst
                 if len(losses):
                     bar.set_postfix(cost=f"{losses.mean():.6g}", refresh=False)
                     bar.update(len(losses))
                 state = watch.update(state)
                 if fault == FINE and watch.stops(state):
                     fault = CALLED_OFF
+                if fault == FINE and watch.reached(state):
+                    fault = REACHED
         except KeyboardInterrupt:
             fault = INTERRUPTED
     return state, fault, last

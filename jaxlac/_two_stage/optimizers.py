@@ -22,6 +22,12 @@ def explained() -> Iterator[None]:
         ) from error
 
 
+def begin(optimizer: optax.GradientTransformation, params: Any) -> Any:
+    """Weak types would change in the first step, and compile the loop twice."""
+    with explained():
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(params))
+
+
 def _normalise() -> optax.GradientTransformation:
     """Divide by the size of the first non-zero gradient, so that Adam's epsilon has no units."""
 
@@ -51,15 +57,30 @@ def _relative() -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def _adam(first: float, settled_by: int) -> optax.GradientTransformation:
-    """The schedule ignores the number of steps, so that a resumed run equals an unbroken one."""
+def _rate(first: float, settled_by: int) -> optax.Schedule:
+    """It ignores the number of steps, so that a resumed run equals an unbroken one."""
 
     def rate(count: Array) -> Array:
         time = count.astype(jnp.float32) / settled_by
         return first * (1 / (1 + time**2) + 0.05 / (5 + time))
 
-    return optax.chain(_normalise(), optax.adam(rate, b2=0.99))
+    return rate
 
 
-FOR_PLANS = optax.chain(_adam(0.1, 100), _relative())
-FOR_POLICIES = _adam(0.02, 400)
+def _memory(count: Array) -> Array:
+    """Adam remembers the last tenth of the run.
+
+    Where units are cheap, the first gradients are thousands of times the later ones, and would
+    keep the steps small for long.
+    """
+    return 1 - 1 / (2 + count.astype(jnp.float32) / 10)
+
+
+FOR_PLANS = optax.chain(
+    _normalise(),
+    optax.inject_hyperparams(optax.adam, static_args=("b1", "eps", "eps_root"))(
+        _rate(0.1, 100), b2=_memory, eps=1e-15
+    ),
+    _relative(),
+)
+FOR_POLICIES = optax.chain(_normalise(), optax.adam(_rate(0.02, 400), b2=0.99))

@@ -39,3 +39,11 @@ class Moments(NamedTuple):
     def estimate(self, confidence: float) -> Estimate:
         margin = self.margin((1 - confidence) / 2)
         return Estimate(self.mean, self.mean - margin, self.mean + margin)
+
+
+def upper_bound(gaps: np.ndarray, confidence: float) -> float:
+    """A one-sided confidence bound on a mean that cannot be negative."""
+    if not np.isfinite(gaps).all():
+        return np.inf
+    moments = Moments().plus(gaps)
+    return max(moments.mean + moments.margin(1 - confidence), 0.0)

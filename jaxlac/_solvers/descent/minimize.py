@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxlac._backends.choice import resolve
-from jaxlac._backends.contract import Backend
 from jaxlac._core import rounding
 from jaxlac._core.arrays import (
     Shape,
@@ -33,8 +32,7 @@ from jaxlac._problem.solution import Solution
 from jaxlac._solvers import implicit
 from jaxlac._solvers.descent import errors
 from jaxlac._solvers.descent.optimum import descend
-from jaxlac._solvers.descent.problem import Problem, Settings
-from jaxlac._solvers.descent.spectral import Spectral
+from jaxlac._solvers.descent.problem import Settings
 from jaxlac._solvers.report import over_members, report
 
 
@@ -105,21 +103,6 @@ def minimize(
         evidence = functools.partial(errors.evidence, max_steps)
         raise_failure(solution.status, (*inputs, solution), shape, working_dtype(dtype), evidence)
     return solution
-
-
-def approach(
-    fun: Callable[[Array], Array], y0: Array, constraints: Constraints, steps: int
-) -> Array:
-    """Where gradient projection gets to in so many steps, with no claim that it is the answer."""
-    choice = resolve("auto", constraints, len(y0))
-    objective, dtype = _trace(fun, (), len(y0), (y0, constraints))
-    working, settings = working_dtype(dtype), Settings(choice, True, steps, False, steps)
-
-    def run(chosen: Backend, fun: Closure, y0: Array, bounds: Bounds) -> Array:
-        tol, accuracy = jnp.asarray(_tolerances(None, working), working)
-        return Spectral(Problem(fun, bounds, tol, accuracy, settings, chosen)).run(y0)[0].point.y
-
-    return choice.run(run, objective, y0.astype(working), Bounds.of(constraints, working))
 
 
 def _tolerances(tol: Any, dtype: np.dtype) -> tuple[Any, Any]:

@@ -1,0 +1,123 @@
+"""How far a plan is from the best: certified for an array, and tested for a sampler."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlac._two_stage import cuts
+from jaxlac._two_stage.loop import LONGEST_RUN, Job
+from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.statistics import upper_bound
+
+USUAL_TOL, CONFIDENCE, REPLICATIONS = 1e-3, 0.95, 4
+# A bound is sought to this share of the tolerance, so that the rest is left for the plan.
+SHARE = 0.2
+# The samples of a test hold at most this many yields together.
+MOST_YIELDS = 2**25
+
+
+class Gap(NamedTuple):
+    """What a plan costs more than the best one, as a share of that."""
+
+    most: float = np.inf
+    least: float = 0.0
+    """What better plans that were found save."""
+    certified: bool = True
+
+    def __str__(self) -> str:
+        least, most = (
+            f"{100 * x:.2g}%" if x < 0.995 else f"{x:,.0%}" for x in (self.least, self.most)
+        )
+        if self.most == np.inf:
+            return f"{least} or more" if self.least else "not bounded yet"
+        how = "certified" if self.certified else f"at {CONFIDENCE:.0%} confidence"
+        size = f"from {least} to {most}" if self.least > self.most / 10 else f"at most {most}"
+        return f"{size}, {how}"
+
+
+def relative(cost: float, bound: float) -> float:
+    """The most that `cost` can exceed an optimum above `bound`, as a share of the optimum."""
+    if cost <= bound:
+        return 0.0
+    same_sign = (bound > 0 or cost < 0) and np.isfinite(cost - bound)
+    return float((cost - bound) / min(abs(cost), abs(bound))) if same_sign else np.inf
+
+
+def certified(cost: float, search: cuts.Search) -> Gap:
+    return Gap(relative(cost, search.bound), _saving(cost, search.best))
+
+
+def _saving(cost: float, rival: float) -> float:
+    return (cost - rival) / max(abs(cost), abs(rival)) if rival < cost < np.inf else 0.0
+
+
+class Judge:
+    """Bounds the gap of plans that some optimiser has found, by solving problems of its own.
+
+    An array is solved whole. Of a sampler, `REPLICATIONS` independent samples are solved: a plan's
+    gap on a sample is on average at least its true gap (Mak, Morton and Wood). Nothing here depends
+    on the plans that were judged before, so a resumed run stops where an unbroken one does.
+    """
+
+    def __init__(self, job: Job, batch_size: int, edition: Hashable, tol: float) -> None:
+        self.job = job._replace(key=jax.random.fold_in(job.key, LONGEST_RUN))
+        self.batch_size, self.edition, self.tol = batch_size, edition, tol
+        self.drawn: list[Scenarios] = []
+        self.solved: dict[int, list[tuple[cuts.Objective, cuts.Search]]] = {}
+
+    def draw(self, size: int) -> list[Sequence[Scenarios]]:
+        """The samples of `size` batches each. Size 0 stands for the whole array."""
+        if not size:
+            return [[self.job.source]]
+        for i in range(len(self.drawn), REPLICATIONS * size):
+            self.drawn.append(self.job.batch(i, self.batch_size))
+        return [self.drawn[r : REPLICATIONS * size : REPLICATIONS] for r in range(REPLICATIONS)]
+
+    def fits(self, size: int, n: int) -> bool:
+        return size <= 1 or REPLICATIONS * size * self.batch_size * n <= MOST_YIELDS
+
+    def gap(self, plan: Any, sizes: Sequence[int], start: cuts.Search, steps: int) -> Gap:
+        """By the first of the sizes that decides. A sample gets `steps` steps from `start`."""
+        found = Gap()
+        for size in sizes:
+            if size not in self.solved:
+                self.solved[size] = list(self._solve(size, start, steps, plan.dtype))
+            found, start = _compare(plan, self.solved[size]), self._after(self.solved[size][-1][1])
+            if found.most <= self.tol or found.least > self.tol:
+                break
+        return found
+
+    def _solve(
+        self, size: int, start: cuts.Search, steps: int, dtype: Any
+    ) -> Iterator[tuple[cuts.Objective, cuts.Search]]:
+        for sample in self.draw(size):
+            objective = cuts.Objective(self.job.problem, sample, self.edition, dtype)
+            search = cuts.solve(start, objective, steps, within(SHARE * self.tol))
+            yield objective, search
+            start = self._after(search)
+
+    def _after(self, search: cuts.Search) -> cuts.Search:
+        """One sample's best plan is nearly the next one's."""
+        if not len(search.costs):
+            return search
+        return cuts.begin(search.plans[0], search.plans[0], self.tol * abs(search.best))
+
+
+def within(tol: float) -> Callable[[cuts.Search], bool]:
+    return lambda search: relative(search.best, search.bound) <= tol
+
+
+def _compare(plan: Any, solved: list[tuple[cuts.Objective, cuts.Search]]) -> Gap:
+    objectives, searches = zip(*solved, strict=True)
+    costs = np.array([objective.tangent(plan)[1] for objective in objectives])
+    if not (np.isfinite(costs).all() and all(len(search.costs) for search in searches)):
+        return Gap()
+    if len(solved) == 1:
+        return certified(costs[0], searches[0])
+    most = upper_bound(costs - [search.bound for search in searches], CONFIDENCE)
+    # On its own sample a plan looks better than it is, so each is tried on the next.
+    rivals = [each.tangent(searches[r - 1].plans[0])[1] for r, each in enumerate(objectives)]
+    cost = costs.mean()
+    return Gap(relative(cost, cost - most), _saving(cost, float(np.mean(rivals))), False)
