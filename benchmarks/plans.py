@@ -19,8 +19,9 @@ from .timing import duration, median, once, table, times
 
 GRADES, TOL = 50, 1e-3
 COUNTS = (256, 1024, 4096, 65_536)
-# A general solver is stopped after this many seconds, and then not given a larger problem.
-CAP = 60.0
+# A general solver is stopped after this many seconds. It is not given the largest problem, for
+# which it would need many minutes and gigabytes.
+CAP = 45.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,27 +101,22 @@ def _general(m: Model) -> tuple[float, float, str]:
 
 
 def _rows(smooth: bool) -> Iterator[list[str]]:
-    theirs, name = 0.0, ""
+    theirs = 0.0
     for count in COUNTS:
         m = model(count, smooth)
         jax.clear_caches()
         first = once(m.train)[0]
         ours, fit = median(m.train) if count < COUNTS[-1] else once(m.train)
         require(float(not fit.converged), 0, "converged")
-        # Its time grows at least as fast as the number of scenarios.
-        tried = theirs * count / COUNTS[max(COUNTS.index(count) - 1, 0)] < CAP
-        if tried:
+        other = ["not run", "", ""]
+        if theirs < np.inf and count < COUNTS[-1]:
             theirs, optimum, name = _general(m)
-        theirs = theirs if tried else np.inf
-        if theirs < np.inf:
-            require(abs(fit.history[-1] / optimum - 1 - TOL / 2), TOL / 2 + 1e-7, "the plan's cost")
-            other = [f"{name}, {duration(theirs)}", times(theirs / ours), times(theirs / first)]
-        else:
-            other = [
-                f"{name.split(',')[0]}, {'capped' if tried else 'not run'}: over {CAP:g} s",
-                "",
-                "",
-            ]
+            other = [f"{name.split(',')[0]}, **capped** at {CAP:g} s"]
+            other += [f"over {times(CAP / x)}" for x in (ours, first)]
+            if theirs < np.inf:
+                gap = fit.history[-1] / optimum - 1
+                require(abs(gap - TOL / 2), TOL / 2 + 1e-7, "the plan's cost")
+                other = [f"{name}, {duration(theirs)}", times(theirs / ours), times(theirs / first)]
         cost = "smooth" if smooth else "kinked"
         yield [cost, f"{count:,}", str(len(fit.history)), duration(ours), duration(first), *other]
 

@@ -63,7 +63,8 @@ class Case:
         if self.capacity is not None:
             rules.append(cp.cumsum(alpha) <= self.capacity)
         model = cp.Problem(cp.Minimize(self.unit_cost @ alpha + whole * risk), rules)
-        return model.solve(solver="CLARABEL" if smooth else "SCIPY", canon_backend="SCIPY")
+        tight = {"solver": "CLARABEL", "tol_feas": 1e-10, "tol_gap_rel": 1e-10}
+        return model.solve(**tight if smooth else {"solver": "SCIPY"}, canon_backend="SCIPY")
 
 
 def case(kind, seed, count=96, n=10):

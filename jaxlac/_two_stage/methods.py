@@ -56,7 +56,6 @@ def for_plan(
         if plan is not None:
             plan = problem._feasible(problem._production(cast(plan, dtype), scenarios), throw=True)
         plan = typical if plan is None else plan
-        problem.expected_cost(plan, job.source if cutting else scenarios)
         state = loop.State(plan, plan, None, np.empty(0))
         fresh = True
     else:
@@ -64,12 +63,16 @@ def for_plan(
 
     if cutting:
         objective = cuts.Objective(problem, [job.source], edition, dtype)
+        # The second call explains the failure, and would otherwise be compiled for nothing.
+        if fresh and np.isnan(objective.tangent(plan)[1]):
+            problem.expected_cost(plan, job.source)
         search = cuts.begin(plan, typical) if fresh else cuts.resume(state.optimizer, objective)
         referee = verdict.OfCuts(objective, tol)
         return state._replace(optimizer=search), loop.by_cuts(objective, referee.will_do), referee
     if optimizer is None:
         settings = settings._replace(optimizer=optimizers.FOR_PLANS)
     if fresh:
+        problem.expected_cost(plan, scenarios)
         like = typical if optimizer is None else plan
         state = state._replace(optimizer=optimizers.begin(settings.optimizer, like))
     judge = gap.Judge(job, batch_size, edition, tol or gap.USUAL_TOL)

@@ -47,6 +47,9 @@ def check():
         assert result.cost.low < 6 < result.cost.high
         assert 0 <= result.gap < 0.5
         np.testing.assert_allclose(result.prices, 1.5, rtol=0.05)
+        fit = jl.train(problem, yields, key=key, tol=1e-3, progress=False)
+        assert fit.converged
+        np.testing.assert_allclose(fit.alpha, 12, rtol=0.06)
     print("all checked")
 
 

@@ -108,11 +108,14 @@ def check(loss, backend):
 def check_training():
     options = {"key": jax.random.key(0), "steps": 20, "batch_size": 20, "progress": False}
     expected = jl.train(MODEL, YIELDS, **options).alpha
+    whole = {**options, "steps": 100, "tol": 1e-4}
+    least = jl.train(MODEL, YIELDS, **whole).history[-1]
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((4,), ("scenarios",), axis_types=(kind,))
         yields = jax.device_put(YIELDS, NamedSharding(mesh, P("scenarios")))
         with jax.set_mesh(mesh):
-            alpha = jl.train(MODEL, yields, **options).alpha
+            alpha, fit = jl.train(MODEL, yields, **options).alpha, jl.train(MODEL, yields, **whole)
+        assert fit.converged and abs(fit.history[-1] / least - 1) < 1e-4
         np.testing.assert_allclose(alpha, expected, rtol=1e-9)
         print("checked training", kind)
 
