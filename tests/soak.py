@@ -143,6 +143,13 @@ def check(rng, cost_name, pattern, shape, dtype, backend):
     near = eps * (LIMIT * np.maximum(y, y.mean(-1, keepdims=True)) if kinked else 2 * y)
     slopes = slope(y - near), slope(y + near)
     residual = kkt_residual(y, solution.prices, slopes, bounds, terms.max(-1, keepdims=True))
+    if isinstance(cost, jl.costs.Quadratic):
+        # `project` has ways of its own, and must find the y that has just been certified.
+        found = jl.project(
+            cost.center, jl.Constraints(**bounds), weights=cost.weights, backend=backend
+        )
+        size = np.abs(y).sum(-1) + np.abs(cost.center).max(-1) + np.finfo(float).tiny
+        residual = np.maximum(residual, np.abs(found - y).max(-1) / size)
     return residual.max() / eps, int(solution.steps.max())
 
 

@@ -5,52 +5,20 @@
 #include "checks.h"
 #include "rows.h"
 #include "separable.h"
+#include "transfer.h"
 #include "verdict.h"
 
 namespace jaxlac {
 namespace {
 
 template <class V>
-JAXLAC_ROUTINE void load_bounds(Tile<V>& t, const Rows<V>& rows) {
-  rows.load(Operand::kLower, t.lower), rows.load(Operand::kUpper, t.upper);
-  rows.load(Operand::kPrefixLower, t.prefix_lower);
-  rows.load(Operand::kPrefixUpper, t.prefix_upper);
-  t.has_total = rows.has(Operand::kTotal);
-  t.total = t.has_total ? rows.load(Operand::kTotal) : V{};
-}
-
-template <class V>
-JAXLAC_ROUTINE Scores<V> load_scores(const Tile<V>& t, const Rows<V>& rows) {
-  Scores<V> scores = t.scores();
-  rows.load(Operand::kCenter, scores.z), rows.load(Operand::kWeights, scores.weight);
-  scores.rate.store_like(scores.weight);
-  JAXLAC_EACH(k, scores.weight.stored(t.n)) scores.rate[k] = 1.0 / scores.weight[k];
-  return scores;
-}
-
-template <class V>
 JAXLAC_ROUTINE void fail(Int<V>& status, Mask<V> rows, int64_t reason) {
   status = pick_int((status == kOk) & rows, reason, status);
 }
 
-// The rows that have `failed` are stored blank.
-template <class V>
-JAXLAC_ROUTINE void store_optimum(const Tile<V>& t, const Rows<V>& rows, Mask<V> failed,
-                                  Int<V> status, Int<V> rounds) {
-  if (any(failed))
-    JAXLAC_EACH(k, t.n) {
-      t.y[k] = pick(failed, kNan, t.y[k]);
-      t.level()[k] = pick(failed, kNan, t.level()[k]);
-      t.active[k] = pick_int(failed, kFree, t.active[k]);
-    }
-  rows.store(Result::kY, t.y), rows.store(Result::kLevel, t.level());
-  rows.store_flags(Result::kActive, t.active);
-  rows.store_count(Result::kStatus, status), rows.store_count(Result::kSteps, rounds);
-}
-
 // Finds y, the levels and the active set, for the rows whose status is still kOk.
-template <class V>
-JAXLAC_ROUTINE void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Limits& limits,
+template <class V, class Source>
+JAXLAC_ROUTINE void solve_quadratic(Tile<V>& t, const Source& rows, const Limits& limits,
                                     Int<V>& status, Int<V>& rounds) {
   Scores<V> scores = load_scores(t, rows);
   status = pick_int(status != kOk, status, score_status(t, scores));
@@ -58,20 +26,17 @@ JAXLAC_ROUTINE void solve_quadratic(Tile<V>& t, const Rows<V>& rows, const Limit
   limit_box(t, limits);
   pin_equalities(t);
 
-  const Mask<V> ok = status == kOk;
   const Quadratic<V> cost = quadratic_cost(t, scores);
-  const Mask<V> unfinished = project_in_order(t, cost, ok, rounds, limits);
+  const Mask<V> left = solve_plainly(t, cost, status == kOk, rounds, limits);
+  if (!any(left)) return;
+  const Mask<V> unfinished = project_in_order(t, cost, left, rounds, limits);
   fail<V>(status, escapes(t, limits.horizon, limits), kUnbounded);
   fail<V>(status, unfinished, kMaxSteps);
-  auto slopes = [y = t.y, z = cost.z, weight = cost.weight](Index k) {
-    const V slope = weight[k] * (y[k] - z[k]);
-    return Slopes<V>{slope, slope};
-  };
-  settle(t, slopes, limits);
+  settle(t, slopes_of(t, cost), limits);
 }
 
-template <class V>
-JAXLAC_ROUTINE void project(Tile<V>& t, const Rows<V>& rows, const Limits& limits) {
+template <class V, class Source>
+JAXLAC_ROUTINE void project(Tile<V>& t, const Source& rows, const Limits& limits) {
   load_bounds(t, rows);
   Int<V> status = {}, rounds = {};
   solve_quadratic(t, rows, limits, status, rounds);

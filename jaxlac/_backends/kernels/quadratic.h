@@ -1,6 +1,7 @@
 // The quadratic cost, whose sweep also finishes every other cost.
 #pragma once
 
+#include "flags.h"
 #include "trials.h"
 
 namespace jaxlac {
@@ -23,6 +24,15 @@ struct Quadratic {
 template <class V>
 JAXLAC_ROUTINE Quadratic<V> quadratic_cost(const Tile<V>& t, const Scores<V>& scores) {
   return {scores.z, scores.weight, scores.rate, t.lower, t.upper};
+}
+
+// The slopes at the tile's y.
+template <class V>
+JAXLAC_INLINE auto slopes_of(const Tile<V>& t, const Quadratic<V>& cost) {
+  return [y = t.y, z = cost.z, weight = cost.weight](Index k) {
+    const V slope = weight[k] * (y[k] - z[k]);
+    return Slopes<V>{slope, slope};
+  };
 }
 
 // Each recentring gains about 50 bits, and the range of a double is 2100.

@@ -96,7 +96,15 @@ if library.problem() is None:
     z, alpha = np.random.default_rng(0).random((2, 37, 50))
     costs = jl.costs.Quadratic(z), jl.costs.Newsvendor(9, 1, jl.demand.Exponential(1 + z))
     answers = np.array([jl.solve(cost, jl.ascending(alpha), backend="native").y for cost in costs])
-    print(library.instruction_set(), hashlib.sha256(answers).hexdigest())
+    digest = hashlib.sha256(answers)
+    for dtype in (np.float32, np.float64):
+        for shape in ((37, 50), (3, 1000), (1, 12_000)):
+            z = np.random.default_rng(0).normal(size=shape).astype(dtype)
+            for constraints in (jl.Constraints(-1, 1, -2, 2), jl.Constraints(prefix_upper=1)):
+                digest.update(np.array(jl.project(z, constraints)))
+    supply = jl.ascending(z[0, :2000] ** 2 - z[0, :2000].min(), sense=">=", equality=True)
+    digest.update(np.array(jl.solve(jl.costs.Power(0.25, 4.0, z[0, :2000]), supply).y))
+    print(library.instruction_set(), digest.hexdigest())
 """
     runs = dict(
         filter(

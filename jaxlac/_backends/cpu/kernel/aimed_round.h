@@ -3,7 +3,7 @@
 
 #include "kernels/aiming.h"
 #include "kernels/responses.h"
-#include "sweep.h"
+#include "long_segments.h"
 
 namespace jaxlac {
 namespace {
@@ -33,20 +33,40 @@ void aim(const Tile<V>& tile, const Machine& machine, Range range, const Limits 
   }
 }
 
-// As the `backward` of sweep.h.
-template <class V>
-void backward(const Tile<V>& tile, const Curved<V>& cost, Range range, const Limits limits) {
+// Runs `pass(note)`, which leaves each segment's next trial, and aims those that need it.
+template <class V, class Pass>
+JAXLAC_INLINE void with_aim(const Tile<V>& tile, const Curved<V>& cost, Range range,
+                            const Limits limits, Pass pass) {
   const Aims<V> aims = tile.aims();
   // In a long segment the bends of single responses average out.
   const bool is_long = kLanes<V> == 1 && range.end - range.begin > 2 * kCachedRange;
   const bool early = range.round < kHopefulRounds * (is_long ? 3 : 1);
   Mask<V> needed = {};
-  auto note = [&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
+  pass([&](int64_t k, Mask<V> live, const Tally<V>& tally, const Search<V>& now) {
     needed |= note_aim(aims, k, live, tally, now, early, limits);
-  };
-  backward(tile, Tabulated<V>(tile), range, limits, note);
+  });
   if (any(needed) && Schedule(range.round, limits).trusts_newton)
     aim(tile, cost.machine(), range, limits);
+}
+
+// As the `backward` of sweep.h.
+template <class V>
+void backward(const Tile<V>& tile, const Curved<V>& cost, Range range, const Limits limits) {
+  with_aim(tile, cost, range, limits,
+           [&](auto note) { backward(tile, Tabulated<V>(tile), range, limits, note); });
+}
+
+int64_t sweep(const Tile<double>& t, const Curved<double>& cost, const Limits& limits) {
+  auto round = [&](Range range, Range* const list) {
+    Range* end;
+    cost.prepare(range.begin, range.end);
+    with_aim(t, cost, range, limits, [&](auto note) {
+      end = long_round(t, Tabulated<double>(t), range, list, limits, note);
+    });
+    for (const Range* part = list; part != end; ++part) spread_one(t, *part);
+    return end;
+  };
+  return sweep_long(t, cost, limits, round, keep);
 }
 
 }  // namespace

@@ -8,7 +8,7 @@ namespace {
 
 // The usual case, which needs no allowance for rounding: every prefix can take some value.
 template <class V>
-bool plainly_feasible(const Tile<V> t) {
+Mask<V> plainly_feasible(const Tile<V> t) {
   V least = {}, most = {};
   Mask<V> fine = everywhere<V>();
   for (int64_t k = 0; k < t.n; ++k) {
@@ -18,8 +18,10 @@ bool plainly_feasible(const Tile<V> t) {
     fine &= (lower <= upper) & (least <= most) & (least < kInfinity) & (most > -kInfinity);
   }
   if (t.has_total) fine &= (least <= t.total) & (t.total <= most) & (abs(t.total) < kInfinity);
-  return !any(!fine);
+  return fine;
 }
+
+#if !defined(JAXLAC_SINGLE)
 
 // `down(sum, term)` and `up` add to the ends of the range.
 template <class V, class Down, class Up>
@@ -37,7 +39,7 @@ Int<V> status_by(const Tile<V>& t, double slack, Down down, Up up) {
 // A set has a point if exact sums say so, or if sums rounded at each step do, as NumPy's are.
 template <class V>
 Int<V> set_status(const Tile<V>& t, const Limits& limits) {
-  if (plainly_feasible(t)) return Int<V>{};
+  if (!any(!plainly_feasible(t))) return Int<V>{};
   const double slack = limits.bound_slack, own_rounding = slack > 0 ? 0x1p-52 : 0;
   const Int<V> exact = status_by(
       t, slack, [=](V sum, V term) { return below(sum + below(term, slack), own_rounding); },
@@ -47,6 +49,8 @@ Int<V> set_status(const Tile<V>& t, const Limits& limits) {
   auto running = [](V sum, V term) { return to_float(to_float(sum) + term); };
   return pick_int(exact == kInfeasible, status_by(t, slack, running, running), exact);
 }
+
+#endif
 
 }  // namespace
 }  // namespace jaxlac

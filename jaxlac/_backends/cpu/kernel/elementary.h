@@ -7,6 +7,31 @@
 namespace jaxlac {
 namespace {
 
+JAXLAC_INLINE Wide sqrt(Wide x) {
+#if defined(__AVX512F__)
+  return Reals(_mm512_maskz_sqrt_pd(0xff, x.raw));
+#elif defined(__AVX2__)
+  return Reals(_mm256_sqrt_pd(x.raw));
+#else
+  return Reals{__builtin_sqrt(x.raw[0]), __builtin_sqrt(x.raw[1])};
+#endif
+}
+
+JAXLAC_INLINE Wide floor(Wide x) {
+#if defined(__AVX512F__)
+  return Reals(_mm512_maskz_roundscale_pd(0xff, x.raw, _MM_FROUND_FLOOR));
+#elif defined(__AVX2__)
+  return Reals(_mm256_floor_pd(x.raw));
+#else
+  return Reals{__builtin_floor(x.raw[0]), __builtin_floor(x.raw[1])};
+#endif
+}
+
+JAXLAC_INLINE double to_float(double x) { return static_cast<float>(x); }
+JAXLAC_INLINE Wide to_float(Wide x) {
+  return __builtin_convertvector(__builtin_convertvector(x.raw, Floats), Reals);
+}
+
 constexpr double kLn2 = 0x1.62e42fefa39efp-1;
 // ln 2 in two parts; the first times any exponent is exact.
 constexpr double kLn2High = 0x1.62e42fee00000p-1, kLn2Low = 0x1.a39ef35793c76p-33;
@@ -24,8 +49,8 @@ struct SplitLog {
 JAXLAC_INLINE SplitLog split_log(Wide x) {
   const uint64_t one = bits(1.0), root_half = bits(0.70710678), rounder = bits(kRounder);
   const Words biased = ((Words)x.raw + (one - root_half)) >> 52;
-  const Wide m = (Doubles)((Words)x.raw + one - (biased << 52));
-  const Wide exponent = (Doubles)(biased + rounder) - (kRounder + 1023);
+  const Wide m = (Reals)((Words)x.raw + one - (biased << 52));
+  const Wide exponent = (Reals)(biased + rounder) - (kRounder + 1023);
   const Wide f = m - 1.0, s = f / (m + 1.0), u = s * s, v = u * u, w = v * v;
   // u < 0.03, so the first term left out is below 1e-17.
   const Wide series = ((2. / 3 + u * (2. / 5)) + v * (2. / 7 + u * (2. / 9))) +
@@ -48,7 +73,7 @@ JAXLAC_INLINE Wide small_expm1(Wide r) {
 JAXLAC_INLINE Wide scaled_exp(Wide whole, Wide r) {
   // The ends of this range give the bit patterns of 0 and of infinity.
   const Wide biased = clip(whole, -1023.0, 1024.0) + (kRounder + 1023);
-  return (1.0 + small_expm1(r)) * Wide((Doubles)((Words)biased.raw << 52));
+  return (1.0 + small_expm1(r)) * Wide((Reals)((Words)biased.raw << 52));
 }
 
 JAXLAC_INLINE Wide log(Wide x) {

@@ -62,32 +62,35 @@ thread_local Scratch scratch;
 // A Program and all that follows it. Only kSolve has one.
 using Words = ffi::Span<const int64_t>;
 
-// Threads take chunks of rows until none is left. The last chunk done, not the last thread to
+// Threads take chunks of parts until none is left. The last chunk done, not the last thread to
 // wake, completes the call.
 struct SharedWork {
-  SharedWork(const Job& given, Words words, const Kernel& kernel, int64_t chunk_rows,
+  SharedWork(const Job& given, Words words, const Kernel& kernel, const Plan& plan, int64_t chunk,
              int64_t chunks)
       : job(given),
         program(words.begin(), words.end()),
+        notes(plan.needs_notes ? job.rows : 0),
         kernel(kernel),
-        chunk_rows(chunk_rows),
+        plan(plan),
+        chunk(chunk),
         done(chunks) {
-    job.program = reinterpret_cast<const Program*>(program.data());
+    job.program = reinterpret_cast<const Program*>(program.data()), job.notes = notes.data();
   }
 
   void work() {
-    for (int64_t begin; (begin = next_row.fetch_add(chunk_rows)) < job.rows; done.CountDown()) {
-      void* memory = scratch.reserve(kernel.scratch_bytes(job));
-      kernel.run(job, begin, std::min(begin + chunk_rows, job.rows), memory);
-    }
+    const int64_t parts = job.rows * plan.parts_a_row;
+    for (int64_t begin; (begin = next_part.fetch_add(chunk)) < parts; done.CountDown())
+      kernel.run(job, begin, std::min(begin + chunk, parts), scratch.reserve(plan.scratch_bytes));
     scratch.trim();
   }
 
   Job job;
   const std::vector<int64_t> program;  // the work may outlive the call's attributes
+  std::vector<RowNote> notes;
   const Kernel& kernel;
-  const int64_t chunk_rows;
-  std::atomic<int64_t> next_row = 0;
+  const Plan plan;
+  const int64_t chunk;
+  std::atomic<int64_t> next_part = 0;
   ffi::CountDownPromise done;
 };
 
@@ -101,11 +104,15 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   describe(job, args, operands, rets, results);
 
   const Kernel& kernel = *selected_kernel;
-  const int64_t lanes = kernel.lanes(job);
-  const int64_t chunk_rows = lanes * std::max<int64_t>(1, kChunkElements / (lanes * job.n));
-  const int64_t chunks = (job.rows + chunk_rows - 1) / chunk_rows;
+  const Plan plan = kernel.plan(job);
+  const int64_t parts = job.rows * plan.parts_a_row,
+                least = plan.together * job.n / plan.parts_a_row;
+  const int64_t chunk = plan.together * std::max<int64_t>(1, kChunkElements / least);
+  const int64_t chunks = (parts + chunk - 1) / chunk;
   if (chunks <= 1) {
-    kernel.run(job, 0, job.rows, scratch.reserve(kernel.scratch_bytes(job)));
+    std::vector<RowNote> notes(plan.needs_notes ? job.rows : 0);
+    job.notes = notes.data();
+    kernel.run(job, 0, parts, scratch.reserve(plan.scratch_bytes));
     scratch.trim();
     ffi::Promise promise;
     ffi::Future future(promise);
@@ -113,7 +120,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
     return future;
   }
 
-  const auto shared = std::make_shared<SharedWork>(job, program, kernel, chunk_rows, chunks);
+  const auto shared = std::make_shared<SharedWork>(job, program, kernel, plan, chunk, chunks);
   ffi::Future future(shared->done);
   for (int64_t thread = 1; thread < std::min(chunks, pool.num_threads()); ++thread)
     pool.Schedule([shared] { shared->work(); });

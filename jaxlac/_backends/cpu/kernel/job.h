@@ -52,6 +52,19 @@ struct Input {
   int64_t strides[kMaxBatchAxes];  // in bytes; 0 on a shared axis
 };
 
+// What the pieces of a row have come to. Several threads may write to it.
+struct RowNote {
+  int32_t parts_done, rounds, refused;
+};
+
+// Coordinates [begin, end) of a row, which make a projection of their own.
+struct Piece {
+  int64_t row;
+  int32_t begin, end;
+  double origin, total;  // the row's sums before it and at its end; the second is NaN if free
+  int64_t side;          // the bound that pins that end, or kFree at the end of the row
+};
+
 struct Job {
   Operation operation;
   bool is_double;
@@ -60,16 +73,29 @@ struct Job {
   int64_t n, rows, batch_axes, batch[kMaxBatchAxes];
   Input inputs[static_cast<int>(Operand::kCount) + kMaxParameters];  // null data if not given
   char* outputs[static_cast<int>(Result::kCount)];  // dense; null where the caller wants none
+  RowNote* notes;  // one of zeros for each row, if the plan asks for them
+};
+
+// A job's parts are independent. Each is a row, or a span of one.
+struct Plan {
+  int64_t parts_a_row;
+  int64_t together;  // how many parts it takes to fill the lanes
+  bool needs_notes;
+  size_t scratch_bytes;
 };
 
 // One build of kernel.cc.
 struct Kernel {
-  int64_t (*lanes)(const Job&);  // how many rows it takes at a time
-  size_t (*scratch_bytes)(const Job&);
+  Plan (*plan)(const Job&);
   // Null scratch means that there was no memory: the rows are then marked as failed.
   void (*run)(const Job&, int64_t begin, int64_t end, void* scratch);
 };
 
+// Takes a tile's worth of rows, or of pieces of rows, and returns a bit for each that it has
+// solved.
+using Attempt = uint32_t(const Job&, const Piece*, int count, bool whole, void* scratch);
+
+Attempt baseline_single, avx2_single, avx512_single;
 extern const Kernel baseline_kernel, avx2_kernel, avx512_kernel;
 
 }  // namespace jaxlac

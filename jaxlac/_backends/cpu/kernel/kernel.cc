@@ -1,4 +1,6 @@
 // The operations, tile by tile. This file is compiled once for each instruction set.
+#include "block_ratio.h"
+#include "dispatch.h"
 #include "kernels/linear.h"
 #include "kernels/operations.h"
 
@@ -66,7 +68,8 @@ size_t machine_offset(int64_t n) {
 template <class V>
 void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
-    case Operation::kProject: return project(t, rows, job.limits);
+    case Operation::kProject: return;  // see `run`
+    case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kSolve:
       return solve(t, rows,
                    Machine(job, rows, static_cast<char*>(scratch) + machine_offset<V>(t.n)),
@@ -75,7 +78,6 @@ void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
     case Operation::kCheck: return check(t, rows, job.limits);
     case Operation::kAdvance: return advance(t, rows, job);
     case Operation::kSettle: return settle(t, rows, job);
-    case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kRunningSum: return running_sum(t, rows);
     case Operation::kBalance: return balance(t, rows);
     case Operation::kMisfit: return judge(t, rows, job.limits);
@@ -125,18 +127,46 @@ size_t scratch_for(const Job& job) {
          (solves ? Machine::bytes(*job.program, array_bytes<V>(job.n)) : 0);
 }
 
-size_t scratch_bytes(const Job& job) {
-  return lanes(job) > 1 ? scratch_for<Wide>(job) : scratch_for<double>(job);
+Plan plan(const Job& job) {
+  Plan plan = {1, lanes(job), false, scratch_for<double>(job)};
+  auto fit = [&](size_t bytes) {
+    plan.scratch_bytes = bytes > plan.scratch_bytes ? bytes : plan.scratch_bytes;
+  };
+  if (lanes(job) > 1) fit(scratch_for<Wide>(job));
+  if (job.operation != Operation::kProject) return plan;
+  if (lanes(job) > 1 && !job.is_double) plan.together *= 2;
+  plan.parts_a_row = parts_a_row(job), plan.needs_notes = may_cut(job);
+  if (plan.needs_notes) fit(tile_bytes<Wide>(kLongestCutPiece));
+  return plan;
+}
+
+// Without scratch memory a row that has several parts is given up by whoever does the last.
+void give_up_parts(const Job& job, int64_t begin, int64_t end) {
+  const int64_t parts = plan(job).parts_a_row;
+  for (int64_t i = begin; i < end; ++i) {
+    if (parts > 1) {
+      RowNote& note = job.notes[i / parts];
+      __atomic_store_n(&note.refused, 1, __ATOMIC_RELAXED);
+      if (__atomic_add_fetch(&note.parts_done, 1, __ATOMIC_ACQ_REL) < parts) continue;
+    }
+    give_up(job, i / parts, i / parts + 1);
+  }
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
-  if (!scratch) give_up(job, begin, end);
+  if (!scratch) give_up_parts(job, begin, end);
+  else if (job.operation == Operation::kProject) project_parts(job, begin, end, scratch);
+  else if (job.operation == Operation::kBlockRatio && lanes(job) == 1)
+    by_type(job, [&](auto type) {
+      for (int64_t row = begin; row < end; ++row)
+        block_ratio<decltype(type)>(job, row, static_cast<double*>(scratch));
+    });
   else if (lanes(job) > 1) run_tiles<Wide>(job, begin, end, scratch);
   else run_tiles<double>(job, begin, end, scratch);
 }
 
 }  // namespace
 
-const Kernel JAXLAC_KERNEL = {lanes, scratch_bytes, run};
+const Kernel JAXLAC_KERNEL = {plan, run};
 
 }  // namespace jaxlac

@@ -2,13 +2,12 @@
 // longer affect each other, and those are solved side by side, like the rows of a batch.
 #pragma once
 
+#include "long_segments.h"
 #include "projection.h"
 
 namespace jaxlac {
 namespace {
 
-// A tile of longer rows outgrows the second-level cache.
-constexpr int64_t kLongestTiledProjection = 4096;
 // A range is cut at the first pin after kCachedRange coordinates, so most are shorter than this.
 constexpr int64_t kLongestPiece = 2 * kCachedRange;
 
@@ -55,10 +54,8 @@ class Pieces {
         for (int64_t k = 0; k < length(i); ++k)
           set_lane(target.data[k + 1], i, source[ranges_[i].begin + k]);
     };
-    Column<Wide> pin = {t.pin};
     Scores<Wide> scores = t.scores();
-    fill(pin, {row_.pin}, kNan), fill(scores.z, cost_.z, 0);
-    fill(t.lower, cost_.lower, 0), fill(t.upper, cost_.upper, 0);
+    fill(scores.z, cost_.z, 0), fill(t.lower, cost_.lower, 0), fill(t.upper, cost_.upper, 0);
     fill(t.prefix_lower, row_.prefix_lower, -kInfinity);
     fill(t.prefix_upper, row_.prefix_upper, kInfinity);
     scores.weight.mask = scores.rate.mask = cost_.weight.mask;
@@ -67,7 +64,14 @@ class Pieces {
     Wide origin = 0.0;
     for (int i = 0; i < count_; ++i)
       if (ranges_[i].begin) set_lane(origin, i, row_.pin[ranges_[i].begin - 1]);
-    t.lower[0] = t.upper[0] = t.pin[0] = origin;
+    t.lower[0] = t.upper[0] = t.prefix_lower[0] = t.prefix_upper[0] = origin;
+    // The pins so far become equalities.
+    for (int i = 0; i < count_; ++i)
+      for (int64_t k = 1, j = ranges_[i].begin; k <= length(i); ++k, ++j)
+        if (const double pin = row_.pin[j]; pin == pin)
+          set_lane(t.prefix_lower[k], i, pin), set_lane(t.prefix_upper[k], i, pin);
+    t.has_total = false;
+    pin_equalities(t);
     return quadratic_cost(t, scores);
   }
 
@@ -91,28 +95,70 @@ class Pieces {
   int64_t rounds_ = 0;
 };
 
+// What concerns each coordinate alone runs on the flat view.
+bool project_long(const Tile<double>& t, Quadratic<double> cost, bool ok, int64_t& rounds,
+                  const Limits& limits) {
+  const Tile<Wide> lanes = flat(t);
+  const Quadratic<Wide> given = flat(cost);
+  // As begin_search, but a sweep reads only each segment's first coordinate.
+  for (int64_t k = 0; k < t.n; ++k)
+    if (k == 0 || t.pin[k - 1] == t.pin[k - 1]) {
+      t.trial[k] = 0, t.outcome[k] = ok ? kLive : kSolved;
+      t.low[k] = -limits.largest, t.high[k] = limits.largest;
+    }
+  pad<double>(t.outcome, t.n, kSolved);
+  cost.z = {t.centre};
+  auto round = [&](Range range, Range* list) {
+    return long_round(t, cost, range, list, limits, [](auto...) {});
+  };
+  return any(finish_by(lanes, given, limits, [&](const Quadratic<Wide>&, int pass) {
+    // Pieces start afresh, and would lose what recentring has gained.
+    Pieces pieces(t, cost, limits);
+    const int64_t own =
+        sweep_long(t, cost, limits, round, [&](Range range) { return pass == 0 && pieces(range); });
+    rounds += max(own, pieces.flush());
+  }));
+}
+
 template <class V>
 Mask<V> project(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
                 const Limits& limits) {
-  if constexpr (kLanes<V> == 1) {
-    if (t.n > kLongestTiledProjection) {
-      begin_search(t, ok, limits);
-      return finish(t, cost, rounds, limits, [&](const Quadratic<V>& moved) {
-        Pieces pieces(t, moved, limits);
-        const int64_t own = sweep(t, moved, limits, pieces), others = pieces.flush();
-        return own > others ? own : others;
-      });
-    }
-  }
+  if constexpr (kLanes<V> == 1)
+    if (t.n > kLongestTiledProjection) return project_long(t, cost, ok, rounds, limits);
   return project_tile(t, cost, ok, rounds, limits);
 }
 
-// As `project`, with levels that are in order too.
+// Whether each level changes only as its pin allows.
 template <class V>
-Mask<V> project_in_order(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
+Mask<V> in_order(const Tile<V> t) {
+  Mask<V> wrong = {};
+  for (int64_t k = 0; k < t.n - t.has_total; ++k) {
+    const V after = k + 1 < t.n ? t.level()[k + 1] : V{};
+    if (!any(after != t.level()[k])) continue;
+    wrong |= ((after > t.level()[k]) & (t.pin[k] < t.prefix_upper[k])) |
+             ((after < t.level()[k]) & (t.pin[k] > t.prefix_lower[k]));
+  }
+  return !wrong;
+}
+
+// Solves and settles the rows if it can. Returns those that are left to `project_in_order`.
+template <class V>
+Mask<V> solve_plainly(Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
+                      const Limits& limits) {
+  if (t.was_attempted || t.n > kLongestTiledProjection) return ok;
+  const Confirmed<V> found = try_plainly(t, cost, slopes_of(t, cost), ok, rounds, limits);
+  if (!any(ok & !found.rows)) resolve(t, slopes_of(t, cost), found.dependent);
+  return ok & !found.rows;
+}
+
+// As `project`, with levels that are in order too. A piece knows nothing of its neighbours' levels:
+// if a whole range of levels meets its sum, it can end on the wrong side of theirs.
+template <class V>
+Mask<V> project_in_order(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> rows, Int<V>& rounds,
                          const Limits& limits) {
-  const Mask<V> unfinished = project(t, cost, ok, rounds, limits);
-  return unfinished | restore_order(t, cost, ok, rounds, limits);
+  if (t.n <= kLongestTiledProjection) return sweep_afresh(t, cost, rows, rounds, limits);
+  const Mask<V> unfinished = project(t, cost, rows, rounds, limits);
+  return unfinished | sweep_afresh(t, cost, rows & !in_order(t), rounds, limits);
 }
 
 }  // namespace

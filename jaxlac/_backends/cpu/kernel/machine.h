@@ -9,6 +9,13 @@
 namespace jaxlac {
 namespace {
 
+// Lets strips read the box.
+template <class V>
+void flatten_box(Tile<V>& t) {
+  t.lower.expand(t.n), t.upper.expand(t.n);
+  pad<V>(t.lower.data, t.n), pad<V>(t.upper.data, t.n);
+}
+
 // How many entries are at most x. All the searches advance together, so that their loads overlap.
 template <class T>
 void rank(double* target, const int64_t* tables, int64_t rows, const double* x, int count) {

@@ -6,6 +6,9 @@
 namespace jaxlac {
 namespace {
 
+// A tile of longer rows outgrows the second-level cache.
+constexpr int64_t kLongestTiledProjection = 4096;
+
 // An odd number of cache lines keeps the arrays out of each other's cache sets, and the spare
 // one lets a loop over a single row run on to a whole vector.
 template <class V>
@@ -21,6 +24,7 @@ size_t tile_bytes(int64_t n) {
 template <class V>
 Tile<V> tile_in(void* scratch, int64_t n, bool is_double) {
   Tile<V> t;
+  for (const char*& array : t.upcoming) array = nullptr;
   t.n = t.length = n, t.is_double = is_double;
   char* next = static_cast<char*>(scratch);
   t.claim([&](auto*& array) {
@@ -31,25 +35,20 @@ Tile<V> tile_in(void* scratch, int64_t n, bool is_double) {
   return t;
 }
 
-// Lets strips read the box.
+// What the rounds without brackets keep. Their `pin` is the clipped sum at every coordinate.
 template <class V>
-void flatten_box(Tile<V>& t) {
-  t.lower.expand(t.n), t.upper.expand(t.n);
-  pad<V>(t.lower.data, t.n), pad<V>(t.upper.data, t.n);
-}
-
-// The Newton steps of the rounds without brackets. Steps are subtracted.
-template <class V>
-struct Steps {
-  V* next;       // on a segment's first coordinate
-  V* last;       // on every coordinate
-  V* overshoot;  // on its first coordinate: by how much it is unbalanced, or 0
+struct Plain {
+  V* z;     // NaN where y is fixed, so that such a coordinate never counts as free
+  V* step;  // to be subtracted; a backward pass leaves it on a segment's first coordinate
+  V* room;  // how far the level can go before it meets an earlier trial
+  Mask<V>*pinned, *live;
 };
 
-// Until the search has brackets. The overshoots replace the excesses as those are tallied.
+// Until a search has brackets.
 template <class V>
-Steps<V> steps_of(const Tile<V>& t) {
-  return {t.low, t.high, t.excess};
+Plain<V> plain_of(const Tile<V>& t) {
+  return {t.centre, t.low, t.offset, reinterpret_cast<Mask<V>*>(t.outcome),
+          reinterpret_cast<Mask<V>*>(t.high)};
 }
 
 // A caller's pins and outcomes, before there is an active set.
@@ -58,7 +57,7 @@ Int<V>* flags_of(const Tile<V>& t) {
   return t.active;
 }
 
-// Once the search is over: three arrays' worth of memory.
+// Once the search is over: four arrays' worth of memory.
 template <class V>
 void* spent_search(const Tile<V>& t) {
   return t.low;

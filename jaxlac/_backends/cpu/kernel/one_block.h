@@ -51,7 +51,7 @@ void start_one_block(const Tile<Wide> t, const Machine& machine, WideMask going)
 WideInt sweep(const Tile<Wide>& t, const Curved<Wide>& cost, const Limits& limits) {
   if (cost.machine().has(Routine::kInverse) && any(is_one_block(t)))
     start_one_block(t, cost.machine(), (t.outcome[0] == kLive) & is_one_block(t));
-  return sweep(t, cost, limits, [](Range) { return false; });
+  return sweep(t, cost, {0, static_cast<int32_t>(t.n), 0}, limits, keep);
 }
 
 }  // namespace

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "memory.h"
+#include "transposing.h"
 
 namespace jaxlac {
 namespace {
@@ -16,6 +17,13 @@ class Rows {
     for (int i = 0; i < W; ++i) row_[i] = first + i < end ? first + i : end - 1;
   }
 
+  // Any rows. Their user sees to prefetching.
+  Rows(const Job& job, const Piece* whole, int count)
+      : job_(job), follows_(false), prefetches_(false) {
+    for (int i = 0; i < W; ++i) row_[i] = whole[i < count ? i : count - 1].row;
+  }
+
+  int64_t length() const { return job_.n; }
   bool has(Operand operand) const { return input(operand).data; }
   bool varies(Operand operand) const { return input(operand).length > 1; }
 
@@ -29,8 +37,7 @@ class Rows {
 
   void load(Operand operand, Column<V>& column) const {
     column.mask = varies(operand) ? -1 : 0;
-    if (job_.is_double) gather<double>(operand, column.data, column.stored(job_.n));
-    else gather<float>(operand, column.data, column.stored(job_.n));
+    fetch(operand, column.data, column.stored(job_.n));
   }
 
   void load(Operand operand, V* values) const {
@@ -42,8 +49,7 @@ class Rows {
   // An operand with one value a row.
   V load(Operand operand) const {
     V value;
-    if (job_.is_double) gather<double>(operand, &value, 1);
-    else gather<float>(operand, &value, 1);
+    fetch(operand, &value, 1);
     return value;
   }
 
@@ -58,44 +64,30 @@ class Rows {
     for (int64_t k = 0; k < column.stored(job_.n); ++k) column[k] = address + k * step;
   }
 
-  // Flags travel eight to a lane's word, so that no byte is moved alone.
   void load_flags(Operand operand, Int<V>* flags) const {
     const int8_t* source[W];
     locate(operand, source);
     const int64_t n = job_.n, step = varies(operand);
-    for (int64_t k = 0; k < n; k += 8) {
-      Int<V> word = {};
-      const int64_t count = n - k < 8 ? n - k : 8;
-      for (int i = 0; i < W; ++i) {
-        int64_t packed = 0;
-        if (count == 8 && step) packed = read<int64_t>(source[i] + k);
-        else
-          for (int j = 0; j < count; ++j) packed |= int64_t{source[i][(k + j) * step]} << 8 * j;
-        set_lane(word, i, packed);
-      }
-      for (int j = 0; j < count; ++j) flags[k + j] = (word >> 8 * j) & int64_t{15};
-    }
+    if constexpr (W > 1)
+      if (step) return gather_flags(source, flags, n);
+    for (int64_t k = 0; k < n; ++k)
+      for (int i = 0; i < W; ++i) set_lane(flags[k], i, source[i][k * step] & 15);
   }
 
   void store(Result result, const V* values) const {
     if (!output(result)) return;
-    if (job_.is_double) scatter<double>(result, values);
-    else scatter<float>(result, values);
+    by_type(job_, [&](auto type) { scatter<decltype(type)>(result, values); });
   }
 
   void store_flags(Result result, const Int<V>* flags) const {
     const int64_t n = job_.n;
-    for (int64_t k = 0; k < n; k += 8) {
-      Int<V> word = {};
-      const int64_t count = n - k < 8 ? n - k : 8;
-      for (int j = 0; j < count; ++j) word |= flags[k + j] << 8 * j;
-      for (int i = 0; i < W; ++i) {
-        char* target = output(result) + row_[i] * n + k;
-        if (count == 8) write(target, lane(word, i));
-        else
-          for (int j = 0; j < count; ++j) target[j] = lane(word, i) >> 8 * j & 15;
-      }
-    }
+    char* const target = output(result);
+    if constexpr (W == 1)
+      for (int64_t k = 0, at = row_[0] * n; k < n; ++k) target[at + k] = flags[k];
+    else
+      each_run_of_flags(flags, n, [&](int i, int64_t k, const char* bytes, int64_t count) {
+        __builtin_memcpy(target + row_[i] * n + k, bytes, count);
+      });
   }
 
   void store_measure(Result result, V value) const {
@@ -116,52 +108,19 @@ class Rows {
   const Input& input(Operand operand) const { return job_.inputs[static_cast<int>(operand)]; }
   char* output(Result result) const { return job_.outputs[static_cast<int>(result)]; }
 
-  template <int kWrite, class T>
-  static JAXLAC_INLINE void prefetch(const T* array, int64_t index) {
-    const uintptr_t address = reinterpret_cast<uintptr_t>(array) + index * sizeof(T);
-    __builtin_prefetch(reinterpret_cast<void*>(address), kWrite, 2);
-  }
-
   template <class T>
   void locate(Operand operand, const T* (&start)[W]) const {
-    const Input& array = input(operand);
-    for (int i = 0; i < W; ++i) {
-      int64_t row = row_[i], offset = 0;
-      for (int64_t axis = job_.batch_axes - 1; axis > 0; --axis) {
-        offset += row % job_.batch[axis] * array.strides[axis];
-        row /= job_.batch[axis];
-      }
-      start[i] = reinterpret_cast<const T*>(array.data + offset + row * array.strides[0]);
-    }
+    for (int i = 0; i < W; ++i)
+      start[i] = reinterpret_cast<const T*>(start_of(job_, input(operand), row_[i]));
   }
 
-  template <class T>
-  void gather(Operand operand, V* values, int64_t n) const {
-    const T* source[W];
-    locate(operand, source);
-    bool shared = true;
-    for (int i = 1; i < W; ++i) shared &= source[i] == source[0];
-    if (shared) {
-      for (int64_t k = 0; k < n; ++k) values[k] = double{source[0][k]};
-    } else if (n < W) {
-      for (int64_t k = 0; k < n; ++k)
-        for (int i = 0; i < W; ++i) set_lane(values[k], i, source[i][k]);
-    } else if constexpr (W > 1) {
-      using Stored = std::conditional_t<sizeof(T) == 8, Doubles, Floats>;
-      for (int64_t next = 0; next < n; next += W) {
-        const int64_t k = next + W <= n ? next : n - W;  // the last square overlaps
-        Doubles square[W];
-#pragma GCC unroll 8
-        for (int i = 0; i < W; ++i)
-          square[i] = __builtin_convertvector(read<Stored>(source[i] + k), Doubles);
-        // Short rows defeat the hardware's prefetcher. In a dense array the next tile follows.
-#pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) prefetch<0>(source[0], (n + next + i) * W);
-        transpose(square);
-#pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) values[k + i] = square[i];
-      }
-    }
+  // In a dense array the next tile follows.
+  void fetch(Operand operand, V* values, int64_t n) const {
+    by_type(job_, [&](auto type) {
+      const decltype(type)* source[W];
+      locate(operand, source);
+      gather(source, values, n, prefetches_ ? n * W : 0);
+    });
   }
 
   template <class T>
@@ -173,24 +132,15 @@ class Rows {
       for (int i = 0; i < W; ++i)
         for (int64_t k = 0; k < n; ++k) target[i][k] = lane(values[k], i);
     } else if constexpr (W > 1) {
-      using Stored = std::conditional_t<sizeof(T) == 8, Doubles, Floats>;
-      for (int64_t next = 0; next < n; next += W) {
-        const int64_t k = next + W <= n ? next : n - W;
-        Doubles square[W];
-#pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) square[i] = values[k + i].raw;
-        transpose(square);
-#pragma GCC unroll 8
-        for (int i = 0; i < W; ++i) {
-          write(target[i] + k, __builtin_convertvector(square[i], Stored));
-          prefetch<1>(target[0], (n + next + i) * W);
-        }
-      }
+      each_square<T>(values, n, [&](int i, int64_t k, auto vector) {
+        write(target[i] + k, vector);
+        if (prefetches_) prefetch<1>(target[0], (n + k + i) * W);
+      });
     }
   }
 
   const Job& job_;
-  const bool follows_;
+  const bool follows_, prefetches_ = true;
   int64_t row_[W];
 };
 

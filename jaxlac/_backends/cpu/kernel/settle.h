@@ -10,37 +10,44 @@
 namespace jaxlac {
 namespace {
 
-// The active set as the sweep left it. Returns the lanes with a stretch that has no free
-// coordinate.
-template <class V, class SlopesAt>
-Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Limits limits) {
+// Finds the active set as a search left it, coordinate by coordinate.
+template <class V>
+struct Classifier {
   V running = {}, mass = {};
-  Mask<V> has_free = {}, dependent = {};
-  for (int64_t k = 0; k < t.n; ++k) {
+  Mask<V> has_free = {};
+  Mask<V> dependent = {};  // the rows with a stretch that has no free coordinate
+
+  template <class SlopesAt>
+  JAXLAC_INLINE void see(const Tile<V>& t, int64_t k, const SlopesAt& slopes, V next_level,
+                         Real bound_slack) {
     const V y = t.y[k], pin = t.pin[k];
     const Int<V> held = held_by(t, k, slopes);
-
     const auto pinned = pin == pin;
     const bool is_total = t.has_total && k == t.n - 1;
     running = pick(pinned, pin, running + y);
     mass += abs(y);
-    const V slack = limits.bound_slack * mass;
     const V below = running - (is_total ? t.total : t.prefix_lower[k]);
     const V above = (is_total ? t.total : t.prefix_upper[k]) - running;
-    const Mask<V> low = below <= slack, high = above <= slack;
+    const Mask<V> low = below <= bound_slack * mass, high = above <= bound_slack * mass;
     mass = pick(pinned, abs(pin), mass);
     has_free |= held == kFree;
     t.active[k] = held, t.tight[k] = kFree;
-    if (!worth_doing<V>(low | high)) continue;
+    if (!worth_doing<V>(low | high)) return;
 
-    const V next_level = k + 1 < t.n ? t.level()[k + 1] : V{};
     t.active[k] = held | pick_int((below == 0.0) | (above == 0.0),
                                   pin_side(low, high, t.level()[k], next_level), kFree);
     t.tight[k] = pick_int(low, kPinLower, kFree) | pick_int(high, kPinUpper, kFree);
     dependent |= (low | high) & !has_free;
     has_free &= !(low | high);
   }
-  return dependent;
+};
+
+template <class V, class SlopesAt>
+Mask<V> classify(const Tile<V> t, const SlopesAt slopes, const Real bound_slack) {
+  Classifier<V> classifier;
+  for (int64_t k = 0; k < t.n; ++k)
+    classifier.see(t, k, slopes, k + 1 < t.n ? t.level()[k + 1] : V{}, bound_slack);
+  return classifier.dependent;
 }
 
 // Chooses the levels of one row's stretches that have no free coordinate, and mends its active set.
@@ -60,16 +67,16 @@ class Resolver {
   enum Source : int8_t { kUnknown, kAnchor, kOwn, kBefore, kAfter };
 
   struct __attribute__((may_alias)) Stretch {
-    double level;
+    Real level;
     int32_t end, entering;
     int8_t tight;  // of the prefix at its end
     Source source;
     bool choosing;
   };
-  static_assert(sizeof(Stretch) <= 3 * sizeof(double), "must fit in spent_search()");
+  static_assert(sizeof(Stretch) <= 4 * sizeof(Real), "must fit in spent_search()");
 
   int64_t begin_of(int64_t s) const { return s ? stretches_[s - 1].end : 0; }
-  double level_after(int64_t s) const { return s + 1 < count_ ? stretches_[s + 1].level : 0; }
+  Real level_after(int64_t s) const { return s + 1 < count_ ? stretches_[s + 1].level : 0; }
 
   void list_stretches() {
     bool has_free = false;
@@ -88,8 +95,8 @@ class Resolver {
   }
 
   // The furthest that coordinate k lets its level go, times `sign`.
-  double limit(int64_t k, int sign) const {
-    const double y = lane(t_.y[k], row_), level = lane(t_.level()[k], row_);
+  Real limit(int64_t k, int sign) const {
+    const Real y = lane(t_.y[k], row_), level = lane(t_.level()[k], row_);
     if (sign > 0 ? y >= lane(t_.upper[k], row_) : y <= lane(t_.lower[k], row_)) return kInfinity;
     const Slopes<V> slope = slopes_(k);
     return max(sign * lane(sign > 0 ? slope.right : slope.left, row_), sign * level);
@@ -98,7 +105,7 @@ class Resolver {
   // The highest (sign +1) or lowest (-1) levels for the unknown stretches. True if none is left.
   bool choose(int sign) {
     const int8_t may_fall = sign > 0 ? kPinLower : kPinUpper, may_rise = kPinBits ^ may_fall;
-    auto offer = [sign](Stretch& stretch, double level, Source source) {
+    auto offer = [sign](Stretch& stretch, Real level, Source source) {
       if (sign * level > sign * stretch.level) return;
       stretch.level = level;
       stretch.source = source;
@@ -109,7 +116,7 @@ class Resolver {
       if (!stretch.choosing) continue;
       stretch.level = sign * kInfinity, stretch.source = kOwn;
       for (int64_t k = begin_of(s); k < stretch.end; ++k) {
-        const double level = sign * limit(k, sign);
+        const Real level = sign * limit(k, sign);
         if (sign * level <= sign * stretch.level) stretch.level = level, stretch.entering = k;
       }
       if (!(stretch.tight & may_fall)) offer(stretch, level_after(s), kAfter);
@@ -127,7 +134,7 @@ class Resolver {
 
   // What is left is fixed from both sides: any level below all the others will do.
   void choose_rest() {
-    double least = 0;
+    Real least = 0;
     for (int64_t s = 0; s < count_; ++s)
       if (stretches_[s].source != kUnknown) least = min(least, stretches_[s].level);
     for (int64_t s = 0; s < count_; ++s)
@@ -164,12 +171,16 @@ class Resolver {
 };
 
 template <class V, class SlopesAt>
-void settle(Tile<V>& t, SlopesAt slopes, const Limits& limits) {
-  const auto dependent = classify(t, slopes, limits);
+void resolve(Tile<V>& t, SlopesAt slopes, Mask<V> dependent) {
   if (!any(dependent)) return;
   const Int<V> rows = pick_int(dependent, int64_t{1}, int64_t{0});
   for (int row = 0; row < kLanes<V>; ++row)
     if (lane(rows, row)) Resolver<V, SlopesAt>(t, slopes, row).run();
+}
+
+template <class V, class SlopesAt>
+void settle(Tile<V>& t, SlopesAt slopes, const Limits& limits) {
+  resolve(t, slopes, classify(t, slopes, limits.bound_slack));
 }
 
 }  // namespace

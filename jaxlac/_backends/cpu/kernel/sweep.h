@@ -5,25 +5,14 @@
 #pragma once
 
 #include "kernels/trials.h"
+#include "plain_rounds.h"
 #include "sums.h"
 
 namespace jaxlac {
 namespace {
 
-// Dead stretches shorter than this cost less to walk through than to skip.
-constexpr int64_t kShortestSkip = 4;
 // A live range is cut at a pin once it is this long, so that its later rounds stay in the cache.
 constexpr int64_t kCachedRange = 192;
-
-// Equalities are pinned from the start.
-template <class V>
-void pin_equalities(const Tile<V> t, Mask<V> rows = everywhere<V>()) {
-  for (int64_t k = 0; k < t.n; ++k) {
-    const V pin = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
-    t.pin[k] = pick(rows, pin, t.pin[k]);
-  }
-  if (t.has_total) t.pin[t.n - 1] = t.total;
-}
 
 // Copies each segment's search from its first coordinate to the rest, and lists the live ranges.
 // Returns the end of the list, and sets `live_lanes`.
@@ -101,10 +90,11 @@ void backward(const Tile<V>& tile, const Cost& cost, Range range, const Limits l
   backward(tile, cost, range, limits, [](int64_t, Mask<V>, const Tally<V>&, const Search<V>&) {});
 }
 
-// Runs rounds, depth first, until no segment is live. Returns the rounds that each row took.
-// A range that `divert` accepts is left to it.
+// Runs rounds, depth first, until no segment of `whole` is live. Returns the rounds that each row
+// took. A range that `divert` accepts is left to it.
 template <class V, class Cost, class Divert>
-Int<V> sweep(const Tile<V>& t, const Cost& cost, const Limits& limits, Divert&& divert) {
+Int<V> sweep(const Tile<V>& t, const Cost& cost, Range whole, const Limits& limits,
+             Divert&& divert) {
   Int<V> rounds = {};
   Range* top = t.ranges;
   auto list_live = [&](Range range) {
@@ -112,7 +102,7 @@ Int<V> sweep(const Tile<V>& t, const Cost& cost, const Limits& limits, Divert&& 
     top = spread(t, range, top, live);
     rounds = pick_int(live & (rounds <= int64_t{range.round}), int64_t{range.round + 1}, rounds);
   };
-  list_live({0, static_cast<int32_t>(t.n), 0});
+  list_live(whole);
   while (top != t.ranges) {
     const Range range = *--top;
     if (range.round >= limits.max_rounds || divert(range)) continue;
@@ -124,9 +114,11 @@ Int<V> sweep(const Tile<V>& t, const Cost& cost, const Limits& limits, Divert&& 
   return rounds;
 }
 
+bool keep(Range) { return false; }
+
 template <class V, class Cost>
 Int<V> sweep(const Tile<V>& t, const Cost& cost, const Limits& limits) {
-  return sweep(t, cost, limits, [](Range) { return false; });
+  return sweep(t, cost, {0, static_cast<int32_t>(t.n), 0}, limits, keep);
 }
 
 }  // namespace

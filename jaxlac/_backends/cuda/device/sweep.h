@@ -198,6 +198,12 @@ JAXLAC_INLINE bool project(const Row& t, const Quadratic<Wide>& cost, bool ok, W
   return finish(t, cost, rounds, limits);
 }
 
+// A GPU has no rounds without brackets, so the row is left to the sweep.
+JAXLAC_INLINE bool solve_plainly(const Row&, const Quadratic<Wide>&, bool ok, WideInt&,
+                                 const Limits&) {
+  return ok;
+}
+
 // A search that has brackets from the start leaves its levels in order.
 JAXLAC_INLINE bool project_in_order(const Row& t, const Quadratic<Wide>& cost, bool ok,
                                     WideInt& rounds, const Limits& limits) {

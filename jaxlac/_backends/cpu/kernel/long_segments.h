@@ -1,0 +1,209 @@
+// The sweep's rounds on the long segments of a lone row, with neighbouring coordinates in the
+// lanes.
+//
+// A long segment has few places where its events change direction. So it is taken in batches of
+// coordinates: one whose sums leave their bounds on at most one side has the same effect as its
+// furthest coordinate alone. Any other batch is taken coordinate by coordinate.
+#pragma once
+
+#include "flat.h"
+#include "sweep.h"
+
+namespace jaxlac {
+namespace {
+
+constexpr int kBatch = 32, kBatchVectors = kBatch / kWidth;
+constexpr int64_t kShortestLongSegment = 3 * kBatch;
+// An event forgets the coordinates before it, but a batch's sums keep their rounding. So these may
+// be at most so many times the size of what follows the batch's middle.
+constexpr double kMostUneven = 64;
+
+// One round of one segment. `conclude(begin, end, tally)` gets the parts into which it splits.
+template <class Cost>
+class LongRound {
+ public:
+  LongRound(const Tile<double>& t, const Cost& cost, Range range)
+      : t_(t), cost_(cost), range_(range), trial_(t.trial[range.begin]), begin_(range.begin) {}
+
+  template <class Conclude>
+  void run(Conclude conclude) {
+    const auto wide = flat(cost_);
+    const Column<Wide> lower = flat(t_.prefix_lower), upper = flat(t_.prefix_upper);
+    sum_.base = range_.begin ? t_.pin[range_.begin - 1] : 0;
+    auto one_by_one = [&](int64_t begin, int64_t end) {
+      for (int64_t k = begin; k < end; ++k)
+        if (const double excess = sum_.add(t_, k, cost_.respond(k, trial_).y))
+          meet(k, excess, conclude);
+    };
+    one_by_one(range_.begin, first_batch_);
+    for (int64_t k = first_batch_; k < batches_end_; k += kBatch)
+      if (!at_once(k, wide, lower, upper, conclude)) one_by_one(k, k + kBatch);
+    one_by_one(batches_end_, range_.end);
+    if (excess_) close(conclude);
+    if (begin_ < range_.end) conclude(begin_, range_.end, Tally<double>{});
+  }
+
+ private:
+  struct Totals {
+    double mass, rate;
+  };
+
+  // Until there is an active set its memory is free.
+  Totals& totals(int64_t k) const {
+    return reinterpret_cast<Totals*>(t_.active)[(k - first_batch_) / kBatch];
+  }
+
+  template <class Wider, class Conclude>
+  JAXLAC_INLINE bool at_once(int64_t k, const Wider& wide, Column<Wide> lower, Column<Wide> upper,
+                             Conclude& conclude) {
+    const int64_t at = k / kWidth;
+    Wide sums[kBatchVectors], mass[kGroupVectors] = {}, rate[kGroupVectors] = {};
+    Wide late[kGroupVectors] = {}, most[kGroupVectors], least[kGroupVectors];
+#pragma GCC unroll 16
+    for (int j = 0; j < kBatchVectors; ++j) {
+      const Response<Wide> response = wide.respond(at + j, trial_);
+      sums[j] = response.y,
+      (2 * j < kBatchVectors ? mass : late)[j % kGroupVectors] += abs(response.y);
+      rate[j % kGroupVectors] += pick(response.gap == 0.0, response.rate, 0.0);
+    }
+    prefix_sums(sums);
+    Wide above[kBatchVectors], below[kBatchVectors];
+#pragma GCC unroll 16
+    for (int j = 0; j < kBatchVectors; ++j) {
+      const int i = j % kGroupVectors;
+      above[j] = sums[j] - (upper[at + j] - sum_.base),
+      below[j] = sums[j] - (lower[at + j] - sum_.base);
+      most[i] = i == j ? above[j] : max(most[i], above[j]);
+      least[i] = i == j ? below[j] : min(least[i], below[j]);
+      if (i == j) mass[i] += late[i];
+    }
+    auto plus = [](double a, double b) { return a + b; };
+    const Totals own = totals(k) = {across(mass, plus), across(rate, plus)};
+    const double highest = across(most, [](double a, double b) { return max(a, b); });
+    const double lowest = across(least, [](double a, double b) { return min(a, b); });
+    const double over = highest + sum_.local, under = lowest + sum_.local;
+    const double all = lane(sums[kBatchVectors - 1], kWidth - 1);
+    if (over <= 0 && under >= 0) return sum_.local += all, sum_.carry(7), true;
+
+    const bool overflows = over > 0;
+    if (!(overflows ? under >= over : over <= under)) return false;
+    const Wide* const distances = overflows ? above : below;
+    const double furthest = overflows ? highest : lowest;
+    int j = kBatchVectors - 1, i = kWidth - 1;
+    while (j && !any(distances[j] == furthest)) --j;
+    while (i && lane(distances[j], i) != furthest) --i;
+    const int64_t last = k + j * kWidth + i;
+    const double bound = (overflows ? t_.prefix_upper : t_.prefix_lower)[last];
+    if (!(own.mass + abs(sum_.local) + abs(sum_.base) <=
+          kMostUneven * (across(late, plus) + abs(bound))))
+      return false;
+    sum_ = {bound, all - lane(sums[j], i)};
+    return meet(last, overflows ? over : under, conclude), true;
+  }
+
+  template <class Conclude>
+  JAXLAC_INLINE void meet(int64_t k, double excess, Conclude& conclude) {
+    if (times_sign(excess_, excess) < 0) close(conclude);
+    excess_ += excess, last_event_ = k;
+  }
+
+  // Pins the last event, which ends a segment.
+  template <class Conclude>
+  void close(Conclude& conclude) {
+    const int64_t k = last_event_;
+    if (t_.pin[k] != t_.pin[k]) t_.pin[k] = excess_ > 0 ? t_.prefix_upper[k] : t_.prefix_lower[k];
+    conclude(begin_, k + 1, tally(begin_, k + 1));
+    begin_ = k + 1, excess_ = 0;
+  }
+
+  Tally<double> tally(const int64_t begin, const int64_t end) const {
+    Tally<double> found;
+    for (int64_t k = begin; k < end;) {
+      const bool whole = k >= first_batch_ && (k - first_batch_) % kBatch == 0 &&
+                         k + kBatch <= end && k < batches_end_;
+      // Only where no coordinate is free does the gap matter.
+      if (whole && (found.rate > 0 || totals(k).rate > 0))
+        found.mass += totals(k).mass, found.rate += totals(k).rate, found.gap = 0, k += kBatch;
+      else found.meet(cost_.respond(k, trial_), excess_), ++k;
+    }
+    found.excess = excess_;
+    return found;
+  }
+
+  const Tile<double>& t_;
+  const Cost cost_;
+  const Range range_;
+  const double trial_;
+  // The last coordinate may be pinned, so it is in no batch.
+  const int64_t first_batch_ = (range_.begin + kGroup - 1) / kGroup * kGroup;
+  const int64_t batches_end_ = first_batch_ + (range_.end - 1 - first_batch_) / kBatch * kBatch;
+  RunningSum<double> sum_;
+  int64_t begin_, last_event_ = 0;
+  double excess_ = 0;
+};
+
+// As `forward` and `backward` together. Lists the parts from `list` on, and returns its end.
+template <class Cost, class Note>
+Range* long_round(const Tile<double>& t, const Cost& cost, Range range, Range* list,
+                  const Limits& limits, Note note) {
+  const Schedule schedule(range.round, limits);
+  const int32_t first = range.begin;
+  const Search<double> now = {t.trial[first], t.low[first], t.high[first], t.outcome[first]};
+  LongRound<Cost>(t, cost, range).run([&](int32_t k, int32_t end, const Tally<double>& tally) {
+    const Search<double> next = next_trial(now, tally, true, schedule, limits);
+    t.trial[k] = next.trial, t.low[k] = next.low, t.high[k] = next.high,
+    t.outcome[k] = next.outcome;
+    note(k, next.outcome == kLive, tally, now);
+    *list++ = {k, end, range.round + 1};
+  });
+  return list;
+}
+
+// Copies a segment's search from its first coordinate to the rest.
+void spread_one(const Tile<double>& t, Range range, bool with_bracket = true) {
+  auto fill = [&](auto* array) {
+    const auto value = array[range.begin];
+    for (int64_t k = range.begin + 1, end = range.end; k < end; ++k) array[k] = value;
+  };
+  fill(t.trial), fill(t.outcome);
+  if (with_bracket) fill(t.low), fill(t.high);
+}
+
+// As `sweep`, for a lone row. A long segment takes `round(range, list)`, which is as `long_round`.
+template <class Cost, class Round, class Divert>
+int64_t sweep_long(const Tile<double>& t, const Cost& cost, const Limits& limits, Round round,
+                   Divert&& divert) {
+  auto is_long = [](Range range) { return range.end - range.begin >= kShortestLongSegment; };
+  // The stack holds long segments, and runs of short ones with their round inverted.
+  Range* top = t.ranges;
+  auto push = [&](Range part, const Range* first) {
+    if (is_long(part)) *top++ = part;
+    else if (top != first && top[-1].round < 0) top[-1].end = part.end;
+    else *top++ = {part.begin, part.end, ~part.round};
+  };
+  for (int32_t begin = 0, end = 1; end <= t.n; ++end)
+    if (t.pin[end - 1] == t.pin[end - 1] || end == t.n)
+      push({begin, end, 0}, t.ranges), begin = end;
+
+  int64_t rounds = 0;
+  while (top != t.ranges) {
+    const Range range = *--top;
+    if (range.round < 0) {
+      Tile<double> above = t;
+      above.ranges = top;
+      rounds =
+          max(rounds, sweep(above, cost, {range.begin, range.end, ~range.round}, limits, divert));
+    } else if (t.outcome[range.begin] != kLive || range.round >= limits.max_rounds) {
+      spread_one(t, range, t.outcome[range.begin] != kSolved);
+    } else {
+      rounds = max(rounds, range.round + 1);
+      for (Range *const first = top, *const end = round(range, top), *part = first; part != end;
+           ++part)
+        push(*part, first);
+    }
+  }
+  return rounds;
+}
+
+}  // namespace
+}  // namespace jaxlac

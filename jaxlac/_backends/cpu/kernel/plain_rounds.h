@@ -1,0 +1,205 @@
+// A projection's rounds without brackets, tolerances or compensated sums, at a third of the sweep's
+// cost. They only guess the pins and levels: last_round.h confirms them, or leaves the row to the
+// sweep. A segment without an excess stays exactly as it is, so a row's answer does not depend on
+// its neighbours in the tile.
+#pragma once
+
+#include "kernels/quadratic.h"
+#include "memory.h"
+#include "transposing.h"
+
+namespace jaxlac {
+namespace {
+
+// Nearly every row that Newton steps can finish is done by then.
+constexpr int32_t kPlainRounds = 64;
+// Before this round nearly all is live, and no search has had the time to cycle.
+constexpr int32_t kFirstLateRound = 3, kFirstBoldRound = 7;
+constexpr Real kMostOfTheRoom = 0.875, kAllTheRoom = 1 + 0x1p-10;
+// Dead stretches shorter than this cost less to walk through than to skip.
+constexpr int64_t kShortestSkip = 4;
+// An excess of at most this share of the greatest sum is taken for rounding. Floats have no digits
+// to spare: the more is ignored, the more rows the last round refuses.
+constexpr Real kNoise = kEpsilon * JAXLAC_BY_REAL(2, 64);
+// A level has its own rounding, which each free coordinate adds to the sum.
+constexpr Real kLevelNoise = kEpsilon * 8;
+
+// Equalities are pinned from the start.
+template <class V>
+void pin_equalities(const Tile<V> t, Mask<V> rows = everywhere<V>()) {
+  for (int64_t k = 0; k < t.n; ++k) {
+    const V pin = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
+    t.pin[k] = pick(rows, pin, t.pin[k]);
+  }
+  if (t.has_total) t.pin[t.n - 1] = t.total;
+}
+
+// A cost's arrays and the prefix bounds. If they are `kDense`, none is stored as a constant, and
+// the loops are spared the masks.
+template <bool kWeighted, bool kDense, class V>
+struct PlainCost {
+  Column<V> lower, upper, prefix_lower, prefix_upper, rate, weight;
+
+  JAXLAC_INLINE PlainCost(const Tile<V>& t, const Quadratic<V>& cost)
+      : lower(of(cost.lower)),
+        upper(of(cost.upper)),
+        prefix_lower(of(t.prefix_lower)),
+        prefix_upper(of(t.prefix_upper)),
+        rate(cost.rate),
+        weight(cost.weight) {}
+
+  static JAXLAC_INLINE Column<V> of(Column<V> given) {
+    return {given.data, kDense ? -1 : given.mask};
+  }
+  JAXLAC_INLINE V rate_at(int64_t k) const { return kWeighted ? rate[k] : V(Real{1}); }
+  JAXLAC_INLINE V move(int64_t k, V level) const { return kWeighted ? level * rate[k] : level; }
+  JAXLAC_INLINE V level(int64_t k, V move) const { return kWeighted ? move * weight[k] : move; }
+  JAXLAC_INLINE V in_box(int64_t k, V y) const { return clip(y, lower[k], upper[k]); }
+  JAXLAC_INLINE V in_tube(int64_t k, V sum) const {
+    return clip(sum, prefix_lower[k], prefix_upper[k]);
+  }
+};
+
+template <bool kWeighted, bool kDense, class V>
+class PlainRounds {
+ public:
+  PlainRounds(const Tile<V>& t, const Quadratic<V>& cost) : t_(t), cost_(cost) {}
+
+  // Leaves the trials, the sums and which of those are pinned. Returns the rounds that each row
+  // took.
+  Int<V> run(Mask<V> rows) {
+    Int<V> rounds = pick_int(rows, 1, 0);
+    const V noise = pick(rows, first_forward(rows) * kNoise, kInfinity);
+    Range range = {0, static_cast<int32_t>(t_.n), 0}, *top = t_.ranges;
+    while (true) {
+      const Mask<V> live = range.round == 0                ? backward<false, false>(range)
+                           : range.round < kFirstLateRound ? backward<true, false>(range)
+                                                           : backward<true, true>(range);
+      if (any(live) && ++range.round < kPlainRounds) {
+        rounds = pick_int(live & (rounds <= range.round), range.round + 1, rounds);
+        if (range.round <= kFirstLateRound) *top++ = range;
+        else top = list_live(range, top);
+      }
+      if (top == t_.ranges) return rounds;
+      range = *--top;
+      range.round <= kFirstLateRound ? forward<false>(range, noise) : forward<true>(range, noise);
+    }
+  }
+
+ private:
+  using Cost = PlainCost<kWeighted, kDense, V>;
+
+  // Each early pass fetches one array of the next tile, so that memory works while the lanes do.
+  JAXLAC_INLINE const char* upcoming(int pass) const {
+    const char* const array = pass < kUpcoming ? t_.upcoming[pass] : nullptr;
+    return array ? array : reinterpret_cast<const char*>(t_.pin);
+  }
+
+  // At a trial of 0. Returns the size of the sums.
+  V first_forward(Mask<V> rows) const {
+    const Tile<V> t = t_;
+    const Cost cost(t, cost_);
+    const Column<V> scores = cost_.z;
+    const Plain<V> plain = plain_of(t);
+    V sum = {}, size = {};
+    for (int64_t k = 0; k < t.n; ++k) {
+      const V z = pick(cost.lower[k] >= cost.upper[k], kNan, scores[k]);
+      const V y = cost.in_box(k, z), reached = sum + y, pin = t.pin[k];
+      sum = pick(pin == pin, pin, cost.in_tube(k, reached));
+      size = max(max(abs(reached), abs(sum)), size);
+      t.gap[k] = cost.level(k, z - y), t.excess[k] = pick(rows, reached - sum, V{});
+      t.pin[k] = sum, t.trial[k] = V{}, plain.z[k] = z, plain.pinned[k] = pin == pin;
+    }
+    return size;
+  }
+
+  template <bool kLate>
+  void forward(const Range range, const V noise) const {
+    const Tile<V> t = t_;
+    const Cost cost(t, cost_);
+    const Plain<V> plain = plain_of(t);
+    // A live lane has a pin before the range. What the others start from does not matter.
+    V sum = range.begin ? t.pin[range.begin - 1] : V{}, step = {};
+    Mask<V> first = everywhere<V>();
+    const char* const ahead = upcoming(2 * range.round - 1);
+    for (int64_t k = range.begin; k < range.end; ++k) {
+      if (!kLate) prefetch<0>(ahead, k * sizeof(V));
+      plain.step[k] = step = pick(first, plain.step[k], step);
+      const V trial = t.trial[k] - step, move = cost.move(k, trial);
+      const V wish = plain.z[k] + move, y = cost.in_box(k, wish), reached = sum + y;
+      t.trial[k] = trial, t.gap[k] = cost.level(k, wish - y);
+      first = plain.pinned[k];
+      t.pin[k] = sum = pick(first, t.pin[k], cost.in_tube(k, reached));
+      const V excess = reached - sum;
+      const V least =
+          kLate ? pick(plain.live[k], noise + abs(move) * kLevelNoise, kInfinity) : noise;
+      t.excess[k] = pick(abs(excess) > least, excess, V{});
+    }
+  }
+
+  // Splits the segments and finds their steps. Returns the rows that have one.
+  template <bool kHasStepped, bool kLate>
+  Mask<V> backward(const Range range) const {
+    const Tile<V> t = t_;
+    const Cost cost(t, cost_);
+    const Plain<V> plain = plain_of(t);
+    const V zero = {}, one = Real{1};
+    const bool has_rooms = range.round > 1, is_bold = range.round >= kFirstBoldRound;
+    // With ties a root can be an earlier trial, so every other round may go all the way back.
+    const Real share = range.round % 2 ? kMostOfTheRoom : kAllTheRoom;
+    V next = {}, excess = {}, rate = {}, gap = kInfinity, gap_rate = one;
+    Int<V> events = {};
+    const char* const ahead = upcoming(2 * range.round);
+    for (int64_t k = range.end - 1; k >= range.begin; --k) {
+      if (!kLate) prefetch<0>(ahead, (t.n - 1 - k) * sizeof(V));
+      // `next` is the excess that follows in the segment. It does not wait for the tally.
+      const V own = t.excess[k], own_gap = t.gap[k];
+      const Mask<V> event = own != zero, pinned = plain.pinned[k];
+      const Mask<V> ends = pinned | (event & (times_sign(next, own) <= zero));
+      next = pick(event, own, pick(pinned, zero, next));
+      excess = pick(ends, own, excess + own);
+      rate = pick(ends, zero, rate), rate = pick(own_gap == zero, rate + cost.rate_at(k), rate);
+      const V helpful = times_sign(own_gap, next);
+      gap = min_if_natural(pick(ends, kInfinity, gap), helpful);
+      if (kWeighted) gap_rate = pick(helpful == gap, cost.rate_at(k), gap_rate);
+
+      const Mask<V> live = next != zero;
+      const V slope = kWeighted ? pick(rate > zero, rate, gap_rate) : max(rate, one);
+      V length = abs(excess) / slope + gap;
+      if (kHasStepped) {
+        const V last = times_sign(plain.step[k], next);
+        const V room = pick(last < zero, zero, has_rooms ? plain.room[k] : V(kInfinity)) - last;
+        const V half = room * Real{0.5};
+        // Steps that do not shrink, or must first free a coordinate, creep over scores far apart.
+        if (kLate && is_bold)
+          length = pick((length + length > abs(last)) | (rate == zero),
+                        max(length, pick(room < kInfinity, half, last * Real{4})), length);
+        // Going back nearly to an earlier trial is how Newton cycles: go halfway instead.
+        length = pick(length > room * share, half, min(length, room));
+        plain.room[k] = room;
+      }
+      if (kLate) plain.live[k] = live;
+      plain.step[k] = pick(live, times_sign(length, next), zero), plain.pinned[k] = ends;
+      events |= bits(own);
+    }
+    return events != Int<V>{};
+  }
+
+  Range* list_live(const Range range, Range* list) const {
+    const Mask<V>* const live = plain_of(t_).live;
+    for (int32_t k = range.begin; k < range.end;) {
+      while (k < range.end && !any(live[k])) ++k;
+      const int32_t begin = k;
+      int32_t end = k;
+      for (; k < range.end && k - end < kShortestSkip; ++k) end = any(live[k]) ? k + 1 : end;
+      if (end > begin) *list++ = {begin, end, range.round};
+    }
+    return list;
+  }
+
+  const Tile<V>& t_;
+  const Quadratic<V>& cost_;
+};
+
+}  // namespace
+}  // namespace jaxlac

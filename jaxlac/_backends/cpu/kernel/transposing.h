@@ -1,0 +1,140 @@
+// Moving numbers between runs in memory, one for each lane, and a tile's vectors.
+#pragma once
+
+#include "platform.h"
+
+namespace jaxlac {
+namespace {
+
+template <int kWrite, class T>
+JAXLAC_INLINE void prefetch(const T* array, int64_t index) {
+  const uintptr_t address = reinterpret_cast<uintptr_t>(array) + index * sizeof(T);
+  __builtin_prefetch(reinterpret_cast<void*>(address), kWrite, 2);
+}
+
+template <class T>
+using Stored = std::conditional_t<sizeof(T) == sizeof(Real), Reals, Floats>;
+
+// Short runs defeat the hardware's prefetcher, so what lies `ahead` of the first is asked for,
+// unless that is 0.
+template <class V, class T>
+void gather(const T* const (&source)[kLanes<V>], V* values, int64_t n, int64_t ahead) {
+  constexpr int W = kLanes<V>;
+  bool shared = true;
+  for (int i = 1; i < W; ++i) shared &= source[i] == source[0];
+  if (shared) {
+    for (int64_t k = 0; k < n; ++k) values[k] = Real{source[0][k]};
+  } else if (n < W) {
+    for (int64_t k = 0; k < n; ++k)
+      for (int i = 0; i < W; ++i) set_lane(values[k], i, source[i][k]);
+  } else if constexpr (W > 1) {
+    for (int64_t next = 0; next < n; next += W) {
+      const int64_t k = next + W <= n ? next : n - W;  // the last square overlaps
+      Reals square[W];
+#pragma GCC unroll 16
+      for (int i = 0; i < W; ++i)
+        square[i] = __builtin_convertvector(read<Stored<T>>(source[i] + k), Reals);
+      if (ahead)
+#pragma GCC unroll 16
+        for (int i = 0; i < W; ++i) prefetch<0>(source[0], ahead + (k + i) * W);
+      transpose(square);
+#pragma GCC unroll 16
+      for (int i = 0; i < W; ++i) values[k + i] = square[i];
+    }
+  }
+}
+
+// `put(i, k, vector)` gets each lane's coordinates from k on. There must be a vector's worth.
+template <class T, class Put>
+JAXLAC_INLINE void each_square(const Wide* values, int64_t n, Put put) {
+  for (int64_t next = 0; next < n; next += kWidth) {
+    const int64_t k = next + kWidth <= n ? next : n - kWidth;
+    Reals square[kWidth];
+#pragma GCC unroll 16
+    for (int i = 0; i < kWidth; ++i) square[i] = values[k + i].raw;
+    transpose(square);
+#pragma GCC unroll 16
+    for (int i = 0; i < kWidth; ++i) put(i, k, __builtin_convertvector(square[i], Stored<T>));
+  }
+}
+
+// `put(i, k, bytes, count)` gets each lane's flags from k on. Flags are packed into words and
+// transposed like numbers, so that no byte is moved alone.
+template <class Put>
+JAXLAC_INLINE void each_run_of_flags(const WideInt* flags, int64_t n, Put put) {
+  constexpr int kPacked = sizeof(Bits);
+  for (int64_t k = 0; k < n; k += kVectorBytes) {
+    const int64_t count = n - k < kVectorBytes ? n - k : kVectorBytes;
+    Reals square[kWidth];
+    for (int word = 0; word < kWidth; ++word) {
+      WideInt packed = {};
+      if (const int64_t at = word * kPacked; at < count)
+#pragma GCC unroll 8
+        for (int j = 0; j < kPacked; ++j)
+          packed |= flags[k + (at + j < count ? at + j : at)] << 8 * j;
+      square[word] = from_bits(packed).raw;
+    }
+    transpose(square);
+    for (int i = 0; i < kWidth; ++i) put(i, k, reinterpret_cast<const char*>(square + i), count);
+  }
+}
+
+// The reverse.
+void gather_flags(const int8_t* const (&source)[kWidth], WideInt* flags, int64_t n) {
+  constexpr int kPacked = sizeof(Bits);
+  for (int64_t k = 0; k < n; k += kVectorBytes) {
+    const int64_t count = n - k < kVectorBytes ? n - k : kVectorBytes;
+    Reals square[kWidth] = {};
+    for (int i = 0; i < kWidth; ++i) __builtin_memcpy(square + i, source[i] + k, count);
+    transpose(square);
+    for (int64_t j = 0; j < count; ++j)
+      flags[k + j] = (bits(Wide(square[j / kPacked])) >> 8 * (j % kPacked)) & int64_t{15};
+  }
+}
+
+// Where a row of an operand starts.
+JAXLAC_INLINE const char* start_of(const Job& job, const Input& array, int64_t row) {
+  int64_t offset = 0;
+  for (int64_t axis = job.batch_axes - 1; axis > 0; --axis) {
+    offset += row % job.batch[axis] * array.strides[axis];
+    row /= job.batch[axis];
+  }
+  return array.data + offset + row * array.strides[0];
+}
+
+// A row of an operand, where it lies.
+template <class T>
+struct Run {
+  const T* data;
+  int64_t mask;
+
+  Run(const Job& job, Operand operand, int64_t row) {
+    const Input& input = job.inputs[static_cast<int>(operand)];
+    data = reinterpret_cast<const T*>(start_of(job, input, row)), mask = -int64_t{input.length > 1};
+  }
+  JAXLAC_INLINE auto operator[](int64_t k) const {
+    return std::conditional_t<std::is_integral_v<T>, int64_t, double>(data[k & mask]);
+  }
+};
+
+// For `Workspace::upcoming`: what follows coordinate `end` of this row, in a projection's arrays.
+void note_upcoming(Workspace& t, const Job& job, int64_t row, int64_t end) {
+  constexpr Operand kRead[] = {Operand::kCenter, Operand::kLower, Operand::kUpper,
+                               Operand::kPrefixLower, Operand::kPrefixUpper};
+  const int64_t bytes = job.is_double ? 8 : 4;
+  int count = 0;
+  for (const Operand operand : kRead)
+    if (const Input& array = job.inputs[static_cast<int>(operand)]; array.length > 1)
+      t.upcoming[count++] = start_of(job, array, row) + end * bytes;
+  t.upcoming[count] = job.outputs[static_cast<int>(Result::kY)] + (row * job.n + end) * bytes;
+}
+
+// Calls `work` with a number of the data's type.
+template <class Work>
+JAXLAC_INLINE void by_type([[maybe_unused]] const Job& job, Work work) {
+  JAXLAC_BY_REAL(, if (job.is_double) return work(double{});)
+  work(float{});
+}
+
+}  // namespace
+}  // namespace jaxlac
