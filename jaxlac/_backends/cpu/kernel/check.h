@@ -11,11 +11,14 @@ template <class V>
 Mask<V> plainly_feasible(const Tile<V> t) {
   V least = {}, most = {};
   Mask<V> fine = everywhere<V>();
+  const bool is_constant =
+      !(t.lower.mask | t.upper.mask | t.prefix_lower.mask | t.prefix_upper.mask);
   for (int64_t k = 0; k < t.n; ++k) {
-    const V lower = t.lower[k], upper = t.upper[k];
+    const V lower = t.lower[k], upper = t.upper[k], was_least = least, was_most = most;
     least = max(least + lower, t.prefix_lower[k]);
     most = min(most + upper, t.prefix_upper[k]);
     fine &= (lower <= upper) & (least <= most) & (least < kInfinity) & (most > -kInfinity);
+    if (is_constant && !any((least != was_least) | (most != was_most))) break;
   }
   if (t.has_total) fine &= (least <= t.total) & (t.total <= most) & (abs(t.total) < kInfinity);
   return fine;

@@ -108,7 +108,7 @@ JAXLAC_INLINE Wide plain_pow(Wide x, Wide q) {
   return scaled_exp(whole, clip((product - whole) * kLn2 + rest, -1.0, 1.0));
 }
 
-JAXLAC_INLINE Wide pow(Wide x, Wide q) {
+JAXLAC_INLINE Wide any_pow(Wide x, Wide q) {
   const Wide size = abs(x);
   Wide result = plain_pow(size, q);
   if (!any(!((x >= kLeastNormal) & is_finite(x) & is_finite(q)))) return result;
@@ -118,6 +118,15 @@ JAXLAC_INLINE Wide pow(Wide x, Wide q) {
   result = pick(odd, times_sign(result, x), result);
   result = pick((x != x) | (q != q) | ((x < 0.0) & !whole), kNan, result);
   return pick((q == 0.0) | (x == 1.0), 1.0, result);
+}
+
+// The commonest exponents, 1 to 4, are products. Each lane's own exponent decides.
+JAXLAC_INLINE Wide pow(Wide x, Wide q) {
+  const auto small = q == clip(nearest_integer(q), 1.0, 4.0);
+  if (!any(small)) return any_pow(x, q);
+  const Wide square = x * x,
+             product = pick(q > 2.0, square * pick(q > 3.0, square, x), pick(q > 1.0, square, x));
+  return any(!small) ? pick(small, product, any_pow(x, q)) : product;
 }
 
 }  // namespace

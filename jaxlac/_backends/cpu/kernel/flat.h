@@ -30,6 +30,15 @@ Tile<Wide> flat(Tile<double> row) {
   return t;
 }
 
+// Visits the pinned coordinates in order. It is quick where they are few.
+template <class Visit>
+JAXLAC_INLINE void each_pin(const Tile<double>& t, Visit visit) {
+  for (int64_t at = 0; at < t.n; at += kWidth)
+    if (const Wide pins = read<Wide>(t.pin + at); any(pins == pins))
+      for (int64_t k = at; k < at + kWidth && k < t.n; ++k)
+        if (t.pin[k] == t.pin[k]) visit(k);
+}
+
 struct FlatTable {
   const Wide *y, *rate, *gap;
 

@@ -13,6 +13,8 @@ namespace {
 
 // Waking a thread costs about as much as solving this many coordinates.
 constexpr int64_t kChunkElements = 4096;
+// More chunks even out the threads' work, but each starts without prefetched rows.
+constexpr int64_t kChunksAThread = 12;
 // A thread keeps its scratch between calls up to this size: fresh pages cost as much as a round.
 constexpr size_t kKeptScratchBytes = size_t{320} << 20;
 
@@ -107,7 +109,9 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   const Plan plan = kernel.plan(job);
   const int64_t parts = job.rows * plan.parts_a_row,
                 least = plan.together * job.n / plan.parts_a_row;
-  const int64_t chunk = plan.together * std::max<int64_t>(1, kChunkElements / least);
+  const int64_t fair =
+      parts / (plan.together * kChunksAThread * std::max<int64_t>(1, pool.num_threads()));
+  const int64_t chunk = plan.together * std::max<int64_t>({1, kChunkElements / least, fair});
   const int64_t chunks = (parts + chunk - 1) / chunk;
   if (chunks <= 1) {
     std::vector<RowNote> notes(plan.needs_notes ? job.rows : 0);

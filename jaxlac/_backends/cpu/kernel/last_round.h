@@ -34,6 +34,7 @@ JAXLAC_INLINE Mask<V> last_backward(const Tile<V> t, const Cost cost, const Real
     rate = pick(ends, zero, rate), rate = pick(wish == y, rate + cost.rate_at(k), rate);
 
     ends = k ? plain.pinned[k - 1] : everywhere<V>();
+    if (!worth_doing<V>(ends)) continue;
     const V origin = k ? t.pin[k - 1] : zero, excess = (sum + origin) + lost;
     const Mask<V> moving = rate > zero;
     plain.step[k] = pick(moving, excess / rate, zero);
@@ -75,15 +76,16 @@ JAXLAC_INLINE Confirmed<V> last_forward(const Tile<V> t, const Cost cost, const 
     local += y, mass += abs(y);
     const V beyond = max(local - (t.prefix_upper[k] - base), (t.prefix_lower[k] - base) - local);
     worst = max(pick(pinned, missed, beyond) - (mass * tolerance + abs(base) * kSumSlack), worst);
+    if (k + 1 < t.n && !worth_doing<V>(pinned)) continue;
+
     // A level rises only past an upper bound, and falls only past a lower one.
     const V rise = next_level - level;
     if (k + 1 < t.n || !t.has_total)
       worst =
           max(max(min(rise, t.prefix_upper[k] - sum), min(-rise, sum - t.prefix_lower[k])), worst);
     largest = max(mass, largest), blank += level * zero;
-
     base = pick(pinned, sum, base), level = next_level;
-    local = pick(pinned, zero, local), mass = pick(pinned, zero, mass),
+    local = pick(pinned, zero, local), mass = pick(pinned, zero, mass);
     missed = pick(pinned, zero, missed);
   }
   return {Mask<V>((worst <= zero) & (largest + blank < horizon)), classifier.dependent};

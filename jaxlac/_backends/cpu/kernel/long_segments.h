@@ -181,9 +181,10 @@ int64_t sweep_long(const Tile<double>& t, const Cost& cost, const Limits& limits
     else if (top != first && top[-1].round < 0) top[-1].end = part.end;
     else *top++ = {part.begin, part.end, ~part.round};
   };
-  for (int32_t begin = 0, end = 1; end <= t.n; ++end)
-    if (t.pin[end - 1] == t.pin[end - 1] || end == t.n)
-      push({begin, end, 0}, t.ranges), begin = end;
+  int32_t begin = 0;
+  auto end_at = [&](int32_t k) { push({begin, k + 1, 0}, t.ranges), begin = k + 1; };
+  each_pin(t, end_at);
+  if (begin < t.n) end_at(t.n - 1);
 
   int64_t rounds = 0;
   while (top != t.ranges) {

@@ -13,8 +13,8 @@ namespace {
 
 // Nearly every row that Newton steps can finish is done by then.
 constexpr int32_t kPlainRounds = 64;
-// Before this round nearly all is live, and no search has had the time to cycle.
-constexpr int32_t kFirstLateRound = 3, kFirstBoldRound = 7;
+// Before the first of these rounds nearly all is live. By the second most searches have ended.
+constexpr int32_t kFirstLateRound = 3, kFirstBoldRound = 11;
 constexpr Real kMostOfTheRoom = 0.875, kAllTheRoom = 1 + 0x1p-10;
 // Dead stretches shorter than this cost less to walk through than to skip.
 constexpr int64_t kShortestSkip = 4;
@@ -27,10 +27,14 @@ constexpr Real kLevelNoise = kEpsilon * 8;
 // Equalities are pinned from the start.
 template <class V>
 void pin_equalities(const Tile<V> t, Mask<V> rows = everywhere<V>()) {
-  for (int64_t k = 0; k < t.n; ++k) {
-    const V pin = pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
-    t.pin[k] = pick(rows, pin, t.pin[k]);
-  }
+  auto pin = [&](int64_t k) {
+    return pick(t.prefix_lower[k] >= t.prefix_upper[k], t.prefix_upper[k], kNan);
+  };
+  const V first = pin(0);
+  if (any(!rows) || t.prefix_lower.mask || t.prefix_upper.mask)
+    for (int64_t k = 0; k < t.n; ++k) t.pin[k] = pick(rows, pin(k), t.pin[k]);
+  else
+    for (int64_t k = 0; k < t.n; ++k) t.pin[k] = first;
   if (t.has_total) t.pin[t.n - 1] = t.total;
 }
 
@@ -137,6 +141,27 @@ class PlainRounds {
     }
   }
 
+  // Whether a segment ends at k, given the excess that comes `next` in it.
+  static JAXLAC_INLINE Mask<V> ends_at(const Tile<V>& t, int64_t k, V next) {
+    const V own = t.excess[k];
+    return plain_of(t).pinned[k] | ((own != V{}) & (times_sign(next, own) <= V{}));
+  }
+
+  // The length of a Newton step, once the `last` one, in the same direction if it is positive, has
+  // left this much `room` before an earlier trial.
+  template <bool kLate>
+  static JAXLAC_INLINE V guarded(V length, V last, V room, V rate, int32_t round) {
+    const V half = room * Real{0.5};
+    // Steps that do not shrink, or must first free a coordinate, creep over scores far apart.
+    if (kLate && round >= kFirstBoldRound)
+      length = pick((length + length > abs(last)) | (rate == V{}),
+                    max(length, pick(room < kInfinity, half, last * Real{4})), length);
+    // Going back nearly to an earlier trial is how Newton cycles: go halfway instead. But with ties
+    // a root can be an earlier trial, so every other round may go all the way.
+    const Real share = round % 2 ? kMostOfTheRoom : kAllTheRoom;
+    return pick(length > room * share, half, min(length, room));
+  }
+
   // Splits the segments and finds their steps. Returns the rows that have one.
   template <bool kHasStepped, bool kLate>
   Mask<V> backward(const Range range) const {
@@ -144,43 +169,40 @@ class PlainRounds {
     const Cost cost(t, cost_);
     const Plain<V> plain = plain_of(t);
     const V zero = {}, one = Real{1};
-    const bool has_rooms = range.round > 1, is_bold = range.round >= kFirstBoldRound;
-    // With ties a root can be an earlier trial, so every other round may go all the way back.
-    const Real share = range.round % 2 ? kMostOfTheRoom : kAllTheRoom;
     V next = {}, excess = {}, rate = {}, gap = kInfinity, gap_rate = one;
     Int<V> events = {};
     const char* const ahead = upcoming(2 * range.round);
     for (int64_t k = range.end - 1; k >= range.begin; --k) {
       if (!kLate) prefetch<0>(ahead, (t.n - 1 - k) * sizeof(V));
-      // `next` is the excess that follows in the segment. It does not wait for the tally.
       const V own = t.excess[k], own_gap = t.gap[k];
-      const Mask<V> event = own != zero, pinned = plain.pinned[k];
-      const Mask<V> ends = pinned | (event & (times_sign(next, own) <= zero));
-      next = pick(event, own, pick(pinned, zero, next));
+      const Mask<V> ends = ends_at(t, k, next);
+      // Unlike the tally, `next` does not wait for `ends`, which keeps the chain short.
+      next = pick(own != zero, own, pick(plain.pinned[k], zero, next));
       excess = pick(ends, own, excess + own);
       rate = pick(ends, zero, rate), rate = pick(own_gap == zero, rate + cost.rate_at(k), rate);
-      const V helpful = times_sign(own_gap, next);
-      gap = min_if_natural(pick(ends, kInfinity, gap), helpful);
-      if (kWeighted) gap_rate = pick(helpful == gap, cost.rate_at(k), gap_rate);
-
+      gap = pick(ends, kInfinity, gap);
+      if (worth_doing<V>(gap > zero)) {
+        const V helpful = times_sign(own_gap, next);
+        gap = min_if_natural(gap, helpful);
+        if (kWeighted) gap_rate = pick(helpful == gap, cost.rate_at(k), gap_rate);
+      }
       const Mask<V> live = next != zero;
-      const V slope = kWeighted ? pick(rate > zero, rate, gap_rate) : max(rate, one);
-      V length = abs(excess) / slope + gap;
+      V last = {}, room = {};
       if (kHasStepped) {
-        const V last = times_sign(plain.step[k], next);
-        const V room = pick(last < zero, zero, has_rooms ? plain.room[k] : V(kInfinity)) - last;
-        const V half = room * Real{0.5};
-        // Steps that do not shrink, or must first free a coordinate, creep over scores far apart.
-        if (kLate && is_bold)
-          length = pick((length + length > abs(last)) | (rate == zero),
-                        max(length, pick(room < kInfinity, half, last * Real{4})), length);
-        // Going back nearly to an earlier trial is how Newton cycles: go halfway instead.
-        length = pick(length > room * share, half, min(length, room));
+        last = times_sign(plain.step[k], next);
+        room = pick(last < zero, zero, range.round > 1 ? plain.room[k] : V(kInfinity)) - last;
         plain.room[k] = room;
       }
       if (kLate) plain.live[k] = live;
-      plain.step[k] = pick(live, times_sign(length, next), zero), plain.pinned[k] = ends;
-      events |= bits(own);
+      plain.pinned[k] = ends, events |= bits(own);
+
+      // Only a segment's first coordinate needs the step.
+      if constexpr (kLanes<V> == 1)
+        if (k > range.begin && !ends_at(t, k - 1, next)) continue;
+      const V slope = kWeighted ? pick(rate > zero, rate, gap_rate) : max(rate, one);
+      V length = abs(excess) / slope + gap;
+      if (kHasStepped) length = guarded<kLate>(length, last, room, rate, range.round);
+      plain.step[k] = pick(live, times_sign(length, next), zero);
     }
     return events != Int<V>{};
   }

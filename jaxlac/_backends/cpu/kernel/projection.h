@@ -24,10 +24,11 @@ Mask<V> finish(const Tile<V>& t, const Quadratic<V>& cost, Int<V>& rounds, const
   return finish_by(t, cost, limits, [&](auto moved, int) { rounds += sweep(t, moved, limits); });
 }
 
-// As `finish`, from the start. The other rows keep their y, levels and pins.
+// As `finish`, from the start, so that brackets keep the levels in order.
+// The other rows keep their y, levels and pins.
 template <class V>
-Mask<V> sweep_afresh(const Tile<V> t, const Quadratic<V> cost, Mask<V> rows, Int<V>& rounds,
-                     const Limits limits) {
+Mask<V> project_in_order(const Tile<V> t, const Quadratic<V> cost, Mask<V> rows, Int<V>& rounds,
+                         const Limits limits) {
   if (!any(rows)) return rows;
   return finish_by(t, cost, limits, [&](const Quadratic<V>& moved, int pass) {
     if (pass == 0) {
@@ -45,7 +46,7 @@ template <class V>
 Mask<V> project_tile(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
                      const Limits& limits) {
   const Mask<V> done = try_plainly(t, cost, slopes_of(t, cost), ok, rounds, limits).rows;
-  return sweep_afresh(t, cost, ok & !done, rounds, limits);
+  return project_in_order(t, cost, ok & !done, rounds, limits);
 }
 
 }  // namespace
