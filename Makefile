@@ -8,7 +8,7 @@ GPU ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cu
 COMMA := ,
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-all lint notebooks test-install test-kernel test-cuda test-newest soak soak-cuda bench gpu-facts table1
+.PHONY: demo test test-all lint docs notebooks test-install test-kernel test-cuda test-newest soak soak-cuda bench gpu-facts table1
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python -m jaxlac $(ARGS)
@@ -24,6 +24,10 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.with-docs
+	$(BIN)/python docs/site/build.py
+	@echo Open build/site/index.html
 
 # ARGS=--save stores the new outputs.
 notebooks: $(VENV)/.with-notebooks

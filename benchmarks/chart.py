@@ -4,23 +4,51 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .timing import duration
+SHOWN = (
+    "jaxlac",
+    "jaxlac, float32",
+    "jaxlac, one thread",
+    "PIQP",
+    "Moreau",
+    "Clarabel",
+    "cvxpylayers",
+    "qpax",
+)
 
 
-def save(times: dict[str, dict[str, float]], path: Path) -> None:
-    """One panel for each shape, one bar for each solver."""
-    names = [name for name in next(iter(times.values())) if "one-sided" not in name]
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    axes = figure.subplots(1, len(times), sharey=True)
-    for ax, (label, column) in zip(axes, times.items(), strict=True):
-        shown = [name for name in names if name in column]
-        seconds = [column[name] for name in shown]
-        colours = [
-            "C0" if "jaxlac" in name else "0.75" if "pass" in name else "C1" for name in shown
-        ]
-        bars = ax.barh([names.index(name) for name in shown], seconds, color=colours, log=True)
-        ax.bar_label(bars, [duration(x) for x in seconds], padding=3, fontsize=8)
-        ax.set(title=label, xlabel="seconds a problem", xlim=(min(seconds) / 3, max(seconds) * 15))
-    axes[0].set_yticks(range(len(names)), names)
+def save(times: dict[tuple[int, int], dict[str, float]], path: Path) -> None:
+    """One panel for each shape and one dot for each solver, all on the same axis."""
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    axes = figure.subplots(1, len(times), sharex=True, sharey=True)
+    for ax, ((batch, n), column) in zip(axes, times.items(), strict=True):
+        for place, name in enumerate(SHOWN):
+            if name not in column:
+                ax.text(
+                    0.5,
+                    place,
+                    "not run",
+                    color="0.5",
+                    fontsize=8,
+                    ha="center",
+                    va="center",
+                    transform=ax.get_yaxis_transform(),
+                )
+                continue
+            ratio = column[name] / column["jaxlac"]
+            ax.plot(ratio, place, "o", color="C0" if "jaxlac" in name else "C1")
+            label = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.1f}"
+            ax.annotate(
+                label, (ratio, place), (6, 0), textcoords="offset points", va="center", fontsize=8
+            )
+        problems = "one problem" if batch == 1 else f"{batch:,} problems"
+        ax.set(title=f"{problems} of {n:,} coordinates", xscale="log", xlim=(0.2, 2e5))
+        ax.title.set_fontsize(10)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xticks([1, 10, 100, 1000, 10_000])
+        ax.grid(axis="x", color="0.9")
+    axes[0].set_yticks(range(len(SHOWN)), SHOWN)
     axes[0].invert_yaxis()
+    figure.supxlabel(
+        "time for a projection, as a multiple of jaxlac's in float64 (log scale)", fontsize=10
+    )
     figure.savefig(path, dpi=100)

@@ -14,7 +14,7 @@ from scipy import sparse
 import jaxlac as jl
 
 from .peers import differences
-from .targets import require
+from .targets import Target, require
 from .timing import duration, median, once, table, times
 
 GRADES, TOL = 50, 1e-3
@@ -117,6 +117,9 @@ def _rows(smooth: bool) -> Iterator[list[str]]:
                 gap = fit.history[-1] / optimum - 1
                 require(abs(gap - TOL / 2), TOL / 2 + 1e-7, "the plan's cost")
                 other = [f"{name}, {duration(theirs)}", times(theirs / ours), times(theirs / first)]
+        if count == 1024 and not smooth:
+            for work, seconds, goal in (("a plan", ours, 20), ("a first plan", first, 2)):
+                print(Target(work, seconds, min(theirs, CAP), name, goal).verdict())
         cost = "smooth" if smooth else "kinked"
         yield [cost, f"{count:,}", str(len(fit.history)), duration(ours), duration(first), *other]
 

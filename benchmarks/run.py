@@ -9,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.optimize import isotonic_regression
 
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, costs, peers, plans
-from .targets import Target, require
-from .timing import DOCS, duration, machine, median, once, publish, table
+from . import chart, costs, one_thread, peers, plans
+from .targets import Target, ratios, require
+from .timing import DOCS, duration, in_turns, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
 
 PAGE = "performance.md"
 # Each shape with its target, and how many of its problems the peers solve.
-SHAPES = {(4096, 50): (300, 128), (256, 2000): (150, 8), (1, 100_000): (50, 1)}
+SHAPES = {(4096, 50): (300, 128), (256, 2000): (250, 8), (1, 100_000): (120, 1)}
 # Each peer with the longest n that it gets: the last two are dense, or slow to set up.
 PEERS: dict[str, tuple[Callable[..., peers.Result], int]] = {
     "PIQP": (peers.with_piqp, 100_000),
@@ -36,29 +37,30 @@ PEER_ERROR = 0.05
 
 def certified(
     z: np.ndarray, constraints: jl.Constraints, backend: str = "auto"
-) -> tuple[float, Any]:
-    """The seconds a call, and y once it has passed a KKT certificate."""
-    inputs = jax.device_put((z, constraints))
-    seconds, y = median(jax.jit(functools.partial(jl.project, backend=backend)), *inputs)
+) -> tuple[Callable[[], Any], Any]:
+    """A call to time, and y once it has passed a KKT certificate."""
+    project = jax.jit(functools.partial(jl.project, backend=backend))
+    call = functools.partial(project, *jax.device_put((z, constraints)))
+    y = call()
     prices = jl.solve(jl.costs.Quadratic(z), constraints, backend=backend).prices
     residual = kkt_residual(y, prices, np.asarray(y, float) - z, vars(constraints), np.abs(z).max())
     require(residual.max(), 40 * np.finfo(z.dtype).eps, f"the projection of {z.shape}")
-    return seconds, np.asarray(y)
+    return call, np.asarray(y)
 
 
-def gradient_time(z: np.ndarray, constraints: jl.Constraints, argnums: Any) -> float:
+def with_gradient(z: np.ndarray, constraints: jl.Constraints, argnums: Any) -> Callable[[], Any]:
     """Checked by Euler's identity: y is homogeneous of degree 1 in z and the bounds together."""
 
     def loss(z: jax.Array, constraints: jl.Constraints) -> jax.Array:
         return (jl.project(z, constraints) ** 2).sum()
 
     inputs = jax.device_put((z, constraints))
-    seconds, (value, found) = median(jax.jit(jax.value_and_grad(loss, argnums)), *inputs)
-    every = jax.grad(loss, (0, 1))(*inputs)
+    call = functools.partial(jax.jit(jax.value_and_grad(loss, argnums)), *inputs)
+    (value, found), every = call(), jax.grad(loss, (0, 1))(*inputs)
     pairs = zip(jax.tree.leaves(every), jax.tree.leaves(inputs), strict=True)
     require(abs(sum(np.vdot(*pair) for pair in pairs) / (2 * value) - 1), 1e-9, "the gradient")
     require(np.abs(jax.tree.leaves(found)[0] - every[0]).max(), 1e-12, "the gradient in z")
-    return seconds
+    return call
 
 
 def one_pass(z: jax.Array, constraints: jl.Constraints) -> jax.Array:
@@ -66,22 +68,27 @@ def one_pass(z: jax.Array, constraints: jl.Constraints) -> jax.Array:
 
 
 def projection_targets(
-    times: dict[str, dict[str, float]], errors: dict[str, float]
+    times: dict[tuple[int, int], dict[str, float]], errors: dict[str, float]
 ) -> Iterator[Target]:
     """Also fills in each solver's seconds a problem, and each peer's largest error."""
-    for (batch, n), (goal, subset) in SHAPES.items():
+    alone = one_thread.measured(list(SHAPES))
+    for i, ((batch, n), (goal, subset)) in enumerate(SHAPES.items()):
         label, (z, constraints) = f"{batch} x {n}", projections(batch, n)
-        seconds, y = certified(z, constraints)
-        column = times[label] = {
-            "one elementwise pass": median(jax.jit(one_pass), *jax.device_put((z, constraints)))[0],
-            "jaxlac": seconds,
+        call, y = certified(z, constraints)
+        calls = {
+            "one elementwise pass": functools.partial(
+                jax.jit(one_pass), *jax.device_put((z, constraints))
+            ),
+            "jaxlac": call,
             "jaxlac, float32": certified(*jax.tree.map(np.float32, (z, constraints)))[0],
             "jaxlac, one-sided": certified(*projections(batch, n, one_sided=True))[0],
-            "jaxlac, with gradient": gradient_time(z, constraints, 0),
-            "jaxlac, with every gradient": gradient_time(z, constraints, (0, 1)),
-            'jaxlac, backend="jax"': certified(z, constraints, "jax")[0],
+            "jaxlac, with gradient": with_gradient(z, constraints, 0),
+            "jaxlac, with every gradient": with_gradient(z, constraints, (0, 1)),
         }
-        column.update({name: t / batch for name, t in column.items()})
+        seconds = dict(zip(calls, in_turns(*calls.values()), strict=True))
+        seconds |= {"jaxlac, one thread": alone[i]} if alone else {}
+        seconds['jaxlac, backend="jax"'] = median(certified(z, constraints, "jax")[0])[0]
+        column = times[batch, n] = {name: t / batch for name, t in seconds.items()}
         few = jax.tree.map(lambda x, count=subset: x[:count], (z, constraints))
         for name, (peer, longest) in PEERS.items():
             if n <= longest:
@@ -92,6 +99,10 @@ def projection_targets(
         best = min(PEERS.keys() & column.keys(), key=column.__getitem__)
         ours = column["jaxlac"]
         yield Target(f"`project`, {label}, a problem", ours, column[best], best, goal)
+        if batch > 1:
+            yield Target(
+                f"in float32, {label}", column["jaxlac, float32"], ours, "float64", 0.6, True
+            )
         for name, row in (
             ("z", "jaxlac, with gradient"),
             ("all five arrays", "jaxlac, with every gradient"),
@@ -99,6 +110,16 @@ def projection_targets(
             yield Target(
                 f"value and gradient in {name}, {label}", column[row], ours, "forward", 2, True
             )
+
+
+def isotonic_target() -> Target:
+    z = np.random.default_rng(0).normal(size=10**6) + np.linspace(0, 10, 10**6)
+    fit = jax.jit(lambda z: z - jl.project(z, jl.Constraints(prefix_lower=0, total=0)))
+    ours, theirs = functools.partial(fit, jnp.asarray(z)), lambda: isotonic_regression(z).x
+    require(np.abs(ours() - theirs()).max(), 1e-12, "isotonic regression")
+    return Target(
+        "isotonic regression, n = 10^6", *in_turns(ours, theirs, seconds=4), "SciPy", 2, True
+    )
 
 
 def simplex_targets() -> Iterator[Target]:
@@ -164,7 +185,7 @@ def paper_targets(name: str) -> Iterator[Target]:
         return problem.callable(y).sum()
 
     for work, goal, run in (
-        ("`solve`, built-in cost", 200, jl.solve),
+        ("`solve`, built-in cost", 300, jl.solve),
         ("`solve`, plain callable", 100, lambda _, c: jl.solve(problem.callable, c)),
         ("`minimize`", 10, lambda _, c: jl.minimize(objective, jnp.zeros(2000), c)),
     ):
@@ -183,12 +204,14 @@ def growth_table() -> str:
         rows.append([pattern])
         for shapes in (((1, 10**5), (1, 10**6)), ((4096, 50), (40_960, 50))):
             small, large = (
-                certified(*projections(*s, pattern=pattern))[0] / np.prod(s) for s in shapes
+                median(certified(*projections(*s, pattern=pattern))[0])[0] / np.prod(s)
+                for s in shapes
             )
+            print(Target(f"growth, {pattern}, {shapes[1]}", large, small, "", 2, True).verdict())
             rows[-1] += [
                 duration(small),
                 duration(large),
-                f"{large / small:.2f}x" + " **missed**" * bool(large > 2 * small),
+                f"{large / small:.2f}x",
             ]
     return table(
         ["z", "n = 10^5", "n = 10^6", "growth", "4096 x 50", "40,960 x 50", "growth"], rows
@@ -229,13 +252,17 @@ def jax_backend_table() -> str:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    times: dict[str, dict[str, float]] = {}
+    times: dict[tuple[int, int], dict[str, float]] = {}
     errors: dict[str, float] = {}
-    targets = [*projection_targets(times, errors), *simplex_targets(), *two_stage_targets()]
-    targets += [target for name in ("TP-1", "TP-2", "TP-3") for target in paper_targets(name)]
-    header = ["work", "jaxlac", "against", "ratio", "target"]
-    publish(PAGE, "targets", f"{table(header, (t.row() for t in targets))}\n\n{machine()}.")
-    publish(PAGE, "costs", table(header, (t.row() for t in costs.targets())))
+    publish(PAGE, "machine", f"{machine()}.")
+    publish(
+        PAGE,
+        "project",
+        ratios([*projection_targets(times, errors), isotonic_target(), *simplex_targets()]),
+    )
+    targets = [target for name in ("TP-1", "TP-2", "TP-3") for target in paper_targets(name)]
+    publish(PAGE, "smooth", ratios([*targets, *two_stage_targets()]))
+    publish(PAGE, "costs", ratios(costs.targets()))
     publish(PAGE, "plans", plans.plans_table())
     publish(PAGE, "memory", costs.memory_table())
 
@@ -247,7 +274,8 @@ def main() -> None:
         ]
         for name in next(iter(times.values()))
     ]
-    publish(PAGE, "projections", table(["time a problem", *times, "largest error in y"], rows))
+    labels = [f"{batch} x {n}" for batch, n in times]
+    publish(PAGE, "projections", table(["time a problem", *labels, "largest error in y"], rows))
     chart.save(times, DOCS / "benchmark.png")
     publish(PAGE, "growth", growth_table())
     publish(PAGE, "jax", jax_backend_table())

@@ -203,7 +203,8 @@ class Empirical(Demand):
 class Discrete(Demand):
     """Demand that takes these values, in any order, with these probabilities.
 
-    Both are shaped like `Empirical`'s samples. At each coordinate the probabilities sum to 1.
+    Both are shaped like `Empirical`'s samples. At each coordinate the probabilities sum to 1,
+    within 1e-5.
 
     >>> demand = jl.demand.Discrete([10, 0, 4], [0.2, 0.3, 0.5])
     >>> print(jl.solve(jl.costs.Newsvendor(3, 1, demand), jl.ascending([2, 20])).y)

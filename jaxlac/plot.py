@@ -57,11 +57,12 @@ def history(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax = ax or _axes()
     costs = np.asarray(fit.history, float)
     ax.plot(costs, color="C0", alpha=0.35, linewidth=0.8, label="batch")
-    if (window := len(costs) // 25) > 1:
-        smooth = np.convolve(costs, np.ones(window) / window, mode="valid")
-        ax.plot(
-            np.arange(len(smooth)) + (window - 1) / 2, smooth, color="C0", label=f"mean of {window}"
-        )
+    if reach := len(costs) // 50:
+        # The window is centred, and narrow at first, where the cost falls fast.
+        steps, sums = np.arange(len(costs)), np.append(0, np.cumsum(costs))
+        half = np.minimum(reach, np.minimum(steps // 4, steps[::-1]))
+        smooth = (sums[steps + half + 1] - sums[steps - half]) / (2 * half + 1)
+        ax.plot(steps[:-reach], smooth[:-reach], color="C0", label="running mean")
     ax.set(xlabel="step", ylabel="cost")
     ax.legend(frameon=False)
     return ax

@@ -1,6 +1,9 @@
 """Helpers that tests share. The independent references are in oracles.py."""
 
+import contextlib
+import io
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +15,8 @@ import pytest
 from oracles import central_difference
 
 import jaxlac as jl
+
+ROOT = Path(__file__).parent.parent
 
 
 def slow(*values, **options):
@@ -88,3 +93,14 @@ def small_model(rng, n=5, money=1.0, goods=1.0, **options):
     unit_cost, price = np.sort(rng.uniform(2, 6, n))[::-1], money / goods
     cost = jl.costs.Newsvendor(under * price, over * price, jl.demand.Exponential(rate / goods))
     return jl.TwoStage(unit_cost * price, cost, **options), rng.uniform(0.3, 1, (40, n))
+
+
+def run_page(page):
+    """A page's examples share their names, which are returned. `# prints: x` must print x."""
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.DOTALL):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(code, str(page), "exec"), names)
+        for expected in re.findall(r"# prints: (.*)", code):
+            assert expected in printed.getvalue().splitlines(), (expected, printed.getvalue())
+    return names

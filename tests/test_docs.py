@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import pkgutil
-import re
 from pathlib import Path
 
 import jax
@@ -11,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from support import ROOT, run_page
 
 import jaxlac as jl
 
-ROOT = Path(__file__).parent.parent
+# test_recipes.py runs the recipes.
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
+    if "```python" in page.read_text("utf-8") and page.name != "recipes.md"
 ]
 
 
@@ -36,11 +36,5 @@ def test_docstrings(x32):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, x32, capsys):
-    """A page's examples share their names. A line that ends `# prints: x` must print x."""
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.DOTALL):
-        exec(compile(code, str(page), "exec"), names)
-        printed = capsys.readouterr().out.splitlines()
-        for expected in re.findall(r"# prints: (.*)", code):
-            assert expected in printed
+def test_pages(page, x32):
+    run_page(page)

@@ -32,3 +32,10 @@ def test_the_training_and_plan_plots(rng):
     bars = plot.plan(fit.alpha, baseline=np.ones(5)).patches
     assert_allclose([bar.get_height() for bar in bars], [*fit.alpha, *np.ones(5)])
     assert "steps    60" in repr(fit)
+
+
+def test_the_running_mean_starts_on_its_curve():
+    history = 100 * 0.9 ** np.arange(500) + (-1.0) ** np.arange(500)
+    mean = plot.history(jl.Fit(np.ones(1), None, history, None, None)).lines[1]
+    assert_allclose(mean.get_xydata()[:4], np.c_[np.arange(4), history[:4]])
+    assert np.abs(mean.get_ydata()[200:]).max() < 0.05

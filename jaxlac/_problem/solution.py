@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     """The outcome for one member of a batch."""
 
     OK = 0
+    """The answer has been confirmed."""
     INFEASIBLE = 1
     """The set is empty."""
     UNBOUNDED = 2
@@ -22,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID = 3
     """An input is NaN or out of its range, or a cost given to `solve` is not separable."""
     NOT_CONVEX = 4
+    """A slope was seen to fall."""
     NOT_FINITE = 5
     """The cost or its slope is not finite where it is needed."""
     MAX_STEPS = 6
@@ -52,22 +54,27 @@ class Solution(Pytree):
     """
 
     y: Array
+    """The minimiser."""
     value: Array
+    """Its cost."""
     prices: Array
     """`prices[i] = sum(multipliers[i:])`: what one more unit of `alpha[i]` saves."""
     multipliers: Array
     """One for each prefix. The last includes that of `total`."""
     bound_multipliers: Array
+    """One for each coordinate's `lower` and `upper`."""
     status: Array
     """A `Status`, as an integer array."""
     steps: Array
+    """Rounds of the sweep, equations of Algorithm 1, or steps of `minimize`."""
     residual: Array
-    """How far from optimal, relative to the size of the data."""
+    """For `solve` the relative KKT residual; for `minimize` the estimated error relative to y."""
     history: Array | None = None
     """The objective after each step, from `minimize(..., history=True)`; NaN after the last."""
 
     @property
     def ok(self) -> Array:
+        """Whether the status is `OK`."""
         return self.status == Status.OK.value
 
     def __repr__(self) -> str:

@@ -33,9 +33,11 @@ class Evaluation:
     """What `evaluate` returns. An estimate has `mean`, `low` and `high`."""
 
     cost: Estimate
+    """The plan's objective."""
     baseline: Array | Policy
     """The plan made for mean yields, unless another was given."""
     baseline_cost: Estimate
+    """The baseline's objective."""
     saving: Estimate
     """The baseline's cost minus the plan's, paired on the same scenarios."""
     prices: np.ndarray | None
@@ -43,7 +45,9 @@ class Evaluation:
     gap: float | None
     """An upper confidence bound on how far the plan is from the best. None for a policy."""
     count: int
+    """How many scenarios were used."""
     confidence: float
+    """Of the intervals and of the gap."""
 
     def __repr__(self) -> str:
         rows = {"cost": self.cost, "baseline": self.baseline_cost, "saving": self.saving}

@@ -19,6 +19,7 @@ class Fit:
     alpha: Array | None
     """The plan, if no policy was trained."""
     policy: Policy | None
+    """The trained policy, if `start` was one."""
     history: np.ndarray
     """The objective on each step's batch, before that step. With cutting planes, the best yet."""
     state: Any

@@ -76,10 +76,15 @@ def _memory(count: Array) -> Array:
     return 1 - 1 / (2 + count.astype(jnp.float32) / 10)
 
 
+def _momentum(count: Array) -> Array:
+    """A mean that outlasted the squares would overshoot."""
+    return jnp.minimum(_memory(count), 0.9)
+
+
 FOR_PLANS = optax.chain(
     _normalise(),
-    optax.inject_hyperparams(optax.adam, static_args=("b1", "eps", "eps_root"))(
-        _rate(0.1, 100), b2=_memory, eps=1e-15
+    optax.inject_hyperparams(optax.adam, static_args=("eps", "eps_root"))(
+        _rate(0.1, 100), b1=_momentum, b2=_memory, eps=1e-15
     ),
     _relative(),
 )
