@@ -44,7 +44,7 @@ def save(times: dict[tuple[int, int], dict[str, float]], path: Path) -> None:
         ax.set(title=f"{problems} of {n:,} coordinates", xscale="log", xlim=(0.2, 2e5))
         ax.title.set_fontsize(10)
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.set_xticks([1, 10, 100, 1000, 10_000])
+        ax.set_xticks([1, 100, 10_000])
         ax.grid(axis="x", color="0.9")
     axes[0].set_yticks(range(len(SHOWN)), SHOWN)
     axes[0].invert_yaxis()

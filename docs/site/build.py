@@ -13,7 +13,14 @@ from nbconvert import MarkdownExporter
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 PAGES = ROOT / "build" / "pages"
-COPIED = ("README.md", "docs/*.md", "docs/*.png", "examples/*.py", "notebooks/data/README.md")
+COPIED = (
+    "README.md",
+    "docs/*.md",
+    "docs/*.png",
+    "docs/site/*.css",
+    "examples/*.py",
+    "notebooks/data/README.md",
+)
 
 
 def write(path: Path, content: bytes) -> None:

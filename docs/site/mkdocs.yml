@@ -13,6 +13,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [docs/site/style.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

@@ -18,6 +18,8 @@ constexpr int64_t kShortestCutRow = 3 * kPieceLength;
 // How far a search for a cut looks, and at how many levels.
 constexpr int64_t kNearReach = 48, kFarReach = 224, kCutTrials = 8;
 static_assert(kFarReach + 2 * 8 <= kPieceLength, "cuts stay in order, and a piece fills a vector");
+// Most searches end within this many coordinates, which are fetched for all of them at once.
+constexpr int64_t kUsualLook = 24;
 // Events in one direction that outnumber the other coordinates by this show the level to be far
 // off.
 constexpr int kOneSidedEvents = 12;
@@ -42,6 +44,11 @@ class Cutter {
   Piece* cut(int64_t part, int64_t parts, Piece* list) const {
     const int64_t last = places_ * (part + 1) / parts;
     int64_t place = places_ * part / parts;
+    for (int64_t next = place; next <= last; ++next)
+      for (const Run<T>* array : {&z_, &lower_, &upper_, &prefix_lower_, &prefix_upper_})
+        for (int64_t k = next * job_.n / places_, end = k + kUsualLook; k < end;
+             k += 64 / sizeof(T))
+          prefetch<0>(array->data, k & array->mask);
     Cut from = at(place);
     while (from.end < 0 && ++place < last) from = at(place);
     while (place < last) {

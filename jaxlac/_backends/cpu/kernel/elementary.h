@@ -120,13 +120,18 @@ JAXLAC_INLINE Wide any_pow(Wide x, Wide q) {
   return pick((q == 0.0) | (x == 1.0), 1.0, result);
 }
 
-// The commonest exponents, 1 to 4, are products. Each lane's own exponent decides.
+// The commonest exponents need no logarithm: a half and 1 to 4, of either sign. Each lane's own
+// exponent decides.
 JAXLAC_INLINE Wide pow(Wide x, Wide q) {
-  const auto small = q == clip(nearest_integer(q), 1.0, 4.0);
-  if (!any(small)) return any_pow(x, q);
-  const Wide square = x * x,
-             product = pick(q > 2.0, square * pick(q > 3.0, square, x), pick(q > 1.0, square, x));
-  return any(!small) ? pick(small, product, any_pow(x, q)) : product;
+  const Wide size = abs(q);
+  const auto root = (size == 0.5) & (x > 0.0);
+  const auto simple = root | (size == clip(nearest_integer(size), 1.0, 4.0));
+  if (!any(simple)) return any_pow(x, q);
+  const Wide square = x * x;
+  Wide result = pick(size > 2.0, square * pick(size > 3.0, square, x), pick(size > 1.0, square, x));
+  if (any(root)) result = pick(root, sqrt(x), result);
+  if (any(q < 0.0)) result = pick(q < 0.0, 1.0 / result, result);
+  return any(!simple) ? pick(simple, result, any_pow(x, q)) : result;
 }
 
 }  // namespace

@@ -62,7 +62,7 @@ void settle(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 
 template <class V>
 size_t machine_offset(int64_t n) {
-  return tile_bytes<V>(n) + (kLanes<V> == 1 ? Pieces::bytes() : 0);
+  return tile_bytes<V>(n) + (kLanes<V> == 1 ? ShortRanges::bytes() : 0);
 }
 
 template <class V>
@@ -159,7 +159,7 @@ void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
   else if (job.operation == Operation::kBlockRatio && lanes(job) == 1)
     by_type(job, [&](auto type) {
       for (int64_t row = begin; row < end; ++row)
-        block_ratio<decltype(type)>(job, row, static_cast<double*>(scratch));
+        block_ratio<decltype(type)>(job, row, static_cast<Pair*>(scratch));
     });
   else if (lanes(job) > 1) run_tiles<Wide>(job, begin, end, scratch);
   else run_tiles<double>(job, begin, end, scratch);

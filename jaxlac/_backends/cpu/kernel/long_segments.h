@@ -62,8 +62,8 @@ class LongRound {
 #pragma GCC unroll 16
     for (int j = 0; j < kBatchVectors; ++j) {
       const Response<Wide> response = wide.respond(at + j, trial_);
-      sums[j] = response.y,
-      (2 * j < kBatchVectors ? mass : late)[j % kGroupVectors] += abs(response.y);
+      Wide* const half = 2 * j < kBatchVectors ? mass : late;
+      sums[j] = response.y, half[j % kGroupVectors] += abs(response.y);
       rate[j % kGroupVectors] += pick(response.gap == 0.0, response.rate, 0.0);
     }
     prefix_sums(sums);
