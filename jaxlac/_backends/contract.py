@@ -1,6 +1,7 @@
 """What the solvers ask of a back end."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -73,4 +74,23 @@ class Backend(Protocol):
 
         `flats` is 1 for a free coordinate without curvature. Those set their block's price, and
         share what the others leave. There, and where y is held, `rate` is 0.
+        """
+
+
+@runtime_checkable
+class PullsBack(Protocol):
+    """A back end that has a projection's backward pass as one operation. Others need none."""
+
+    def pull_back(
+        self,
+        cotangent: Array,
+        rate: Array,
+        active: Array,
+        ok: Array,
+        has_total: bool,
+        wanted: Sequence[str],
+    ) -> dict[str, Array]:
+        """Each member's cotangents in those of "center" and the fields of `Bounds` that are wanted.
+
+        `rate` is 1 / weight. A member that is not `ok` gets zeros.
         """

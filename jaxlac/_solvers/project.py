@@ -24,7 +24,7 @@ from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.diagnose import Evidence, Member, Rule, raise_failure
 from jaxlac._problem.solution import Status
-from jaxlac._solvers import implicit
+from jaxlac._solvers import projection
 
 
 def project(
@@ -78,33 +78,9 @@ def _project(
     working = working_dtype(dtype)
     z, weights = (jnp.atleast_1d(x) for x in cast((z, weights), working))
 
-    def solve(z: Array, weights: Array, constraints: Constraints) -> tuple[Array, Array]:
-        y, _, status = _projection(z, weights, Bounds.of(constraints, working), n, backend)
-        return y, status
-
-    differentiable = implicit.reverse_mode(solve) if autodiff == "reverse" else solve
-    y, status = differentiable(z, weights, constraints)
+    solve = projection.in_reverse if autodiff == "reverse" else projection.in_either_mode
+    y, _, status = solve(z, weights, Bounds.of(constraints, working), n, backend)
     return y.astype(dtype), status
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _projection(z: Array, weights: Array, bounds: Bounds, n: int, backend: Choice) -> Any:
-    return tuple(backend.run(lambda chosen, *x: chosen.project(*x, n), z, weights, bounds))
-
-
-@functools.partial(_projection.defjvp, symbolic_zeros=True)
-@broadcasting
-def _projection_tangent(n: int, backend: Choice, primals: Any, tangents: Any) -> Any:
-    z, weights, bounds = primals
-    dz, d_weights = map(implicit.instantiate, tangents[:2])
-    y, active, status = _projection(z, weights, bounds, n, backend)
-    ok = status == Status.OK.value
-    free = implicit.is_free(active) & ok
-    rate = 1 / jnp.where((weights > 0) & (weights < jnp.inf), weights, 1)
-    drift = jnp.where(ok, dz, 0) - jnp.where(free, y - z, 0) * rate * d_weights
-    d_bounds = implicit.bound_tangents(active, tangents[2])
-    dy, _ = implicit.tangent(active, rate, drift, *d_bounds, backend)
-    return (y, active, status), (jnp.where(ok, dy, 0), *implicit.constant((active, status)))
 
 
 def _evidence(z: Any, weights: Any, constraints: Constraints, _: Member) -> Evidence:

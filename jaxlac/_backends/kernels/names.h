@@ -10,7 +10,7 @@ namespace jaxlac {
 // clang-format off
 enum class Operation {
   kProject, kSolve, kRefine, kCheck, kAdvance, kSettle, kBlockRatio, kRunningSum, kMisfit,
-  kBalance
+  kBalance, kPullBack
 };
 
 // A program's parameters are numbered on from kCount.
@@ -26,8 +26,10 @@ enum class Operand {
 enum class Result {
   kY, kLevel, kSlope, kTrial, kLow, kHigh, kRatio, kSums,  // n floats a row
   kMove, kPrice,                                           // the same
+  kDCenter, kDLower, kDUpper,                              // the same: cotangents
+  kDPrefixLower, kDPrefixUpper,
   kActive, kFlags,                                         // n bytes
-  kMisfit, kValue, kResidual,                              // one float
+  kMisfit, kValue, kResidual, kDTotal,                     // one float
   kStatus, kSteps,                                         // one int32
   kScratch,                                                // a GPU's, for a long row
   kCount

@@ -21,6 +21,7 @@ class Operation(enum.IntEnum):
     RUNNING_SUM = 7
     MISFIT = 8
     BALANCE = 9
+    PULL_BACK = 10
 
 
 OPERANDS = (
@@ -31,9 +32,12 @@ OPERANDS = (
     *("force", "supply", "flats"),
 )
 # A result holds n floats for each row, n bytes of flags, a single float or a single int32.
-FLOATS = ("y", "level", "slope", "trial", "low", "high", "ratio", "sums", "move", "price")
+FLOATS = (
+    *("y", "level", "slope", "trial", "low", "high", "ratio", "sums", "move", "price"),
+    *("d_center", "d_lower", "d_upper", "d_prefix_lower", "d_prefix_upper"),
+)
 FLAGS = ("active", "flags")
-MEASURES = ("misfit", "value", "residual")
+MEASURES = ("misfit", "value", "residual", "d_total")
 COUNTS = ("status", "steps")
 RESULTS = (*FLOATS, *FLAGS, *MEASURES, *COUNTS, "scratch")
 

@@ -101,7 +101,8 @@ if library.problem() is None:
         for shape in ((37, 50), (3, 1000), (1, 12_000)):
             z = np.random.default_rng(0).normal(size=shape).astype(dtype)
             for constraints in (jl.Constraints(-1, 1, -2, 2), jl.Constraints(prefix_upper=1)):
-                digest.update(np.array(jl.project(z, constraints)))
+                y, pull_back = jax.vjp(lambda z: jl.project(z, constraints), z)
+                digest.update(np.array([y, *pull_back(z)]))
     supply = jl.ascending(z[0, :2000] ** 2 - z[0, :2000].min(), sense=">=", equality=True)
     digest.update(np.array(jl.solve(jl.costs.Power(0.25, 4.0, z[0, :2000]), supply).y))
     print(library.instruction_set(), digest.hexdigest())

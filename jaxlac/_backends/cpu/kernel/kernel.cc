@@ -3,6 +3,7 @@
 #include "dispatch.h"
 #include "kernels/linear.h"
 #include "kernels/operations.h"
+#include "pull_back.h"
 
 namespace jaxlac {
 namespace {
@@ -69,6 +70,7 @@ template <class V>
 void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
     case Operation::kProject: return;  // see `run`
+    case Operation::kPullBack: return pull_back(t, rows);
     case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kSolve:
       return solve(t, rows,
@@ -107,6 +109,8 @@ void give_up(const Job& job, int64_t begin, int64_t end) {
     else fill(result, length, static_cast<float>(kNan));
   };
   for (const Result result : kFloats) blank(result, job.n);
+  for (const Result result : kCotangents) blank(result, job.n);
+  blank(Result::kDTotal, 1);
   blank(Result::kMisfit, 1), blank(Result::kValue, 1), blank(Result::kResidual, 1);
   fill(Result::kActive, job.n, int8_t{kFree}), fill(Result::kFlags, job.n, int8_t{kSolved});
   fill(Result::kStatus, 1, int32_t{kNoMemory}), fill(Result::kSteps, 1, int32_t{0});
@@ -127,7 +131,12 @@ size_t scratch_for(const Job& job) {
          (solves ? Machine::bytes(*job.program, array_bytes<V>(job.n)) : 0);
 }
 
+bool pulls_lone_rows(const Job& job) {
+  return job.operation == Operation::kPullBack && lanes(job) == 1;
+}
+
 Plan plan(const Job& job) {
+  if (pulls_lone_rows(job)) return {parts_to_pull(job), 1, false, bytes_to_pull(job)};
   Plan plan = {1, lanes(job), false, scratch_for<double>(job)};
   auto fit = [&](size_t bytes) {
     plan.scratch_bytes = bytes > plan.scratch_bytes ? bytes : plan.scratch_bytes;
@@ -154,7 +163,8 @@ void give_up_parts(const Job& job, int64_t begin, int64_t end) {
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
-  if (!scratch) give_up_parts(job, begin, end);
+  if (pulls_lone_rows(job)) pull_back_parts(job, begin, end, scratch);
+  else if (!scratch) give_up_parts(job, begin, end);
   else if (job.operation == Operation::kProject) project_parts(job, begin, end, scratch);
   else if (job.operation == Operation::kBlockRatio && lanes(job) == 1)
     by_type(job, [&](auto type) {

@@ -25,6 +25,7 @@ class Rows {
 
   int64_t length() const { return job_.n; }
   bool has(Operand operand) const { return input(operand).data; }
+  bool wants(Result result) const { return output(result); }
   bool varies(Operand operand) const { return input(operand).length > 1; }
 
   // Whether a tile came before this one in the same scratch memory, and had the same values.
