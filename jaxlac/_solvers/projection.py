@@ -16,6 +16,7 @@ from jaxlac._backends.choice import Choice
 from jaxlac._backends.contract import Backend, PullsBack
 from jaxlac._core.arrays import broadcasting
 from jaxlac._core.placement import on_own_mesh
+from jaxlac._core.shortcut import shortcut
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.solution import Status
 from jaxlac._solvers import implicit
@@ -75,17 +76,27 @@ def in_reverse(z: Array, weights: Array, bounds: Bounds, n: int, backend: Choice
 @broadcasting
 def _forward(z: Any, weights: Any, bounds: Any, n: int, backend: Choice) -> Any:
     given = {"center": z, "weights": weights, **bounds._asdict()}
-    moving = {name: x.value for name, x in given.items() if x is not None and x.perturbed}
+    witnesses = {name: _witness(x) for name, x in given.items() if x is not None}
     z, weights, bounds = jax.tree.map(lambda x: x.value, (z, weights, bounds))
     y, active, status = in_either_mode(z, weights, bounds, n, backend)
-    offset = y - z if "weights" in moving else None
-    return (y, active, status), (_Face.of(weights, active, status), offset, bounds.total, moving)
+    offset = y - z if given["weights"].perturbed else jnp.zeros(())
+    return (y, active, status), (_Face.of(weights, active, status), offset, witnesses)
+
+
+def _witness(x: Any) -> Array:
+    """No copies of an input that moves, which keep its type; a scalar for one that does not.
+
+    The shapes must say which move. JAX caches a forward pass for each such set, but pairs it with
+    the tree of residuals that it saw last, so that tree must always be the same.
+    """
+    return x.value[None][:0] if x.perturbed else jnp.zeros(())
 
 
 @on_own_mesh
 @broadcasting
 def _backward(n: int, backend: Choice, saved: Any, cotangents: Any) -> Any:
-    (face, offset, total, moving), cotangent = saved, cotangents[0]
+    (face, offset, witnesses), cotangent = saved, cotangents[0]
+    moving = {name: x.sum(0) for name, x in witnesses.items() if x.ndim}
     if isinstance(cotangent, SymbolicZero) or not moving:
         return None, None, None
 
@@ -97,7 +108,7 @@ def _backward(n: int, backend: Choice, saved: Any, cotangents: Any) -> Any:
         return {name: _spread(x, _blank(name, cotangent)) for name, x in moves.items()}
 
     wanted = tuple(sorted({"center" if name == "weights" else name for name in moving}))
-    found = _pull_back(face, cotangent, total is not None, wanted, backend)
+    found = _pull_back(face, cotangent, "total" in witnesses, wanted, backend)
     (found,) = jax.linear_transpose(for_every_member, moving)(found)
     return found.get("center"), found.get("weights"), Bounds(*map(found.get, Bounds._fields))
 
@@ -114,7 +125,6 @@ def _spread(x: Array, blank: Array) -> Array:
     return x if jax.typeof(x) == jax.typeof(blank) else x + blank
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4))
 def _pull_back(
     face: _Face, cotangent: Array, has_total: bool, wanted: tuple[str, ...], backend: Choice
 ) -> Moves:
@@ -123,17 +133,10 @@ def _pull_back(
             return chosen.pull_back(cotangent, *face, has_total, wanted)
         return _transposed(face, cotangent, has_total, wanted, Choice(chosen, chosen, False))
 
-    return backend.run(work, face, cotangent)
-
-
-@_pull_back.defjvp
-@on_own_mesh
-@broadcasting
-def _pull_back_tangent(
-    has_total: bool, wanted: tuple[str, ...], backend: Choice, primals: Any, tangents: Any
-) -> Any:
-    rule = functools.partial(_transposed, has_total=has_total, wanted=wanted, backend=backend)
-    return jax.jvp(rule, primals, tangents)
+    plain = functools.partial(_transposed, has_total=has_total, wanted=wanted, backend=backend)
+    if not isinstance(backend.on_cpu, PullsBack):
+        return plain(face, cotangent)
+    return shortcut(functools.partial(backend.run, work), plain, face, cotangent)
 
 
 def _transposed(

@@ -147,6 +147,34 @@ def test_scan_and_checkpoint(backend, rng):
     check_gradients(rollout, (rng.normal(0.2, 0.3, (4, 6)), rng.random(6)), rng)
 
 
+def test_a_gradient_does_not_depend_on_which_were_taken_before():
+    z, prices = np.array([2.0, -2, 0.1, 0.3, 0]), np.arange(1.0, 6)
+    inputs = -np.ones(5), np.ones(5), np.ones(5)
+    expected = [0, 2, 0, 0, 0], [1, 0, 0, 0, 0], np.zeros(5)
+
+    def loss(lower, upper, weights):
+        return jl.project(z, jl.Constraints(lower, upper), weights=weights) @ prices
+
+    for function in (loss, jax.checkpoint(loss)):
+        for i in range(3):
+            assert_allclose(jax.grad(function, i)(*inputs), expected[i])
+
+
+def test_the_backward_pass_is_a_linear_operator(backend, rng):
+    """`gmres` transposes it, as in the implicit derivative of a fixed point."""
+    z, b = rng.normal(size=(2, 3, 4))
+
+    def solve(z, b):
+        plane = jl.Constraints(total=1.0)
+        _, pull_back = jax.vjp(lambda z: jl.project(z, plane, backend=backend), z)
+        return jax.scipy.sparse.linalg.gmres(lambda u: u + pull_back(u)[0], b, tol=1e-12)[0]
+
+    expected = (b + b.mean(-1, keepdims=True)) / 2
+    assert_allclose(solve(z[0], b[0]), expected[0], atol=1e-10)
+    found = jax.grad(lambda c: (jax.vmap(solve)(z, c) * b).sum())(z)
+    assert_allclose(found, expected, atol=1e-10)
+
+
 def test_total_takes_the_gradient_from_a_coinciding_prefix(backend):
     def last(constraints):
         return jl.project(jnp.array([2.0, 3.0]), constraints, backend=backend)[1]
