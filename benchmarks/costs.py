@@ -14,7 +14,7 @@ from tests.oracles import kkt_residual
 
 from . import peers
 from .targets import Target, require
-from .timing import in_turns, median, once, table
+from .timing import in_turns, once, table
 from .workloads import paper_problem
 
 RATE, SIZE, EFFICIENCY = 1.0, 4.0, 0.95
@@ -51,19 +51,24 @@ def battery(work: str, form: str, shape: tuple[int, int], goal: float) -> list[T
         solution = jl.solve(TARIFFS[form](sell, buy), constraints)
         return solution.y, solution.value, solution.prices
 
-    ours, (y, value, found) = median(run, *jax.device_put((sell[:rows], buy[:rows])))
+    call = functools.partial(run, *jax.device_put((sell[:rows], buy[:rows])))
+    y, value, found = call()
     slopes = tuple(np.where(past, buy[:rows], sell[:rows]) for past in (y > 0, y >= 0))
     require(kkt_residual(y, found, slopes, vars(constraints)).max(), 1e-14, f"{work}, {form}")
     few = sell[:peer_rows]
-    times, answers = peers.battery_with_highs(
-        few, few if sell is buy else buy[:peer_rows], RATE, SIZE
-    )
+    inputs = few, few if sell is buy else buy[:peer_rows], RATE, SIZE
+    _, answers = peers.battery_with_highs(*inputs)
     expected = np.maximum(few * answers, buy[:peer_rows] * answers).sum(-1)[:rows]
     require(np.abs(value[:peer_rows] / expected - 1).max(), 1e-9, "HiGHS")
-    theirs = {"HiGHS": float(np.median(times[1:])), "HiGHS with no basis": times[0]}
+
+    def warm_and_cold() -> tuple[float, float]:
+        times, _ = peers.battery_with_highs(*inputs)
+        return float(np.median(times[1:])), times[0]
+
+    ours, *theirs = in_turns(call, peer=warm_and_cold)
     return [
         Target(f"{work}, {form}, a problem", ours / rows, seconds, name, goal)
-        for name, seconds in theirs.items()
+        for name, seconds in zip(("HiGHS", "HiGHS with no basis"), theirs, strict=True)
     ]
 
 

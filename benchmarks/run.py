@@ -85,16 +85,18 @@ def projection_targets(
             "jaxlac, with gradient": with_gradient(z, constraints, 0),
             "jaxlac, with every gradient": with_gradient(z, constraints, (0, 1)),
         }
-        seconds = dict(zip(calls, in_turns(*calls.values()), strict=True))
+        few = jax.tree.map(lambda x, count=subset: x[:count], (z, constraints))
+        *timed, piqp = in_turns(*calls.values(), peer=lambda few=few: peers.with_piqp(*few)[:1])
+        seconds = dict(zip(calls, timed, strict=True))
         seconds |= {"jaxlac, one thread": alone[i]} if alone else {}
         seconds['jaxlac, backend="jax"'] = median(certified(z, constraints, "jax")[0])[0]
         column = times[batch, n] = {name: t / batch for name, t in seconds.items()}
-        few = jax.tree.map(lambda x, count=subset: x[:count], (z, constraints))
         for name, (peer, longest) in PEERS.items():
             if n <= longest:
                 column[name], answer = peer(*few)
                 error = require(np.abs(answer - y[:subset]).max(), PEER_ERROR, name)
                 errors[name] = max(errors.get(name, 0), error)
+        column["PIQP"] = piqp
         column["PIQP, one-sided"] = peers.with_piqp(few[0], few[1]._replace(prefix_lower=None))[0]
         best = min(PEERS.keys() & column.keys(), key=column.__getitem__)
         ours = column["jaxlac"]
@@ -152,10 +154,12 @@ def two_stage(backend: str = "auto") -> tuple[Any, Any, tuple[jax.Array, jax.Arr
 def two_stage_targets() -> Iterator[Target]:
     problem, model, (alpha, yields) = two_stage()
     step = jax.jit(jax.value_and_grad(model.expected_cost))
-    ours, (_, gradient) = median(step, alpha, yields)
+    _, gradient = step(alpha, yields)
     slope = (step(alpha * (1 + 1e-6), yields)[0] - step(alpha * (1 - 1e-6), yields)[0]) / 2e-6
     require(abs(gradient @ alpha / slope - 1), 1e-6, "the two-stage gradient")
-    theirs, answers = peers.paper_with_clarabel(problem, np.asarray(alpha * yields[:64]))
+    peer = functools.partial(peers.paper_with_clarabel, problem, np.asarray(alpha * yields[:64]))
+    _, answers = peer()
+    ours, theirs = in_turns(lambda: step(alpha, yields), peer=lambda: peer()[:1])
     require(np.abs(answers - model.decisions(alpha, yields[:64])[1]).max(), PEER_ERROR, "Clarabel")
     yield Target(
         "two-stage value and gradient, 4096 x 50, a scenario", ours / 4096, theirs, "Clarabel", 400
@@ -179,7 +183,9 @@ def two_stage_targets() -> Iterator[Target]:
 
 def paper_targets(name: str) -> Iterator[Target]:
     problem = paper_problem(name, 2000)
-    theirs, answers = peers.paper_with_clarabel(problem, np.tile(problem.alpha, (5, 1)))
+    peer = functools.partial(peers.paper_with_clarabel, problem, np.tile(problem.alpha, (3, 1)))
+    _, answers = peer()
+    calls = {}
 
     def objective(y: jax.Array) -> jax.Array:
         return problem.callable(y).sum()
@@ -190,11 +196,15 @@ def paper_targets(name: str) -> Iterator[Target]:
         ("`minimize`", 10, lambda _, c: jl.minimize(objective, jnp.zeros(2000), c)),
     ):
         outputs = jax.jit(lambda *x, run=run: (lambda s: (s.y, s.value, s.prices))(run(*x)))
-        ours, (y, _, prices) = median(outputs, *jax.device_put((problem.cost, problem.constraints)))
+        inputs = jax.device_put((problem.cost, problem.constraints))
+        calls[work, goal] = functools.partial(outputs, *inputs)
+        y, _, prices = outputs(*inputs)
         require(
             kkt_residual(y, prices, jax.grad(objective)(y), vars(problem.constraints)), 1e-8, work
         )
         require(abs(problem.value(answers[0]) / problem.value(y) - 1), 1e-8, f"the gap of {work}")
+    *timed, theirs = in_turns(*calls.values(), peer=lambda: peer()[:1])
+    for (work, goal), ours in zip(calls, timed, strict=True):
         yield Target(f"{work}, {name}, n = 2000", ours, theirs, "Clarabel", goal)
 
 

@@ -32,9 +32,14 @@ def median(function: Callable[..., Any], *inputs: Any, seconds: float = 1.0) -> 
     return float(np.median(times)), result
 
 
-def in_turns(*functions: Callable[[], Any], seconds: float = 2.0) -> list[float]:
-    """The median time of each. They take short turns, so that a change of load affects all."""
-    turns = [[median(f, seconds=seconds / 20)[0] for f in functions] for _ in range(10)]
+def in_turns(
+    *functions: Callable[[], Any], seconds: float = 2.0, peer: Callable[[], Sequence[float]] = tuple
+) -> list[float]:
+    """The median time of each. They take short turns, so that a change of load affects all.
+
+    `peer` takes its turn too, and times itself. Its medians come last.
+    """
+    turns = [[*(median(f, seconds=seconds / 20)[0] for f in functions), *peer()] for _ in range(10)]
     return np.median(turns, axis=0).tolist()
 
 
