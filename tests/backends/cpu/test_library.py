@@ -103,6 +103,8 @@ if library.problem() is None:
             for constraints in (jl.Constraints(-1, 1, -2, 2), jl.Constraints(prefix_upper=1)):
                 y, pull_back = jax.vjp(lambda z: jl.project(z, constraints), z)
                 digest.update(np.array([y, *pull_back(z)]))
+        trend = np.resize(z, 40_001) + np.linspace(0, 10, 40_001, dtype=dtype)
+        digest.update(np.array(jl.project(trend, jl.Constraints(prefix_lower=0, total=0))))
     supply = jl.ascending(z[0, :2000] ** 2 - z[0, :2000].min(), sense=">=", equality=True)
     digest.update(np.array(jl.solve(jl.costs.Power(0.25, 4.0, z[0, :2000]), supply).y))
     print(library.instruction_set(), digest.hexdigest())

@@ -76,9 +76,57 @@ def test_masked_scores_in_a_row_that_is_cut(dtype, rng):
     assert_allclose(jl.project(z, battery), expected, atol=16 * np.finfo(dtype).eps)
 
 
+def trending(rng, side, total, ties):
+    """Two rows that are bounded on one side, and whose levels have a trend: they are cut in two."""
+    n = 33_001
+    problem = random_problems(rng, 2, n, side, total, ties)
+    sign, bound = (1 if side == "lower" else -1), problem[f"prefix_{side}"]
+    problem["z"] += sign * np.round(np.linspace(-64, 0, n)) / 8
+    # The trial level comes from the bounds at the two ends of the middle.
+    middle = slice(n // 2 - 600, n // 2 + 600)
+    given = np.isfinite(bound[:, middle])
+    loose = sign * (np.where(given, sign * bound[:, middle], np.inf).min() - 16)
+    bound[:, middle] = np.where(given, bound[:, middle], loose)
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("side", "total"),
+    [("lower", True), ("upper", False), slow("lower", False), slow("upper", True)],
+)
+def test_halves_have_the_answer_and_the_active_set_of_the_whole(side, total, dtype, rng):
+    absent = "prefix_upper" if side == "lower" else "prefix_lower"
+    for ties in (False, True):
+        problem = jax.tree.map(dtype, trending(rng, side, total, ties))
+        shape, eps = problem["z"].shape, np.finfo(dtype).eps
+        cotangent = rng.normal(size=shape).astype(dtype)
+        y, gradients = answer_and_gradients(by_project, problem, cotangent)
+        whole, expected = answer_and_gradients(by_solve, problem, cotangent)
+        assert (np.abs(y - whole) <= 16 * eps * np.abs(whole).max()).all()
+        for found, wanted in zip(gradients[:-1], expected[:-1], strict=True):
+            assert (np.abs(found - wanted) > 1e-3).mean() <= 1e-3
+        # Two threads share a lone row. Infinite bounds, spelled out, take yet another way.
+        assert_array_equal(by_project(*split({k: x[1] for k, x in problem.items()})), y[1])
+        infinite = np.full(shape, np.inf if side == "lower" else -np.inf, dtype)
+        assert_array_equal(by_project(*split(problem | {absent: infinite})), y)
+
+
+def test_a_fault_in_either_half_fails_the_whole_row(dtype, rng):
+    problem = {k: dtype(x[0]) for k, x in trending(rng, "lower", True, False).items()}
+    assert np.isfinite(by_project(*split(problem))).all()
+    for place in (0, 9000, 16_500, 24_000, -1):
+        for name, value in (("prefix_lower", np.nan), ("z", np.nan), ("weights", -1)):
+            spoiled = problem[name].copy()
+            spoiled[place] = value
+            assert np.isnan(by_project(*split(problem | {name: spoiled}))).all(), (name, place)
+    for total in (np.nan, np.inf, -np.inf):
+        assert np.isnan(by_project(*split(problem | {"total": dtype(total)}))).all()
+
+
 @pytest.mark.parametrize("noise", [1, 1e-3, 0])
-def test_isotonic_regression(noise, dtype, rng):
-    z = (noise * rng.normal(size=30_000) + np.linspace(0, 10, 30_000)).astype(dtype)
+@pytest.mark.parametrize("n", [30_000, 40_001])
+def test_isotonic_regression(n, noise, dtype, rng):
+    z = (noise * rng.normal(size=n) + np.linspace(0, 10, n)).astype(dtype)
     weights = rng.uniform(0.5, 2, len(z)).astype(dtype)
     cone = jl.Constraints(prefix_lower=0, total=0)
     tolerance = 64 * np.finfo(dtype).eps

@@ -5,6 +5,7 @@
 
 #include "attempt.h"
 #include "cuts.h"
+#include "halving.h"
 #include "kernels/operations.h"
 
 namespace jaxlac {
@@ -22,13 +23,43 @@ uint32_t insist(const Job& job, const Piece* pieces, int count, bool whole, void
   return ~0u;
 }
 
+Piece whole_row(const Job& job, int64_t row) {
+  return {row, 0, static_cast<int32_t>(job.n), 0, kNan, kFree};
+}
+
+// Returns whether the row's pieces have all been solved, and if so stores its status and steps.
+bool accept(const Job& job, int64_t row, const RowNote& note) {
+  if (note.refused) return false;
+  const Rows<double> rows(job, row, row + 1, false);
+  return rows.store_count(Result::kStatus, kOk), rows.store_count(Result::kSteps, note.rounds),
+         true;
+}
+
+// Does halves [begin, end) of a row that is too long for a tile. Whoever does the last concludes
+// it.
+void project_halves(const Job& job, int64_t row, int begin, int end, RowNote& note, void* scratch) {
+  Cut cut = {-1, 0, kFree};
+  if (job.n >= kShortestHalvedRow)
+    by_type(job, [&](auto type) { cut = Halver<decltype(type)>(job, row).cut(); });
+  if (cut.end < 0) note_count(note, Result::kStatus, 1);
+  for (int second = begin; cut.end >= 0 && second < end; ++second) {
+    const Half half(job, row, cut, second, note);
+    Tile<double> t = tile_in<double>(scratch, half.length(), job.is_double);
+    project(t, half, job.limits);
+  }
+  if (__atomic_add_fetch(&note.parts_done, end - begin, __ATOMIC_ACQ_REL) < 2) return;
+  const Piece whole = whole_row(job, row);
+  if (!accept(job, row, note)) insist(job, &whole, 1, true, scratch);
+}
+
 // Rows or pieces wait at each stage until they fill its lanes, so a hard one holds up no easy ones.
 class Queue {
  public:
   Queue(const Job& job, bool whole, void* scratch) : job_(job), whole_(whole), scratch_(scratch) {}
 
   void add(const Piece& piece) {
-    if (whole_ && job_.n > kLongestTiledProjection) insist(job_, &piece, 1, true, scratch_);
+    if (RowNote note = {}; whole_ && job_.n > kLongestTiledProjection)
+      project_halves(job_, piece.row, 0, 2, note, scratch_);
     else add(piece, job_.is_double ? kInDoubles : kInFloats);
   }
 
@@ -60,10 +91,6 @@ class Queue {
   int counts_[kStages] = {};
 };
 
-Piece whole_row(const Job& job, int64_t row) {
-  return {row, 0, static_cast<int32_t>(job.n), 0, kNan, kFree};
-}
-
 // False only where no row could be cut.
 bool may_cut(const Job& job) {
   for (const Operand side : {Operand::kPrefixLower, Operand::kPrefixUpper}) {
@@ -76,7 +103,13 @@ bool may_cut(const Job& job) {
   return job.n >= kShortestCutRow;
 }
 
+// In a batch the threads have rows to share, and one finds the cut for both halves.
+bool shares_halves(const Job& job) {
+  return job.rows == 1 && job.n >= kShortestHalvedRow && !may_cut(job);
+}
+
 int64_t parts_a_row(const Job& job) {
+  if (shares_halves(job)) return 2;
   return may_cut(job) ? (job.n + kPartLength - 1) / kPartLength : 1;
 }
 
@@ -95,12 +128,11 @@ void cut_part(const Job& job, int64_t row, int64_t part, Queue& queue) {
 void conclude_part(const Job& job, int64_t row, Queue& whole) {
   RowNote& note = job.notes[row];
   if (__atomic_add_fetch(&note.parts_done, 1, __ATOMIC_ACQ_REL) < parts_a_row(job)) return;
-  if (note.refused) return whole.add(whole_row(job, row));
-  const Rows<double> rows(job, row, row + 1, false);
-  rows.store_count(Result::kStatus, kOk), rows.store_count(Result::kSteps, note.rounds);
+  if (!accept(job, row, note)) whole.add(whole_row(job, row));
 }
 
 void project_parts(const Job& job, int64_t begin, int64_t end, void* scratch) {
+  if (shares_halves(job)) return project_halves(job, 0, begin, end, job.notes[0], scratch);
   Queue whole(job, true, scratch);
   if (may_cut(job)) {
     const int64_t parts = parts_a_row(job);

@@ -144,8 +144,8 @@ Plan plan(const Job& job) {
   if (lanes(job) > 1) fit(scratch_for<Wide>(job));
   if (job.operation != Operation::kProject) return plan;
   if (lanes(job) > 1 && !job.is_double) plan.together *= 2;
-  plan.parts_a_row = parts_a_row(job), plan.needs_notes = may_cut(job);
-  if (plan.needs_notes) fit(tile_bytes<Wide>(kLongestCutPiece));
+  plan.parts_a_row = parts_a_row(job), plan.needs_notes = may_cut(job) || shares_halves(job);
+  if (may_cut(job)) fit(tile_bytes<Wide>(kLongestCutPiece));
   return plan;
 }
 

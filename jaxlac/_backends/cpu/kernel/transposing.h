@@ -124,6 +124,15 @@ T* row_of(const Job& job, Result result, int64_t row) {
   return output ? output + row * job.n : nullptr;
 }
 
+// A piece's status or steps. The row's own are written once all its pieces are done.
+void note_count(RowNote& note, Result result, int32_t count) {
+  int32_t* const most = result == Result::kSteps ? &note.rounds : &note.refused;
+  int32_t seen = __atomic_load_n(most, __ATOMIC_RELAXED);
+  while (count > seen && !__atomic_compare_exchange_n(most, &seen, count, true, __ATOMIC_RELAXED,
+                                                      __ATOMIC_RELAXED)) {
+  }
+}
+
 // Neighbours in one row as the lanes of a V: numbers, and flags.
 template <class V, class T>
 JAXLAC_INLINE V widened(const T* source) {

@@ -73,17 +73,8 @@ class Windows {
     }
   }
 
-  // A row's status and steps are written once all its pieces are done.
   void store_count(Result result, WideInt count) const {
-    for (int i = 0; i < count_; ++i) {
-      RowNote& note = job_.notes[pieces_[i].row];
-      int32_t* const most = result == Result::kSteps ? &note.rounds : &note.refused;
-      int32_t seen = __atomic_load_n(most, __ATOMIC_RELAXED);
-      while (lane(count, i) > seen &&
-             !__atomic_compare_exchange_n(most, &seen, lane(count, i), true, __ATOMIC_RELAXED,
-                                          __ATOMIC_RELAXED)) {
-      }
-    }
+    for (int i = 0; i < count_; ++i) note_count(job_.notes[pieces_[i].row], result, lane(count, i));
   }
 
  private:
