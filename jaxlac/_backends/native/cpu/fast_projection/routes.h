@@ -32,7 +32,9 @@ bool sweep_long_row(const Tile<double>& t, Quadratic<double> cost, int64_t& roun
 
 // As `scan_active_set`, but a window in which no sum is near a bound takes a few vector operations.
 bool long_active_set(const Tile<double> t, const Quadratic<double>& cost,
-                     const double bound_tolerance) {
+                     const Settings& settings) {
+  const double bound_tolerance = settings.bound_tolerance;
+  const bool skips_windows = settings.uses(FastPath::kLongActiveSet);
   Tile<Vec> lanes = flat(t);
   lanes.lower = flat(t.lower), lanes.upper = flat(t.upper);
   const Broadcast<Vec> low = flat(t.prefix_lower), high = flat(t.prefix_upper);
@@ -52,14 +54,14 @@ bool long_active_set(const Tile<double> t, const Quadratic<double>& cost,
       const Vec sum = sums[j] + active_set.running, pin = lanes.pin[at + j];
       const VecInt held = held_by(lanes, at + j, vec_slopes);
       lanes.active[at + j] = held, lanes.tight[at + j] = kFree, free |= held == kFree;
-      near |= (is_pinned(pin)) | (min(sum - low[at + j], high[at + j] - sum) <= margin);
+      near |= is_pinned(pin) | (min(sum - low[at + j], high[at + j] - sum) <= margin);
     }
     if (any(near)) return false;
     active_set.running += lane(sums[kWindowVectors - 1], kWidth - 1);
     return active_set.abs_sum = abs_sum, active_set.has_free |= any(free), true;
   };
   for (int64_t begin = 0; begin < t.n; begin += kWindow) {
-    if (begin + kWindow < t.n && at_once(begin / kWidth)) continue;
+    if (skips_windows && begin + kWindow < t.n && at_once(begin / kWidth)) continue;
     for (int64_t k = begin; k < begin + kWindow && k < t.n; ++k)
       active_set.see(t, k, slopes, k + 1 < t.n ? t.level()[k + 1] : 0, bound_tolerance);
   }
@@ -74,7 +76,7 @@ bool try_long_row(Tile<double>& t, const Quadratic<double>& cost, int64_t& round
   VecMask far = {};
   for (int64_t k = 0; k < t.n; k += kWidth) far |= !(abs(read<Vec>(t.y + k)) < settings.big_m);
   if (any(far)) return false;
-  resolve_degenerate(t, slopes_of(t, cost), long_active_set(t, cost, settings.bound_tolerance));
+  resolve_degenerate(t, slopes_of(t, cost), long_active_set(t, cost, settings));
   return true;
 }
 
@@ -83,20 +85,13 @@ bool is_long_row(const Tile<V>& t) {
   return kLanes<V> == 1 && t.n > kLongestTiledProjection;
 }
 
-// Solves `rows` by the sweep. Returns those that ran out of rounds.
-template <class V>
-Mask<V> project_by_sweep(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> rows, Int<V>& rounds,
-                         const Settings& settings) {
-  if constexpr (kLanes<V> == 1)
-    if (is_long_row(t)) return sweep_long_row(t, cost, rounds, settings);
-  return project_from_scratch(t, cost, rows, rounds, settings);
-}
-
 // Stores y and the levels of the rows that are ok. Returns those that ran out of rounds.
 template <class V>
 Mask<V> project(const Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
                 const Settings& settings) {
-  if (!is_long_row(t)) ok &= !try_fast_newton(t, cost, ok, rounds, settings).rows;
+  if constexpr (kLanes<V> == 1)
+    if (is_long_row(t)) return ok && sweep_long_row(t, cost, rounds, settings);
+  ok &= !try_fast_newton(t, cost, ok, rounds, settings).rows;
   return any(ok) ? project_by_sweep(t, cost, ok, rounds, settings) : ok;
 }
 
@@ -105,9 +100,8 @@ template <class V>
 Mask<V> try_fast_paths(Tile<V>& t, const Quadratic<V>& cost, Mask<V> ok, Int<V>& rounds,
                        const Settings& settings) {
   if constexpr (kLanes<V> == 1)
-    if (is_long_row(t) && settings.uses(FastPath::kLongActiveSet))
-      return ok && !try_long_row(t, cost, rounds, settings);
-  if (t.was_attempted || is_long_row(t)) return ok;
+    if (is_long_row(t)) return ok && !try_long_row(t, cost, rounds, settings);
+  if (t.was_attempted) return ok;
   const Polished<V> found = try_fast_newton(t, cost, ok, rounds, settings);
   if (!any(ok & !found.rows)) resolve_degenerate(t, slopes_of(t, cost), found.degenerate);
   return ok & !found.rows;

@@ -27,8 +27,8 @@ Mask<V> finish(const Tile<V>& t, const Quadratic<V>& cost, Int<V>& rounds,
 
 // Solves `rows` from scratch by the bracketed sweep. The other rows keep their y, levels and pins.
 template <class V>
-Mask<V> project_from_scratch(const Tile<V> t, const Quadratic<V> cost, Mask<V> rows, Int<V>& rounds,
-                             const Settings settings) {
+Mask<V> project_by_sweep(const Tile<V> t, const Quadratic<V> cost, Mask<V> rows, Int<V>& rounds,
+                         const Settings settings) {
   return finish_by(t, cost, settings, [&](const Quadratic<V>& moved, int pass) {
     if (pass == 0) {
       for (int64_t k = 0; k < t.n; ++k)
