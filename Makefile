@@ -8,13 +8,16 @@ GPU ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cu
 COMMA := ,
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: generate fast-paths demo test test-all lint docs notebooks test-install test-kernel test-cuda install-newest test-newest soak soak-cuda bench gpu-facts table1
+.PHONY: generate fast-paths demo test test-slow test-all lint docs notebooks test-install test-kernel test-cuda install-newest test-newest soak soak-cuda bench gpu-facts table1
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m jaxlac $(ARGS)
 
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m "slow and not exhaustive" $(ARGS)
 
 test-all: test
 	$(PYTEST) -m slow $(ARGS)

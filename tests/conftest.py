@@ -1,5 +1,7 @@
+import collections
 import contextlib
 import gc
+import itertools
 import os
 
 import jax
@@ -49,18 +51,23 @@ def backend_of(item):
 
 
 @pytest.hookimpl(tryfirst=True)
-@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """The other back ends compile for seconds, so `make test` takes most grids on kernels only."""
+    """The other back ends compile for seconds, so `make test` takes most grids on kernels only.
+
+    CI takes every third case of a grid on them. A stride of three meets both dtypes.
+    """
     if config.getoption("--emulate"):
         items[:] = [
             item
             for item in items
             if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
         ]
+    cases = collections.defaultdict(itertools.count)
     for item in items:
         if backend_of(item) in ("jax", "callback") and not item.get_closest_marker("every_backend"):
             item.add_marker(pytest.mark.slow)
+            if next(cases[item.function, backend_of(item)]) % 3:
+                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True)

@@ -25,9 +25,9 @@ demo oldest/bin/python native
 digest="from jaxlac._backends.native.bindings.cuda import source; print(source.digest())"
 [ "$(oldest/bin/python -c "$digest")" = "$(cd "$root" && "$PYTHON" -c "$digest")" ]
 
-# Installs with the given compiler, and checks that the package runs without its kernel.
+# Installs a source with the given compiler, and checks that the package runs without its kernel.
 falls_back() {
-  install=(oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir dist/*.tar.gz)
+  install=(oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir "$2")
   env -u JAXLAC_REQUIRE_KERNEL CXX="$1" "${install[@]}"
   oldest/bin/python -c "import jaxlac as jl; print(jl.project([2, 0], jl.Constraints(0, total=1)))" >stdout 2>&1
   cat stdout
@@ -35,8 +35,10 @@ falls_back() {
   grep -qF "[1. 0.]" stdout
 }
 
-echo "== without a compiler"
-falls_back /no/such/compiler
+echo "== without a compiler, from a git URL if this is a clone"
+source=$(echo dist/*.tar.gz)
+if git -C "$root" cat-file -e HEAD:./pyproject.toml 2>/dev/null; then source="git+file://$root"; fi
+falls_back /no/such/compiler "$source"
 
 echo "== with a compiler that passes CMake's checks, but cannot build the kernel"
 cat >broken <<'SCRIPT'
@@ -45,7 +47,7 @@ case "$*" in *kernel.cc*) echo "broken on purpose" >&2; exit 1 ;; esac
 exec c++ "$@"
 SCRIPT
 chmod +x broken
-falls_back "$work/broken"
+falls_back "$work/broken" dist/*.tar.gz
 
 echo "== the same, where the kernel is required"
 if JAXLAC_REQUIRE_KERNEL=1 CXX="$work/broken" "${install[@]}" >stdout 2>&1; then
