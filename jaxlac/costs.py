@@ -1,12 +1,14 @@
 """Separable convex costs for `solve`. Parameters broadcast like bounds, and are differentiable.
 
 Calling a cost gives the vector of per-coordinate costs. A cost that is defined on a half-line
-confines y to it. `cost + cost` is their sum, and either may be a callable.
+confines y to it. `cost + cost` is their sum, and either may be a callable. `2 * cost` and
+`cost / 2` scale it, by a positive factor that broadcasts like a parameter.
 
 An infinite `center`, `slope`, `linear` or score masks its coordinate: y sits on the bound that the
 term pushes it to, and the value leaves that term out.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -24,7 +26,7 @@ from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Breakpoint, Cost, ImpliedB
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.distributions import Atoms, Demand
 from jaxlac._problem.pieces import FewPieces, ManyPieces
-from jaxlac._problem.sums import Addable
+from jaxlac._problem.sums import Arithmetic, inverse_of_scaled, scaled_call, times
 from jaxlac.demand import Discrete, Empirical, Exponential
 
 __all__ = [
@@ -44,7 +46,7 @@ __all__ = [
 _FEW_SLOPES = 5
 
 
-class Quadratic(Addable, Cost):
+class Quadratic(Arithmetic, Cost):
     """`weights * (y - center)**2 / 2`: a projection, with its value and prices.
 
     >>> print(jl.solve(jl.costs.Quadratic([3.0, 1.0]), jl.Constraints(total=2)).prices)
@@ -55,6 +57,7 @@ class Quadratic(Addable, Cost):
     weights: Any = 1.0
     _ranges: ClassVar = {"weights": POSITIVE}
     _linear: ClassVar = ("center", -1)
+    _proportional_to: ClassVar = ("weights",)
 
     def _value(self, y: Array) -> Array:
         return self._slope(y) * (y - self.center) / 2
@@ -72,7 +75,7 @@ class Quadratic(Addable, Cost):
         return families.Quadratic(self.center, self.weights)
 
 
-class Linear(Addable, Cost):
+class Linear(Arithmetic, Cost):
     """`slope * y`.
 
     >>> print(jl.solve(jl.costs.Linear([2, 1, 3]), jl.Constraints(0, 2, total=3)).y)
@@ -81,6 +84,7 @@ class Linear(Addable, Cost):
 
     slope: Any
     _linear: ClassVar = ("slope", 1)
+    _proportional_to: ClassVar = ("slope",)
     _piecewise_linear = _integer_breakpoints = property(lambda _: True)
 
     def _value(self, y: Array) -> Array:
@@ -93,7 +97,7 @@ class Linear(Addable, Cost):
         return Breakpoint(jnp.zeros_like(level), self._slope(level), self._slope(level))
 
 
-class PiecewiseLinear(Addable, Cost):
+class PiecewiseLinear(Arithmetic, Cost):
     """The convex function that is 0 at 0, and has `slopes[i]` up to `breakpoints[i]`.
 
     There are k breakpoints and k + 1 slopes, and neither may fall. Each is a list of entries that
@@ -111,6 +115,14 @@ class PiecewiseLinear(Addable, Cost):
 
     def __post_init__(self) -> None:
         vars(self).update({name: as_entries(value, name) for name, value in self._items()})
+
+    def _scaled(self, factor: Any) -> Self:
+        slopes = self.slopes
+        if isinstance(slopes, tuple):
+            return self._replace(slopes=tuple(times(factor, x) for x in slopes))
+        # The entries are on the first axis, which the factor must not meet.
+        axes = [None] * (1 + jnp.ndim(factor) - jnp.ndim(slopes))
+        return self._replace(slopes=times(factor, slopes[:, *axes]))
 
     @property
     def _is_short(self) -> bool:
@@ -157,7 +169,7 @@ class PiecewiseLinear(Addable, Cost):
         return ManyPieces.of(stacked(self.breakpoints), stacked(self.slopes))
 
 
-class Power(Addable, Cost):
+class Power(Arithmetic, Cost):
     """`coefficient * abs(y)**exponent + linear * y`, with an exponent above 1.
 
     The paper's TP-1 is `Power(1/4, 4, v)`; its smoothing and flow costs are `Power(theta, p)`.
@@ -171,6 +183,7 @@ class Power(Addable, Cost):
     linear: Any = 0.0
     _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": ABOVE_ONE}
     _linear: ClassVar = ("linear", 1)
+    _proportional_to: ClassVar = ("coefficient", "linear")
 
     def _value(self, y: Array) -> Array:
         return self.coefficient * jnp.abs(y) ** self.exponent + self.linear * y
@@ -197,7 +210,7 @@ class Power(Addable, Cost):
         return families.Power(self.linear, self.coefficient * self.exponent, self.exponent - 1)
 
 
-class Reciprocal(Addable, Cost):
+class Reciprocal(Arithmetic, Cost):
     """`coefficient / abs(y - pole)**exponent`, for y on one `side` of the pole.
 
     The paper's TP-2 is `Reciprocal(v, pole=1, side="below")`.
@@ -211,6 +224,7 @@ class Reciprocal(Addable, Cost):
     pole: Any = 0.0
     side: str = static(default="above")
     _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": POSITIVE}
+    _proportional_to: ClassVar = ("coefficient",)
 
     def __post_init__(self) -> None:
         choose("side", self.side, ("above", "below"))
@@ -248,7 +262,7 @@ class Reciprocal(Addable, Cost):
         return families.Pole(self.pole, scale, self.exponent + 1)
 
 
-class Logarithmic(Addable, Cost):
+class Logarithmic(Arithmetic, Cost):
     """`-coefficient * log(y + offset)`: water-filling, with the noise levels as the offset.
 
     >>> print(jl.solve(jl.costs.Logarithmic(offset=[1, 2, 9]), jl.Constraints(0, total=5)).y)
@@ -258,6 +272,7 @@ class Logarithmic(Addable, Cost):
     coefficient: Any = 1.0
     offset: Any = 0.0
     _ranges: ClassVar = {"coefficient": POSITIVE}
+    _proportional_to: ClassVar = ("coefficient",)
 
     @property
     def _may_have_poles(self) -> bool:
@@ -282,7 +297,7 @@ class Logarithmic(Addable, Cost):
         return families.Pole(-self.offset, self.coefficient, 1.0)
 
 
-class Entropy(Addable, Cost):
+class Entropy(Arithmetic, Cost):
     """`temperature * y * log(y) - scores * y`. On the simplex the answer is a softmax.
 
     >>> print(jl.solve(jl.costs.Entropy(jnp.log(jnp.array([1.0, 3.0]))), jl.Constraints(total=1)).y)
@@ -293,6 +308,7 @@ class Entropy(Addable, Cost):
     temperature: Any = 1.0
     _ranges: ClassVar = {"temperature": POSITIVE}
     _linear: ClassVar = ("scores", -1)
+    _proportional_to: ClassVar = ("scores", "temperature")
 
     def _log(self, y: Array) -> Array:
         """Finite at 0, so that a coordinate with no supply has a finite price."""
@@ -321,7 +337,7 @@ class Entropy(Addable, Cost):
         return 0.0, None
 
 
-class Newsvendor(Addable, Cost):
+class Newsvendor(Arithmetic, Cost):
     """`underage * E max(D - y, 0) + overage * E max(y - D, 0)`, for a demand D from `jl.demand`.
 
     Only the sum of the two costs need be positive: a negative `overage` is a salvage value.
@@ -334,6 +350,7 @@ class Newsvendor(Addable, Cost):
     underage: Any
     overage: Any
     demand: Demand
+    _proportional_to: ClassVar = ("underage", "overage")
 
     def __post_init__(self) -> None:
         if not isinstance(self.demand, Demand):
@@ -403,7 +420,7 @@ class Newsvendor(Addable, Cost):
         return families.Exponential(self.underage, self.overage, self.demand.rate)
 
 
-class Custom(Addable, Pytree):
+class Custom(Arithmetic, Pytree):
     """A callable cost together with the inverse of its slope, which spares a numerical search.
 
     `inverse(t)` is the y at which the slope is t. It need not respect the bounds, and is asked only
@@ -419,3 +436,9 @@ class Custom(Addable, Pytree):
 
     def __call__(self, y: Array) -> Array:
         return self.function(y)
+
+    def _scaled(self, factor: Any) -> "Custom":
+        return Custom(
+            functools.partial(scaled_call, factor, self.function),
+            functools.partial(inverse_of_scaled, factor, self.inverse),
+        )

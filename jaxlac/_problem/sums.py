@@ -1,4 +1,4 @@
-"""The sum of costs, some of which may be a user's functions."""
+"""Multiples of costs, and their sums, in which a term may be a user's function."""
 
 import functools
 import operator
@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import Shape
+from jaxlac._core.arrays import Shape, as_leaf, broadcasting, is_concrete
+from jaxlac._core.labels import labelled_like, require_one_order
 from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._tracing.structure import Structure
@@ -29,11 +31,13 @@ def _of_parts(name: str, combine: Callable[[Any], bool]) -> Any:
     return property(lambda self: combine(getattr(part, name) for part in self.parts))
 
 
-class Addable:
-    """Gives `+` to the costs that users write. Either side may be a callable."""
+class Arithmetic:
+    """Gives `+`, `*` and `/` to the costs that users write. A term of a sum may be a callable."""
 
     # Without this, `array + cost` would add the cost to each element.
     __array_ufunc__: ClassVar[None] = None
+    _proportional_to: ClassVar[tuple[str, ...]] = ()
+    """The parameters that scale the cost, when all are multiplied by one factor."""
 
     def __add__(self, other: Any) -> "Sum":
         return Sum.of(self, other)
@@ -41,8 +45,45 @@ class Addable:
     def __radd__(self, other: Any) -> "Sum":
         return Sum.of(other, self)
 
+    def __mul__(self, factor: Any) -> Self:
+        if callable(factor):
+            return NotImplemented
+        return self._scaled(_as_factor(factor))
 
-class Sum(Addable, Cost):
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Self:
+        if callable(divisor):
+            return NotImplemented
+        return self._scaled(1 / _as_factor(divisor))
+
+    def _scaled(self: Any, factor: Any) -> Any:
+        fields = {name: getattr(self, name) for name in self._proportional_to}
+        return self._replace(**{name: times(factor, x) for name, x in fields.items()})
+
+
+def _as_factor(given: Any) -> Any:
+    factor = as_leaf(given, "a cost's factor")
+    if is_concrete(factor) and not ((np.asarray(factor) > 0) & np.isfinite(factor)).all():
+        raise ValueError(f"a cost's factor must be positive and finite, not {given}")
+    return factor
+
+
+@broadcasting
+def times(factor: Any, x: Any) -> Any:
+    require_one_order((factor, x))
+    return labelled_like(x, factor * x)
+
+
+def scaled_call(factor: Any, function: Callable[[Array], Array], y: Array) -> Array:
+    return factor * function(y)
+
+
+def inverse_of_scaled(factor: Any, inverse: Callable[[Array], Array], level: Array) -> Array:
+    return inverse(level / factor)
+
+
+class Sum(Arithmetic, Cost):
     """What `cost + cost` gives. `solve` traces the `functions`, which makes them one more part."""
 
     parts: tuple[Cost, ...]
@@ -71,6 +112,13 @@ class Sum(Addable, Cost):
                 return NotImplemented
         return (
             parts[0] if (len(parts), functions) == (1, []) else cls(tuple(parts), tuple(functions))
+        )
+
+    def _scaled(self, factor: Any) -> "Sum":
+        parts: Any = self.parts
+        return Sum(
+            tuple(part._scaled(factor) for part in parts),
+            tuple(jax.tree_util.Partial(scaled_call, factor, f) for f in self.functions),
         )
 
     @property

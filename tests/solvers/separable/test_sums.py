@@ -111,3 +111,49 @@ def test_a_root_just_beyond_a_kink_leaves_y_on_it(sweep_backend, dtype, built_in
     for upper in (1.5, 3):
         y = jl.solve(cost, jl.Constraints(0, upper), backend=sweep_backend).y
         assert_allclose(y, 1, rtol=4 * eps)
+
+
+SCALABLE = {
+    "quadratic": lambda a: costs.Quadratic(a, 2.0),
+    "linear": lambda a: costs.Linear(-a),
+    "pieces": lambda a: costs.PiecewiseLinear([1.5], [-a, 1.0]),
+    "shared pieces": lambda a: costs.PiecewiseLinear([0.5, 1.5], [-3.0, -1, 2]),
+    "power": lambda a: costs.Power(0.25, 4, -a),
+    "reciprocal": lambda a: costs.Reciprocal(a),
+    "logarithmic": lambda a: costs.Logarithmic(a, 0.5),
+    "entropy": lambda a: costs.Entropy(a, 0.5),
+    "newsvendor": lambda a: costs.Newsvendor(9, 1, jl.demand.Exponential(1 / a)),
+    "custom": lambda a: costs.Custom(lambda y: jnp.cosh(y - a), lambda t: a + jnp.arcsinh(t)),
+    "sum": lambda a: costs.Linear(-a) + (lambda y: y**4),
+}
+
+
+@pytest.mark.parametrize("name", SCALABLE)
+def test_a_multiple_of_a_cost_has_that_multiple_of_its_values(name, rng):
+    a, y, factor = rng.uniform(1, 3, (3, 3))
+    cost = SCALABLE[name](a)
+    for scaled, times in (
+        (2 * cost, 2),
+        (cost / 4, 0.25),
+        (factor * cost, factor),
+        (cost * [1, 2, 3], [1, 2, 3]),
+    ):
+        assert_allclose(scaled(y), cost(y) * np.array(times), rtol=1e-14)
+    for factor in (0, -1, np.inf, [1, np.nan]):
+        with pytest.raises(ValueError, match="a cost's factor must be positive"):
+            factor * cost
+    with pytest.raises(TypeError):
+        cost * cost
+
+
+@pytest.mark.parametrize("name", ["newsvendor", slow("custom"), slow("sum"), slow("pieces")])
+def test_a_factor_scales_the_optimum_and_has_a_gradient(name, rng):
+    cost, supply = SCALABLE[name](rng.uniform(1, 3, 3)), jl.ascending([0.7, 0.4, 5])
+
+    def value(factor):
+        solution = jl.solve(factor * cost, supply)
+        return solution.value, solution
+
+    (gradient, scaled), plain = jax.jit(jax.grad(value, has_aux=True))(3.0), jl.solve(cost, supply)
+    assert_allclose([scaled.y, scaled.prices], [plain.y, 3 * plain.prices], atol=1e-12)
+    assert_allclose([scaled.value, gradient], [3 * plain.value, plain.value])
