@@ -9,7 +9,9 @@ from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
 from jaxlac._two_stage.evaluate import Evaluation, evaluate
 from jaxlac._two_stage.fit import Fit
-from jaxlac._two_stage.model import NonSeparable, PerScenario, Policy, TwoStage
+from jaxlac._two_stage.model import TwoStage
+from jaxlac._two_stage.policy import Policy
+from jaxlac._two_stage.recourse import NonSeparable, PerScenario
 from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac._two_stage.train import train
 

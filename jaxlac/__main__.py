@@ -2,16 +2,24 @@
 
 import argparse
 import functools
+import sys
 import time
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlac import TwoStage, costs, demand, evaluate, train
 from jaxlac._backends.select import explain
+from jaxlac._two_stage.fit import table
+
+PLANT = """\
+A simulated plant makes {grades} grades of a product, best first. A better grade can fill an order
+for a worse one. Only a random share of what is started comes out usable. That supply is shared
+out, and then random demand arrives. A unit short costs 20 to 25, and a unit too many 5 to 10.
+How much of each grade should be started?
+"""
 
 
 def model(grades: int, key: Array) -> tuple[TwoStage, Callable[[Array, int], Array]]:
@@ -66,29 +74,33 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     model_key, train_key, fresh_key = jax.random.split(jax.random.key(options.seed), 3)
     problem, sampler = model(options.grades, model_key)
+    print(PLANT.format(grades=options.grades))
     print(f"back end: {explain().backend}")
-    print(
-        f"{options.grades} grades, {options.steps} steps of {options.scenarios} scenarios",
-        flush=True,
-    )
+    print(f"training: {options.steps} steps of {options.scenarios} scenarios", flush=True)
 
     run = functools.partial(train, problem, sampler, key=train_key, batch_size=options.scenarios)
     start = run(steps=0, progress=False).state
     run(steps=1, state=start, progress=False)  # Compile before the clock starts.
     clock = [time.perf_counter()]
     fit = run(
-        steps=options.steps, state=start, callback=lambda _: clock.append(time.perf_counter())
+        steps=options.steps,
+        state=start,
+        callback=lambda _: clock.append(time.perf_counter()),
+        progress=sys.stderr.isatty(),
     )
     rate = len(fit.history) * options.scenarios / (clock[-1] - clock[0])
     print(f"speed: {rate:,.0f} scenarios per second, sampled, solved and differentiated")
-    print(
-        "plan (alpha):",
-        np.array2string(np.asarray(fit.alpha), precision=2, threshold=200, prefix=" " * 14),
-        flush=True,
-    )
     print("gap to the best plan:", fit._gap, flush=True)
 
     result = evaluate(problem, fit.alpha, sampler, key=fresh_key, chunk_size=5000, replications=0)
+    columns = {
+        "unit cost": problem.unit_cost,
+        "mean yield": sampler(fresh_key, result.count).mean(axis=0),
+        "mean demand": 1 / problem.cost.demand.rate,
+        "plan": fit.alpha,
+        "plan for mean yields": result.baseline,
+    }
+    print(f"\n{table('grade', None, columns, digits=3)}\n")
     print(f"cost on {result.count:,} fresh scenarios, with 95% confidence intervals:")
     print(f"  trained plan          {result.cost}")
     print(f"  plan for mean yields  {result.baseline_cost}")

@@ -8,11 +8,12 @@ from typing import Any
 
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import StablyPickledEnum
-from jaxlac._problem.sums import Sum
+from jaxlac._problem.sums import Sum, inverse_of_scaled, scaled_call
 from jaxlac._two_stage.level_bundle import Search
 from jaxlac._two_stage.loop import State
 from jaxlac._two_stage.optimizers import Floor
 from jaxlac._two_stage.parts import partition
+from jaxlac._two_stage.policy_optimizer import PolicyState
 from jaxlac._two_stage.statistics import Estimate
 
 
@@ -25,8 +26,11 @@ PARTS = {
     "_Estimate": Estimate,
     "_Floor": Floor,
     "_class": public_class,
+    "_PolicyState": PolicyState,
     "_Search": Search,
     "_Sum": Sum,
+    "_inverse_of_scaled": inverse_of_scaled,
+    "_scaled_call": scaled_call,
     "_divided": partition,
     "_TrainingState": State,
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import Solution
-from jaxlac._two_stage.fit import Fit
+from jaxlac._two_stage.fit import MOST_ROWS, Fit
 
 try:
     import matplotlib.pyplot as plt
@@ -92,24 +92,32 @@ def plan(alpha: Any, *, baseline: Any = None, ax: Axes | None = None) -> Axes:
     """The quantity of each grade, beside a baseline plan if one is given.
 
     Args:
-        alpha: A plan, of shape (n,).
-        baseline: Another of that shape.
+        alpha: A plan of shape (m,), or its `Fit`, which also gives the names of the grades or
+            processes.
+        baseline: Another plan.
         ax: Where to draw; by default in a new figure.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: A plan does not hold numbers.
+        ValueError: A plan does not hold numbers, or is a policy.
     """
-    ax = ax or _axes()
-    plans = {"plan": alpha} if baseline is None else {"plan": alpha, "baseline": baseline}
-    width = 0.8 / len(plans)
+    given = {"plan": alpha} if baseline is None else {"plan": alpha, "baseline": baseline}
+    plans: dict[str, Any] = {
+        name: x.alpha if isinstance(x, Fit) else x for name, x in given.items()
+    }
+    if any(np.ndim(x) != 1 for x in plans.values()):
+        raise ValueError("a plan must have shape (m,); for a policy, take a row of its decisions")
+    ax, width = ax or _axes(), 0.8 / len(plans)
     for i, (name, quantities) in enumerate(plans.items()):
         place = np.arange(len(quantities)) + (i + 0.5) * width - 0.4
         ax.bar(place, np.asarray(quantities, float), width, color=("C0", "0.7")[i], label=name)
-    ax.set(xlabel="grade", ylabel="quantity")
+    heading, names = alpha._labels if isinstance(alpha, Fit) else ("grade", None)
+    ax.set(xlabel=heading, ylabel="quantity")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if names and len(names) <= MOST_ROWS:
+        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 60))
     if baseline is not None:
         ax.margins(y=0.2)
         ax.legend(frameon=False, ncols=2, loc="upper center")

@@ -15,12 +15,23 @@ demo() {
   grep -q "saving" stdout
 }
 
-echo "== a wheel built from the sdist, on the oldest JAX"
+echo "== a wheel built from the sdist, on the oldest version of each dependency"
 JAXLAC_REQUIRE_KERNEL=1 "$PYTHON" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
-oldest=$(sed -n 's/.*"jaxlib==\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
+read -ra oldest < <(sed -n 's/^dependencies = //p' "$root/pyproject.toml" | tr -d '[]",' | sed 's/>=/==/g')
 "$PYTHON" -m venv oldest
-oldest/bin/pip install --quiet --no-compile dist/*.whl "jax==$oldest" "jaxlib==$oldest"
+oldest/bin/pip install --quiet --no-compile dist/*.whl "${oldest[@]}"
 demo oldest/bin/python native
+oldest/bin/python - <<'PROGRAM'
+import jax, numpy as np, jaxlac as jl
+
+options = {"key": jax.random.key(0), "progress": False}
+for rng in map(np.random.default_rng, range(20)):
+    cost = jl.costs.PiecewiseLinear([rng.uniform(5, 10, 12)], [-rng.uniform(10, 30, 12), 0])
+    problem = jl.TwoStage(rng.uniform(1, 6, 12), cost, resources=(np.ones(12), 120))
+    assert jl.train(problem, rng.uniform(0.3, 1, (64, 12)), **options).converged
+problem, start = jl.TwoStage([1], jl.costs.Quadratic(4)), jl.Policy(np.zeros(1), lambda p, _: p)
+assert abs(jl.train(problem, [[1]], start=start, **options).cost - 3.5) < 1e-3
+PROGRAM
 # The wheel holds every header that NVRTC will ask for.
 digest="from jaxlac._backends.native.bindings.cuda import source; print(source.digest())"
 [ "$(oldest/bin/python -c "$digest")" = "$(cd "$root" && "$PYTHON" -c "$digest")" ]

@@ -17,6 +17,7 @@ from oracles import central_difference
 import jaxlac as jl
 
 ROOT = Path(__file__).parent.parent
+SHORT_RUN = pytest.mark.filterwarnings("ignore:the policy's cost was still falling")
 
 
 def slow(*values, **options):

@@ -11,7 +11,9 @@ from jaxlac.__main__ import main
 
 def test_the_demo_beats_planning_for_mean_yields(capsys, x32):
     main(["--grades", "6", "--scenarios", "256", "--steps", "200", "--seed", "3"])
-    printed = capsys.readouterr().out
+    printed, log = capsys.readouterr()
+    assert not log and "makes 6 grades" in printed
+    assert len(re.findall(r"^  \d +(?: +[\d.]+){5}$", printed, re.M)) == 6
     assert "back end: native" in printed
     assert "scenarios per second" in printed
     trained, baseline, saving = np.array(re.findall(r"(\S+) ± (\S+)", printed), float)

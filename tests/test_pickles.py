@@ -2,9 +2,14 @@
 
 import io
 import pickle
+import warnings
 
+import jax
 import pytest
 from release import record
+from support import ROOT
+
+import jaxlac as jl
 
 
 class Recorder(pickle.Unpickler):
@@ -19,7 +24,9 @@ class Recorder(pickle.Unpickler):
 
 @pytest.fixture(scope="module")
 def objects():
-    return record.objects()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the policy's cost was still falling")
+        return record.objects()
 
 
 def test_pickles_name_public_modules_only(objects):
@@ -33,3 +40,22 @@ def test_pickles_name_public_modules_only(objects):
 def test_every_public_class_is_tried(objects):
     public = {getattr(module, name) for module in record.MODULES for name in module.__all__}
     assert {x for x in public if isinstance(x, type)} <= set(map(type, objects.values()))
+
+
+def test_multiples_of_functions_are_pickled_by_lasting_names():
+    custom = jl.costs.Custom(abs, abs)
+    reader = Recorder(pickle.dumps([2 * custom, 2 * (jl.costs.Linear(1.0) + abs)]))
+    assert [cost(-3.0) for cost in reader.load()] == [6, 0]
+    assert not any(name.startswith("jaxlac._") for name in reader.modules)
+
+
+@pytest.mark.parametrize("release", ["d78583e", "a25995a"])
+def test_old_objects_gain_the_new_fields(release):
+    stored = pickle.loads((ROOT / "tests/release" / release / "objects.pickle").read_bytes())
+    problem, fit = jax.tree.map(lambda x: x, stored["TwoStage"]), stored["Fit"]
+    assert (problem.resources, problem.cvar_weight, stored["Scenarios"].probabilities) == (
+        None,
+        1,
+        None,
+    )
+    assert fit.history.min() <= fit.cost <= fit.history.max() and fit.relative_gap is None

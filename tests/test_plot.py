@@ -3,6 +3,7 @@
 import jax
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import small_model
@@ -39,3 +40,15 @@ def test_the_running_mean_starts_on_its_curve():
     mean = plot.history(jl.Fit(np.ones(1), None, history, None, None)).lines[1]
     assert_allclose(mean.get_xydata()[:4], np.c_[np.arange(4), history[:4]])
     assert np.abs(mean.get_ydata()[200:]).max() < 0.05
+
+
+def test_a_fit_names_its_processes():
+    problem = jl.TwoStage(pd.Series([1.0, 2.0], ["old line", "new line"]), jl.costs.Quadratic(9.0))
+    fit = jl.train(
+        problem, [[[0.1, 0.2, 0.5], [0.6, 0.2, 0]]], key=jax.random.key(0), progress=False
+    )
+    ax = plot.plan(fit)
+    assert [x.get_text() for x in ax.get_xticklabels()] == ["old line", "new line"]
+    assert ax.get_xlabel() == "process" and "process" in repr(fit) and "new line" in repr(fit)
+    with pytest.raises(ValueError, match="for a policy"):
+        plot.plan(jl.Policy(np.ones(2), np.multiply))

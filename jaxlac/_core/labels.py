@@ -57,6 +57,9 @@ def _axes_of(table: Any, name: str) -> list[Axis]:
         "probabilities": ((ENTRIES,), (ENTRIES, COORDINATES)),
         "breakpoints": ((None,), (None, COORDINATES)),
         "slopes": ((None,), (None, COORDINATES)),
+        "the scenarios' probabilities": ((ROWS,), (None, None)),
+        "usage": ((COORDINATES,), (ENTRIES, COORDINATES)),
+        "available": ((ENTRIES,), (None, None)),
         "total": ((ROWS,), (None, ROWS)),
     }
     of_series, of_frame = roles.get(name, ((COORDINATES,), (ROWS, COORDINATES)))
@@ -73,6 +76,12 @@ def _remember(array: T, axes: list[Axis]) -> T:
 
 def labelled_like(source: Any, result: T) -> T:
     return _remember(result, _axes.get(id(source), []))
+
+
+def coordinate_labels(array: Any) -> list[Any] | None:
+    """The labels of its last axis, if it came from pandas."""
+    axes = _axes.get(id(array), [])
+    return next((list(axis.labels) for axis in axes if axis.role == COORDINATES), None)
 
 
 def require_one_order(inputs: Any) -> None:

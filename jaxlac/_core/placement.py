@@ -68,6 +68,18 @@ def placed_like(x: jax.Array, function: Callable[..., jax.Array]) -> Callable[..
     return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.typeof(x).sharding.spec)
 
 
+def replicated(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that mixes rows. On an explicit mesh, every device gets its whole result."""
+    if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+        return function
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=PartitionSpec())
+
+
+def on_device(x: Any) -> jax.Array:
+    """Like `jnp.asarray`, which for a NumPy array compiles a program."""
+    return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+
 def counter() -> jax.Array:
     return on_mesh(jax.numpy.int32(0))
 
@@ -79,6 +91,8 @@ def is_spread(x: Any) -> bool:
 
 def gathered(tree: T) -> T:
     """Concrete arrays, whole in this process. Where they span processes, all must call this."""
+    if jax.process_count() == 1:
+        return tree
 
     def whole(x: Any) -> Any:
         if is_spread(x):

@@ -52,6 +52,11 @@ class Pytree(metaclass=StablyPickled):
                 deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
             )
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """A field that is newer than the pickle gets its default."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        vars(self).update({field.name: field.default for field in fields} | stored)
+
     def _replace(self, **changes: Any) -> Self:
         tree = object.__new__(type(self))
         vars(tree).update(vars(self), **changes)

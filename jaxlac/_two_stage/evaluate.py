@@ -10,23 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import positive_int, working_dtype
-from jaxlac._core.placement import gathered
+from jaxlac._core.arrays import positive_int
+from jaxlac._core.placement import gathered, replicated
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import summarise
-from jaxlac._two_stage import level_bundle
-from jaxlac._two_stage.model import Outcomes, Policy, TwoStage, as_given, as_plan
-from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage import level_bundle, risk
+from jaxlac._two_stage.cuts import Objective
+from jaxlac._two_stage.gap import relative
+from jaxlac._two_stage.model import TwoStage
+from jaxlac._two_stage.policy import Policy, as_given, as_plan
+from jaxlac._two_stage.recourse import Outcomes
+from jaxlac._two_stage.scenarios import Scenarios, check_probabilities, mean_yields
 from jaxlac._two_stage.sources import as_key, as_source, draw, is_traceable
 from jaxlac._two_stage.statistics import Estimate, Moments, upper_bound
 from jaxlac._two_stage.train import train
 
 # The gap's bound is valid for any sample size and any number of steps; more of each tightens it.
 GAP_SCENARIOS, GAP_STEPS = 1024, 300
-# A sample is solved until the bound on its optimum adds only this share to the plan's gap.
+# A sample is solved until the bound on its optimum adds only this share to the plan's gap, or is
+# within `TOL` of it.
 GAP_SHARE = 0.03
-# The baseline is exact, unless its cost varies by scenario, which makes steps dear.
-BASELINE_TOL = 1e-5
+# The same serves for a baseline, unless that has one scenario and so is cheap to solve exactly.
+TOL = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -35,13 +40,14 @@ class Evaluation(metaclass=StablyPickled):
 
     Attributes:
         cost: An estimate of the plan's objective.
-        baseline: The plan made for mean yields, of shape (n,), unless another was given.
+        baseline: The one that was given, or else a plan of shape (m,): beside a plan, the best for
+            mean yields, and beside a policy, the best fixed plan.
         baseline_cost: An estimate of the baseline's objective.
         saving: An estimate of the baseline's cost minus the plan's, paired on the same scenarios.
         prices: What one more unit of each grade in hand saves on average, of shape (n,). None with
             a second stage.
-        gap: An upper confidence bound on what the plan costs more than the best one. None for a
-            policy, or without replications.
+        gap: An upper confidence bound on what the plan costs more than the best one, in the
+            units of the cost. None for a policy, or without replications.
         count: How many scenarios were used.
         confidence: The confidence level of the intervals and of the gap.
     """
@@ -59,7 +65,9 @@ class Evaluation(metaclass=StablyPickled):
         rows = {"cost": self.cost, "baseline": self.baseline_cost, "saving": self.saving}
         text = {name: repr(estimate) for name, estimate in rows.items()}
         if self.gap is not None:
-            text["gap"] = f"at most {self.gap:.3g}"
+            share = relative(self.cost.mean, self.cost.mean - self.gap)
+            text["gap"] = f"at most {self.gap:.3g} in units of cost"
+            text["gap"] += f", which is {100 * share:.2g}%" if share < 0.995 else ""
         if self.prices is not None:
             text["prices"] = summarise(self.prices, indent=12)
         title = f"Evaluation on {self.count:,} scenarios, at {100 * self.confidence:g}% confidence"
@@ -84,17 +92,20 @@ def evaluate(
 
     Args:
         problem: The model.
-        alpha: The plan, of shape (n,), or a `Policy`.
+        alpha: The plan, of shape (m,), or a `Policy`.
         yields: As for `train`. An array is used whole.
         key: A JAX random key, and not the one that training used.
         count: How many scenarios to draw from a sampler.
-        chunk_size: How many are in memory at once.
+        chunk_size: How many are solved at once for the costs. The baseline, the value at
+            risk and the gap take an array whole.
         confidence: Of the intervals and of the one-sided bound on the gap, in [0.5, 1).
-        baseline: The plan or policy to compare with. By default, the best plan for mean yields.
-        replications: How many sampled problems are solved to bound the gap; 0 leaves it out.
+        baseline: The plan or policy to compare with. By default that is, for a plan, the best plan
+            for mean yields, and for a policy, the best fixed plan.
+        replications: How many of a sampler's samples are solved to bound the gap. An array is
+            solved once, whole. 0 leaves the gap out.
 
     Returns:
-        An `Evaluation`. Its prices have shape (n,), and so has a baseline that is a plan.
+        An `Evaluation`. Its prices have shape (n,), and a baseline that is a plan (m,).
 
     Raises:
         InfeasibleError: A scenario has no feasible allocation, as when alpha is negative.
@@ -118,29 +129,28 @@ def evaluate(
         count = positive_int("the number of scenarios", len(source.yields), 2)
     chunk_size = min(chunk_size, count)
     pilot_key, baseline_key, chunk_key, gap_key = jax.random.split(as_key(key), 4)
-    pilot = draw(source, pilot_key, max(chunk_size, GAP_SCENARIOS))
+    pilot = draw(source, pilot_key, max(chunk_size, GAP_SCENARIOS)) if callable(source) else source
     if baseline is None:
-        baseline = _plan_for_mean_yields(problem, source, pilot, baseline_key)
-    plans = [_Trial(problem, each, problem._cache_key(each, pilot)) for each in (plan, baseline)]
-    thresholds = [_threshold(each, pilot) for each in plans]
+        baseline = _baseline(problem, plan, pilot, baseline_key)
+    mine, theirs = (_Trial.of(problem, each, pilot) for each in (plan, baseline))
 
     own, other, saving = Moments(), Moments(), Moments()
     prices: Any = None
-    for chunk in _chunks(source, chunk_key, count, chunk_size):
-        outcomes = [each.outcomes(chunk) for each in plans]
-        mine, theirs = (
-            _scores(problem, o.costs, t) for o, t in zip(outcomes, thresholds, strict=True)
-        )
-        own, other, saving = own.plus(mine), other.plus(theirs), saving.plus(theirs - mine)
-        if outcomes[0].prices is not None:
-            share = np.asarray(gathered(outcomes[0].prices)).sum(axis=0, dtype=np.float64) / count
+    for chunk, weights in _chunks(source, chunk_key, count, chunk_size):
+        (scores, found), (other_scores, _) = mine.scores(chunk), theirs.scores(chunk)
+        own, other = own.plus(scores, weights), other.plus(other_scores, weights)
+        saving = saving.plus(other_scores - scores, weights)
+        if found is not None:
+            share = weights[weights > 0] @ found[weights > 0] / count
             prices = share if prices is None else prices + share
 
     gap = None
-    size = GAP_SCENARIOS if callable(source) else min(GAP_SCENARIOS, count // max(replications, 1))
-    if replications and size and not isinstance(plan, Policy):
-        samples = _chunks(source, gap_key, replications * size, size)
-        gap = upper_bound(np.array([_gap(plans[0], s, thresholds[0]) for s in samples]), confidence)
+    if replications and not isinstance(plan, Policy):
+        if callable(source):
+            samples = _chunks(source, gap_key, replications * GAP_SCENARIOS, GAP_SCENARIOS)
+            gap = upper_bound(np.array([_sample_gap(mine, *x) for x in samples]), confidence)
+        else:
+            gap = _array_gap(mine, source, chunk_size, confidence)
     return Evaluation(
         cost=own.estimate(confidence),
         baseline=as_given(baseline),
@@ -153,22 +163,36 @@ def evaluate(
     )
 
 
-def _chunks(source: Any, key: Array, count: int, size: int) -> Iterator[Scenarios]:
+def _chunks(source: Any, key: Any, count: int, size: int) -> Iterator[tuple[Scenarios, np.ndarray]]:
+    """Scenarios, and weights whose mean over all chunks is 1."""
+    weights = None if callable(source) else _weights(source)
     for start in range(0, count, size):
         length = min(size, count - start)
-        if callable(source):
-            yield (_draw if is_traceable(source) else draw)(
+        if weights is not None:
+            yield _slice(source, start, length), weights[start : start + length]
+        else:
+            drawn = (_draw if is_traceable(source) else draw)(
                 source, jax.random.fold_in(key, start), length
             )
-        else:
-            yield _slice(source, start, length)
+            yield drawn, _weights(drawn)
 
 
 _draw = jax.jit(draw, static_argnums=2)
 
 
+def _weights(scenarios: Scenarios) -> np.ndarray:
+    if scenarios.probabilities is None:
+        return np.ones(len(scenarios.yields))
+    check_probabilities(scenarios)
+    given = np.asarray(gathered(scenarios.probabilities), float)
+    return given / given.mean()
+
+
 def _slice(scenarios: Scenarios, start: int, length: int) -> Scenarios:
-    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), scenarios)
+    if length == len(scenarios.yields):
+        return scenarios
+    part = replicated(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length))
+    return jax.tree.map(part, scenarios)
 
 
 class _Trial(NamedTuple):
@@ -177,57 +201,80 @@ class _Trial(NamedTuple):
     problem: TwoStage
     plan: Any
     cache_key: Hashable
+    threshold: float = 0.0
+    """The value at risk."""
 
-    def outcomes(self, scenarios: Scenarios) -> Outcomes:
-        """With the costs of every process."""
+    @classmethod
+    def of(cls, problem: TwoStage, plan: Any, pilot: Scenarios) -> "_Trial":
+        """The threshold comes from the pilot, so that a sampler's scores are independent."""
+        trial = cls(problem, plan, problem._cache_key(plan, pilot))
+        if problem.cvar is None:
+            return trial
+        costs, weights = trial._outcomes(pilot).costs, _weights(pilot)
+        threshold = np.quantile(costs, problem.cvar, method="inverted_cdf", weights=weights)
+        return trial._replace(threshold=float(threshold))
+
+    def scores(self, scenarios: Scenarios) -> tuple[np.ndarray, np.ndarray | None]:
+        """Numbers whose mean is the objective, and the prices."""
+        problem, (costs, _, prices) = self.problem, self._outcomes(scenarios)
+        return risk.scores(costs, self.threshold, problem.cvar, problem.cvar_weight), prices
+
+    def _outcomes(self, scenarios: Scenarios) -> Any:
+        """Those of every process, in float64."""
         outcomes = _outcomes(self.problem, self.plan, scenarios, self.cache_key)
-        outcomes = outcomes._replace(costs=gathered(outcomes.costs))
+        outcomes = jax.tree.map(lambda x: np.asarray(x, float), gathered(outcomes))
         if not np.isfinite(outcomes.costs).all():
-            self.problem._explain(self.plan, scenarios, outcomes)
+            self.problem._explain(self.plan, scenarios, outcomes.costs)
         return outcomes
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _outcomes(problem: TwoStage, plan: Any, scenarios: Scenarios, cache_key: Hashable) -> Outcomes:
-    return problem._outcomes(plan, scenarios)
+    costs, _, prices = problem._outcomes(plan, scenarios)
+    return Outcomes(risk.without_impossible(costs, scenarios.probabilities), jnp.empty(0), prices)
 
 
-def _plan_for_mean_yields(problem: TwoStage, source: Any, pilot: Scenarios, key: Array) -> Any:
-    mean = (pilot if callable(source) else source).yields.mean(axis=0)
-    certain = pilot._replace(yields=jnp.broadcast_to(mean, pilot.yields.shape))
-    if pilot.data is None:
-        certain = Scenarios(mean[None])
-    tol = None if pilot.data is None else BASELINE_TOL
-    return train(problem, certain, key=key, steps=2000, tol=tol, progress=False).alpha
+def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) -> Any:
+    """The best fixed plan for a policy, and for a plan the best one for mean yields."""
+    run = functools.partial(train, problem, key=key, steps=2000, progress=False)
+    if isinstance(plan, Policy):
+        return run(scenarios._replace(features=None), tol=TOL).alpha
+    mean = mean_yields(scenarios).astype(jnp.result_type(scenarios.yields, 1.0))
+    if scenarios.data is None:
+        return run(mean[None]).alpha
+    return run(
+        scenarios._replace(yields=np.broadcast_to(mean, scenarios.yields.shape)), tol=TOL
+    ).alpha
 
 
-def _threshold(trial: _Trial, pilot: Scenarios) -> float | None:
-    """The value at risk, from scenarios of its own, so that the scores are independent."""
-    if trial.problem.cvar is None:
-        return None
-    return float(np.quantile(np.asarray(trial.outcomes(pilot).costs, float), trial.problem.cvar))
-
-
-def _scores(problem: TwoStage, costs: Array, threshold: float | None) -> np.ndarray:
-    """Numbers whose mean is the objective. For CVaR they are Rockafellar and Uryasev's."""
-    values = np.asarray(costs, np.float64)
-    if problem.cvar is None or threshold is None:
-        return values
-    return threshold + np.maximum(values - threshold, 0) / (1 - problem.cvar)
-
-
-def _gap(trial: _Trial, sample: Scenarios, threshold: float | None) -> float:
-    """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
-    (problem, plan, cache_key), costs = trial, trial.outcomes(sample).costs
-    cost = _scores(problem, costs, threshold).mean()
-    objective = level_bundle.Objective(problem, [sample], cache_key, working_dtype(costs.dtype))
-
+def _solved(trial: _Trial, scenarios: Scenarios, cost: float) -> level_bundle.Search:
     def is_good_enough(search: level_bundle.Search) -> bool:
-        return search.best - search.bound <= GAP_SHARE * (cost - search.best)
+        enough = max(GAP_SHARE * (cost - search.best), TOL * abs(cost))
+        return search.best - search.bound <= enough
 
-    return (
-        cost
-        - level_bundle.solve(
-            level_bundle.begin(plan, plan), objective, GAP_STEPS, is_good_enough
-        ).bound
-    )
+    objective = Objective.of(trial.problem, scenarios, trial.plan)
+    start = level_bundle.begin(trial.plan, trial.plan)
+    return level_bundle.solve(start, objective, GAP_STEPS, is_good_enough)
+
+
+def _sample_gap(trial: _Trial, sample: Scenarios, weights: np.ndarray) -> float:
+    """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
+    cost = float(np.average(trial.scores(sample)[0], weights=weights))
+    return cost - _solved(trial, sample, cost).bound
+
+
+def _array_gap(trial: _Trial, array: Scenarios, chunk_size: int, confidence: float) -> float:
+    """The certified gap on the array, plus a margin for its being a sample.
+
+    The margin is that of the paired difference from the array's best plan: Bayraksan and Morton's
+    single replication.
+    """
+    objective = Objective.of(trial.problem, array, trial.plan)
+    cost = objective.cut_at(trial.plan).cost
+    search, differences = _solved(trial, array, cost), Moments()
+    if not np.isfinite(search.bound):
+        return np.inf
+    best = _Trial.of(trial.problem, objective.as_array(search.plans[0]), array)
+    for chunk, weights in _chunks(array, None, len(array.yields), chunk_size):
+        differences = differences.plus(trial.scores(chunk)[0] - best.scores(chunk)[0], weights)
+    return max(cost - search.bound + differences.margin(1 - confidence), 0.0)

@@ -1,12 +1,13 @@
 """How far a plan is from the best: certified for an array, and tested for a sampler."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlac._two_stage import level_bundle
+from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.loop import LONGEST_RUN, TrainingInputs
 from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac._two_stage.statistics import upper_bound
@@ -24,7 +25,10 @@ class Gap(NamedTuple):
     most: float = np.inf
     least: float = 0.0
     """What better plans that were found save."""
-    certified: bool = True
+    sampled: int = 0
+    """How many scenarios the bound is from, unless it is certified on all."""
+    cost: float = np.nan
+    """The plan's, on the same scenarios."""
 
     def __str__(self) -> str:
         least, most = (
@@ -32,7 +36,7 @@ class Gap(NamedTuple):
         )
         if self.most == np.inf:
             return f"{least} or more" if self.least else "not bounded yet"
-        how = "certified" if self.certified else f"at {CONFIDENCE:.0%} confidence"
+        how = f"at {CONFIDENCE:.0%} confidence" if self.sampled else "certified"
         size = f"from {least} to {most}" if self.least > self.most / 10 else f"at most {most}"
         return f"{size}, {how}"
 
@@ -46,7 +50,7 @@ def relative(cost: float, bound: float) -> float:
 
 
 def certified(cost: float, search: level_bundle.Search) -> Gap:
-    return Gap(relative(cost, search.bound), _saving(cost, search.best))
+    return Gap(relative(cost, search.bound), _saving(cost, search.best), cost=cost)
 
 
 def _saving(cost: float, rival: float) -> float:
@@ -62,12 +66,19 @@ class GapEstimator:
     """
 
     def __init__(
-        self, job: TrainingInputs, batch_size: int, cache_key: Hashable, tol: float
+        self, job: TrainingInputs, objective: Objective, batch_size: int, tol: float
     ) -> None:
         self.job = job._replace(key=jax.random.fold_in(job.key, LONGEST_RUN))
-        self.batch_size, self.cache_key, self.tol = batch_size, cache_key, tol
+        self.objective, self.batch_size, self.tol = objective, batch_size, tol
         self.drawn: list[Scenarios] = []
-        self.solved: dict[int, list[tuple[level_bundle.Objective, level_bundle.Search]]] = {}
+        self.solved: dict[int, list[tuple[Objective, level_bundle.Search]]] = {}
+
+    def cost(self, plan: Any) -> float:
+        """On the whole array, or on a batch for each replication."""
+        samples = self.draw(int(callable(self.job.source)))
+        return (
+            self.objective.on([batch for sample in samples for batch in sample]).cut_at(plan).cost
+        )
 
     def draw(self, size: int) -> list[Sequence[Scenarios]]:
         """The samples of `size` batches each. Size 0 stands for the whole array."""
@@ -88,17 +99,17 @@ class GapEstimator:
         found = Gap()
         for size in sizes:
             if size not in self.solved:
-                self.solved[size] = list(self._solve(size, start, steps, plan.dtype))
+                self.solved[size] = list(self._solve(size, start, steps))
             found, start = _compare(plan, self.solved[size]), self._after(self.solved[size][-1][1])
             if found.most <= self.tol or found.least > self.tol:
                 break
         return found
 
     def _solve(
-        self, size: int, start: level_bundle.Search, steps: int, dtype: Any
-    ) -> Iterator[tuple[level_bundle.Objective, level_bundle.Search]]:
+        self, size: int, start: level_bundle.Search, steps: int
+    ) -> Iterator[tuple[Objective, level_bundle.Search]]:
         for sample in self.draw(size):
-            objective = level_bundle.Objective(self.job.problem, sample, self.cache_key, dtype)
+            objective = self.objective.on(sample)
             search = level_bundle.solve(start, objective, steps, within(SHARE * self.tol))
             yield objective, search
             start = self._after(search)
@@ -114,15 +125,16 @@ def within(tol: float) -> Callable[[level_bundle.Search], bool]:
     return lambda search: relative(search.best, search.bound) <= tol
 
 
-def _compare(plan: Any, solved: list[tuple[level_bundle.Objective, level_bundle.Search]]) -> Gap:
+def _compare(plan: Any, solved: list[tuple[Objective, level_bundle.Search]]) -> Gap:
     objectives, searches = zip(*solved, strict=True)
-    costs = np.array([objective.cut_at(plan)[1] for objective in objectives])
+    costs = np.array([objective.cut_at(plan).cost for objective in objectives])
     if not (np.isfinite(costs).all() and all(len(search.costs) for search in searches)):
-        return Gap()
+        return Gap(cost=float(costs.mean()))
     if len(solved) == 1:
         return certified(costs[0], searches[0])
     most = upper_bound(costs - [search.bound for search in searches], CONFIDENCE)
     # On its own sample a plan looks better than it is, so each is tried on the next.
-    rivals = [each.cut_at(searches[r - 1].plans[0])[1] for r, each in enumerate(objectives)]
-    cost = costs.mean()
-    return Gap(relative(cost, cost - most), _saving(cost, float(np.mean(rivals))), False)
+    rivals = [each.cut_at(searches[r - 1].plans[0]).cost for r, each in enumerate(objectives)]
+    cost = float(costs.mean())
+    sampled = sum(len(batch.yields) for each in objectives for batch in each.batches)
+    return Gap(relative(cost, cost - most), _saving(cost, float(np.mean(rivals))), sampled, cost)

@@ -1,33 +1,27 @@
 """The best plan for given scenarios, with a lower bound, by the level bundle method.
 
-The cost is convex, so the tangent at any plan, a cut, lies below it. The next trial is the plan
-nearest to the best one at which every cut is below a target. If there is none, the target is a
-lower bound. The method is Lemaréchal, Nemirovskii and Nesterov's. It runs on the host, in float64,
-and only the cost and its gradient are computed on the device.
+The cost is convex, so it lies above its cuts (see cuts.py). The next trial is the plan nearest to
+the best one at which every cut is below a target. If there is none, the target is a lower bound.
+The method is Lemaréchal, Nemirovskii and Nesterov's. It runs on the host, in float64, and only the
+cuts are computed on the device.
 """
 
-import functools
-import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxlac._core.placement import agreed, gathered
-from jaxlac._two_stage.model import TwoStage
-from jaxlac._two_stage.nearest import nearest
-from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.cut_model import CutModel, LevelProjection
+from jaxlac._two_stage.cuts import Cut, Objective
+from jaxlac._two_stage.limits import Limits
 
 # The target is this share of the gap below the best cost. The method's theory gives 0.29.
-LEVEL_FRACTION = 0.3
-# A cut whose multiplier has been 0 for this many steps is dropped.
+LEVEL_FRACTION = 0.35
+# A plan's cuts are dropped when all their multipliers have been 0 for this many steps.
 PATIENCE = 64
 # No step changes a grade by more than this many times its size.
 MAX_GROWTH = 16
-# What the host's own arithmetic resolves, relative to the terms of a sum.
-HOST_ROUNDING = 1e-11
 # A gap of this many roundings of the cost cannot be closed further.
 RESOLUTION = 8
 # A trial that fails is halved, and after so many halvings in a row the search has failed.
@@ -38,7 +32,11 @@ SEARCHING, POLISHING, DONE = range(3)
 
 
 class Search(NamedTuple):
-    """All that the method knows. Each cut has a row in the first four; the best plan's is first."""
+    """All that the method knows.
+
+    Each plan that was tried has a row in the first four fields and in `values`; the best one's is
+    first. It has a cut for each group of scenarios.
+    """
 
     plans: np.ndarray
     costs: np.ndarray
@@ -54,7 +52,11 @@ class Search(NamedTuple):
     stage: int = SEARCHING
     failures: int = 0
     limits: int = 0
-    """A checksum of the constraints that the bound is for."""
+    """A checksum of the limits that the bound is for."""
+    values: np.ndarray = np.empty(0)
+    """Each cut's value at its own plan."""
+    feasibility_cuts: np.ndarray = np.empty(0)
+    """The rows from `Objective.feasibility_cuts` that have been needed so far."""
 
     @property
     def best(self) -> float:
@@ -66,66 +68,34 @@ def begin(start: Any, typical: Any, drop: float = np.nan) -> Search:
     start, typical = (np.asarray(gathered(x), float) for x in (start, typical))
     sizes = typical / 4 + (typical.mean() or start.mean() or 1) / 200
     none = np.empty((0, len(start)))
-    return Search(none, np.empty(0), none, np.empty(0, int), start, sizes, drop)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _cut_at(
-    problem: TwoStage, trial: Array, scenarios: Scenarios, cache_key: Hashable
-) -> tuple[Array, Array, Array]:
-    alpha = problem._feasible(trial)
-    return alpha, *jax.value_and_grad(problem.expected_cost)(alpha, scenarios)
-
-
-class Objective:
-    """The mean of a problem's cost over some batches of scenarios, as the host sees it."""
-
-    def __init__(
-        self, problem: TwoStage, batches: Sequence[Scenarios], cache_key: Hashable, dtype: Any
-    ) -> None:
-        self.problem, self.batches, self.cache_key, self.dtype = problem, batches, cache_key, dtype
-        n, limits = batches[0].yields.shape[-1], gathered(problem._plans())
-
-        def vector(given: Any, default: float) -> np.ndarray:
-            return np.broadcast_to(np.asarray(default if given is None else given, float), n).copy()
-
-        self.unit_cost = vector(gathered(problem.unit_cost), 0)
-        self.lower, self.upper = vector(limits.lower, 0), vector(limits.upper, np.inf)
-        least, most = vector(limits.prefix_lower, -np.inf), vector(limits.prefix_upper, np.inf)
-        if limits.total is not None:
-            least[-1] = most[-1] = vector(limits.total, 0)[0]
-        self.checksum = zlib.crc32(np.stack([self.lower, self.upper, least, most]).tobytes())
-        ends = [np.flatnonzero(np.isfinite(x)) for x in (least, most)]
-        self.rows = np.vstack(
-            [sign * (np.arange(n) <= i[:, None]) for sign, i in zip((-1.0, 1.0), ends, strict=True)]
-        )
-        self.limits = np.concatenate([-least[ends[0]], most[ends[1]]])
-        # A cost is a mean of sums, each of a few roundings.
-        self.precision = max(4 * float(np.finfo(dtype).eps), HOST_ROUNDING)
-
-    def cut_at(self, trial: Any) -> tuple[np.ndarray, float, np.ndarray]:
-        """The feasible plan nearest to the trial, with its cost and gradient."""
-        trial = np.asarray(trial, self.dtype)
-        found = [_cut_at(self.problem, trial, batch, self.cache_key) for batch in self.batches]
-        plans, costs, slopes = (np.array(x, float) for x in zip(*gathered(found), strict=True))
-        with np.errstate(invalid="ignore"):
-            return plans[0], float(costs.mean()), slopes.mean(axis=0)
-
-    def rounding(self, plans: np.ndarray, costs: Any) -> Any:
-        """By how much the costs of these plans may be off."""
-        spent = plans @ np.abs(self.unit_cost)
-        return self.precision * (spent + np.abs(costs - plans @ self.unit_cost))
+    return Search(
+        none,
+        np.empty(0),
+        none,
+        np.empty((0, 1), int),
+        start,
+        sizes,
+        drop,
+        feasibility_cuts=np.empty((0, len(start) + 1)),
+    )
 
 
 def resume(search: Search, objective: Objective) -> Search:
     """The search as it was, unless its cuts are those of another problem or other scenarios."""
     if not len(search.costs):
         return search
-    _, cost, slope = objective.cut_at(search.plans[0])
-    off = objective.rounding(search.plans[0], cost)
-    steepness = objective.precision * (np.abs(objective.unit_cost) + np.abs(slope))
-    same = abs(cost - search.best) <= off and (np.abs(slope - search.slopes[0]) <= steepness).all()
-    if same and search.limits == objective.checksum:
+    cut = objective.cut_at(search.plans[0])
+    off = objective.rounding(search.plans[0], cut.cost)
+    steepness = objective.precision * (np.abs(objective.unit_cost) + np.abs(cut.slope))
+    same = (
+        abs(cut.cost - search.best) <= off
+        and (np.abs(cut.slope - search.slopes[0].sum(axis=0)) <= steepness).all()
+    )
+    if (
+        same
+        and cut.slopes.shape == search.slopes[0].shape
+        and search.limits == objective.limits.checksum
+    ):
         return search
     return begin(search.plans[0], search.plans[0] + search.typical)
 
@@ -134,29 +104,61 @@ def step(search: Search, objective: Objective) -> Search:
     """Cut at the trial, and choose the next one."""
     if search.stage == DONE:
         return search
-    plan, cost, slope = objective.cut_at(search.trial)
-    usable = np.isfinite(cost) and (np.abs(slope) < STEEPEST).all()
+    search, cut = at_feasible_trial(search, objective)
+    plan, cost = search.trial, cut.cost
+    usable = cut.is_finite and (np.abs(cut.slope) < STEEPEST).all()
     if search.stage == POLISHING:
         # Costs no longer tell the two plans apart, and the gradients favour this one.
         if usable and cost <= search.best + objective.rounding(plan, cost):
-            search = _with_cut(search, plan, cost, slope, is_best=True)
+            search = _with_cut(search, cut, is_best=True)
         return search._replace(stage=DONE)
     if not usable:
         safe = search.plans[0] if len(search.costs) else 4 * search.typical
-        return search._replace(trial=(search.trial + safe) / 2, failures=search.failures + 1)
+        return search._replace(trial=(plan + safe) / 2, failures=search.failures + 1)
 
-    drop = search.drop
+    drop, before = search.drop, search.best
     if np.isnan(drop):
-        drop = LEVEL_FRACTION * np.abs(slope) @ (plan + search.typical)
-    elif len(search.costs) and search.best - cost > drop / 2:
+        drop = LEVEL_FRACTION * np.abs(cut.slope) @ (plan + search.typical)
+    elif len(search.costs) and before - cost > drop / 2:
         drop *= 2
-    search = _with_cut(search, plan, cost, slope, is_best=cost < search.best)
+    # A rounding error short of a steep kink, the cut may be far below the cost. It does not rule
+    # the trial out, and the next one would be the same.
+    repeats = cut.values.sum() < before - 0.9 * search.drop and cost >= before
+    search = _with_cut(search, cut, is_best=cost < before)
     search = _next_trial(
-        search._replace(drop=drop, failures=0, limits=objective.checksum), objective
+        search._replace(drop=drop, failures=0, limits=objective.limits.checksum), objective
     )
+    if repeats and search.stage == SEARCHING:
+        search = search._replace(trial=(search.trial + search.plans[0]) / 2)
     # Hosts may round differently, but must go on to launch the same programs.
     *trial, bound, stage = agreed(np.append(search.trial, [search.bound, search.stage]))
     return search._replace(trial=np.array(trial), bound=float(bound), stage=int(stage))
+
+
+def at_feasible_trial(search: Search, objective: Objective) -> tuple[Search, Cut]:
+    """Move the trial within the limits, and to where every scenario has a feasible allocation."""
+    plan = agreed(_limits(search, objective).nearest(search.trial))
+    cut = objective.cut_at(plan)
+    if not cut.is_finite and cut.has_minimum:
+        while True:
+            known = search.feasibility_cuts
+            new = [
+                x for x in objective.feasibility_cuts(plan) if not (x == known).all(axis=1).any()
+            ]
+            if not new:
+                break
+            search = search._replace(feasibility_cuts=np.vstack([known, *new]))
+            plan = agreed(_limits(search, objective).nearest(search.trial))
+        cut = objective.cut_at(plan)
+    return search._replace(trial=plan), cut
+
+
+def _limits(search: Search, objective: Objective) -> Limits:
+    rows, name = (
+        search.feasibility_cuts,
+        "the least amounts that the cost allows, in every scenario",
+    )
+    return objective.limits.plus(rows[:, :-1], rows[:, -1], name) if len(rows) else objective.limits
 
 
 def solve(
@@ -169,94 +171,56 @@ def solve(
     return search
 
 
-def _with_cut(
-    search: Search, plan: np.ndarray, cost: float, slope: np.ndarray, is_best: bool
-) -> Search:
-    kept = (search.idle < PATIENCE) | (np.arange(len(search.idle)) == 0)
-    old = (search.plans, search.costs, search.slopes, search.idle + 1)
-    place = 0 if is_best else kept.sum()
-    cuts: Any = zip(old, (plan, cost, slope, 0), strict=True)
-    return Search._make([*(np.insert(x[kept], place, new, 0) for x, new in cuts), *search[4:]])
-
-
-class _LevelProjection(NamedTuple):
-    move: np.ndarray
-    multipliers: np.ndarray
-    """The cuts' multipliers, which add up to 1."""
-    gap: float
-    """The bound on the optimality gap that those multipliers certify."""
-    pushed: np.ndarray
-    """The sign, in each grade, of the aggregate cut's slope."""
-
-
-class _Model:
-    """The cuts and the constraints, in terms of a move z from the best plan.
-
-    The move is `scale * z`. The curvature in a grade is about its unit cost over its size, so in z
-    it is about the same for all.
-    """
-
-    def __init__(self, search: Search, objective: Objective) -> None:
-        centre, unit_cost = search.plans[0], np.abs(objective.unit_cost)
-        self.sizes = centre + search.typical
-        price = unit_cost + np.abs(search.slopes[0]) / 100
-        self.scale = np.sqrt(self.sizes / (price + (price.mean() or 1) / 1e4))
-        moves = centre - search.plans
-        off = objective.rounding(search.plans, search.costs) + objective.precision * (
-            (unit_cost + np.abs(search.slopes)) * np.abs(moves)
-        ).sum(axis=1)
-        # Each cut's linearisation error at the best plan, enlarged by its rounding error.
-        self.linearisation_errors = (
-            search.best - search.costs - (search.slopes * moves).sum(axis=1) + off
-        )
-        self.slack = np.maximum(objective.limits - objective.rows @ centre, 0)
-        self.low = np.minimum(objective.lower - centre, 0) / self.scale
-        self.high = np.maximum(objective.upper - centre, 0) / self.scale
-        self.guess = (search.trial - centre) / self.scale
-        rows = np.vstack([search.slopes, objective.rows]) * self.scale
-        lengths = np.linalg.norm(rows, axis=1)
-        self.lengths = np.where(lengths > 0, lengths, lengths.max() or 1)
-        self.rows = rows / self.lengths[:, None]
-
-    def project(self, drop: float) -> _LevelProjection:
-        """The least move that takes all cuts to `drop` below the best cost, if there is one."""
-        limits = np.concatenate([self.linearisation_errors - drop, self.slack]) / self.lengths
-        z, weights, _ = nearest(self.rows, limits, self.low, self.high, self.guess)
-        multipliers = (weights / self.lengths)[: len(self.linearisation_errors)]
-        # Any weighted mean of the cuts, plus multiples of the constraints, is below the cost.
-        slope = weights @ self.rows
-        pushed = np.sign(slope) * (np.abs(slope) > HOST_ROUNDING * weights.sum())
-        if not multipliers.any():
-            return _LevelProjection(self.scale * z, multipliers, np.inf, pushed)
-        fall = -slope @ np.select([pushed > 0, pushed < 0], [self.low, self.high])
-        gap = drop + (weights @ limits + fall) / multipliers.sum()
-        return _LevelProjection(self.scale * z, multipliers / multipliers.sum(), gap, pushed)
+def _with_cut(search: Search, cut: Cut, is_best: bool) -> Search:
+    """With the cuts at its trial, and without the plans whose cuts have long been idle."""
+    count = len(search.costs)
+    kept = np.flatnonzero((search.idle.min(axis=1) < PATIENCE) | (np.arange(count) == 0))
+    order = np.append(count, kept) if is_best else np.append(kept, count)
+    new = {"plans": search.trial, "costs": cut.cost, "values": cut.values, "slopes": cut.slopes}
+    new["idle"] = np.full(len(cut.values), -1)
+    changes: Any = {
+        name: np.concatenate([getattr(search, name), [x]] if count else [[x]])[order]
+        for name, x in new.items()
+    }
+    return search._replace(**changes | {"idle": changes["idle"] + 1})
 
 
 def _next_trial(search: Search, objective: Objective) -> Search:
     """Raise the lower bound until the level set is not empty, and project the best plan onto it."""
-    model, centre = _Model(search, objective), search.plans[0]
+    model, centre = CutModel(search, objective, _limits(search, objective)), search.plans[0]
     resolution = RESOLUTION * objective.rounding(centre, search.best)
-    farthest = MAX_GROWTH * np.abs(search.slopes[0]) @ model.sizes
+    farthest = MAX_GROWTH * np.abs(search.slopes[0].sum(axis=0)) @ model.sizes
     gap, drop = search.best - search.bound, search.drop
     while True:
         drop = LEVEL_FRACTION * gap if gap < np.inf else max(drop, resolution)
         drop = min(drop, farthest + resolution) or 1.0
         found = model.project(drop)
         gap, before = max(min(gap, found.gap), 0), gap
-        if gap <= resolution or gap > 2 * drop or gap == before:
+        is_resolved = gap <= resolution + 2 * found.clearance * (found.gap <= 2 * gap)
+        if is_resolved or gap > 2 * drop or gap == before:
             break
-    search = search._replace(
-        idle=np.where(found.multipliers > 0, 0, search.idle), drop=drop, bound=search.best - gap
-    )
-    if gap <= resolution:
-        return search._replace(trial=_polished(search, objective, found), stage=POLISHING)
+    idle = np.where(found.multipliers > 0, 0, search.idle)
+    search = search._replace(idle=idle, drop=drop, bound=search.best - gap)
+    if is_resolved:
+        return search._replace(trial=_polished(search, objective, model, found), stage=POLISHING)
     move = found.move / max(np.abs(found.move / model.sizes).max() / MAX_GROWTH, 1)
-    return search._replace(trial=np.clip(centre + move, objective.lower, objective.upper))
+    return search._replace(trial=np.clip(centre + move, *objective.limits[:2]))
 
 
-def _polished(search: Search, objective: Objective, proof: _LevelProjection) -> np.ndarray:
-    """Where the gradients cancel, or push on a bound: the minimum, were the cost quadratic."""
-    mean = proof.multipliers @ search.plans if proof.multipliers.any() else search.plans[0]
-    at_top = (proof.pushed < 0) & (objective.upper < np.inf)
-    return np.select([proof.pushed > 0, at_top], [objective.lower, objective.upper], mean)
+def _polished(
+    search: Search, objective: Objective, model: CutModel, proof: LevelProjection
+) -> np.ndarray:
+    """The minimum if the cost is piecewise linear, or else the minimum were it quadratic.
+
+    The latter is where the gradients cancel, or push on a bound.
+    """
+    centre = search.plans[0]
+    noise = objective.rounding(centre, search.best)
+    vertex = agreed(_limits(search, objective).nearest(centre + model.minimiser(noise)))
+    if objective.cut_at(vertex).cost < search.best - noise / 2:
+        return vertex
+    if not proof.multipliers.any():
+        return centre
+    mean, (lower, upper) = proof.multipliers.mean(axis=1) @ search.plans, objective.limits[:2]
+    at_upper = (proof.pushed < 0) & (upper < np.inf)
+    return np.select([proof.pushed > 0, at_upper], [lower, upper], mean)

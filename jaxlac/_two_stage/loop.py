@@ -11,10 +11,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlac._two_stage import level_bundle, optimizers, parts
-from jaxlac._two_stage.model import Policy, TwoStage
+from jaxlac._core.arrays import broadcasting
+from jaxlac._two_stage import level_bundle, optimizers, policy_optimizer
+from jaxlac._two_stage.clipping import feasible_part, leak_at
+from jaxlac._two_stage.cuts import Objective
+from jaxlac._two_stage.model import TwoStage
+from jaxlac._two_stage.policy import Policy, variables, with_variables
 from jaxlac._two_stage.scenarios import is_valid
-from jaxlac._two_stage.sources import draw, is_traceable
+from jaxlac._two_stage.sources import draw, is_traceable, is_whole
 
 MAX_STEPS_PER_CALL, SHARED_STEPS_PER_CALL = 256, 32
 # Steps are counted in int32.
@@ -51,6 +55,8 @@ class TrainingInputs(NamedTuple):
     key: Array
 
     def batch(self, step: Any, size: int) -> Any:
+        if is_whole(self.source, size):
+            return self.source
         return draw(self.source, jax.random.fold_in(self.key, step), size)
 
 
@@ -58,6 +64,7 @@ class Settings(NamedTuple):
     """What the loop is compiled for."""
 
     optimizer: Any
+    """None stands for the default for policies."""
     batch_size: int
     cache_key: Hashable
     steps_per_test: int
@@ -102,7 +109,7 @@ def by_optimizer(settings: Settings) -> Method:
 
 
 def by_level_bundle(
-    objective: level_bundle.Objective, is_good_enough: Callable[[level_bundle.Search], bool]
+    objective: Objective, is_good_enough: Callable[[level_bundle.Search], bool]
 ) -> Method:
     def take_steps(job: TrainingInputs, state: State, count: int) -> tuple[Any, np.ndarray, int]:
         search, costs = state.optimizer, list[float]()
@@ -112,8 +119,8 @@ def by_level_bundle(
             and not is_good_enough(search)
         ):
             search = level_bundle.step(search, objective)
-            costs.append(search.best if len(search.costs) else objective.cut_at(state.plan)[1])
-        plan = jnp.asarray(search.plans[0], objective.dtype) if len(search.costs) else state.plan
+            costs.append(search.best if len(search.costs) else objective.cut_at(state.plan).cost)
+        plan = objective.as_array(search.plans[0]) if len(search.costs) else state.plan
         fault = BAD_TRIALS if search.failures > level_bundle.HALVINGS else NO_FAULT
         return (plan, plan, search), np.array(costs, objective.dtype), fault
 
@@ -191,19 +198,6 @@ def _take_steps(
     )
 
 
-def variables(plan: Any) -> Any:
-    """What the optimiser moves."""
-    return parts.trained(plan.params) if isinstance(plan, Policy) else plan
-
-
-def with_variables(plan: Any, new: Any) -> Any:
-    return (
-        plan._replace(params=parts.with_trained(plan.params, new))
-        if isinstance(plan, Policy)
-        else new
-    )
-
-
 def _step(job: TrainingInputs, carry: Any, index: Array, optimizer: Any, batch_size: int) -> Any:
     (plan, _, optimizer_state), problem = carry, job.problem
     scenarios, is_policy = job.batch(index, batch_size), isinstance(plan, Policy)
@@ -212,20 +206,38 @@ def _step(job: TrainingInputs, carry: Any, index: Array, optimizer: Any, batch_s
     def feasible(params: Any) -> Any:
         return with_variables(plan, params) if is_policy else problem._feasible(params)
 
-    loss, gradient = jax.value_and_grad(
-        lambda x: problem.expected_cost(with_variables(plan, x), scenarios)
-    )(params)
-    # The default optimiser is not misled by a bound at 0, and spares the projection.
-    unprojected = is_policy or (problem.constraints is None and optimizer is optimizers.FOR_PLANS)
-    direction = gradient if unprojected else _along_constraints(problem, params, gradient)
+    leak = leak_at(index) if is_policy else None
 
-    # A line search sees the cost of where its step would end, which is finite outside the set too.
-    def value_fn(params: Any) -> Array:
-        return problem.expected_cost(feasible(params), scenarios)
+    def cost(params: Any) -> Array:
+        outcomes = problem._outcomes(with_variables(plan, params), scenarios, leak)
+        return problem._objective(outcomes.costs, scenarios)
 
-    with optimizers.explained():
-        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-            direction, optimizer_state, params, value=loss, grad=direction, value_fn=value_fn
+    def usable(gradient: Any) -> Any:
+        """An optimiser that rescales each coordinate would otherwise come to rest at the wrong
+        point of a capacity, where all its steps are equal and the projection undoes them. One that
+        learns the curvature would learn that of directions in which it cannot move.
+        """
+        # The default optimiser is not misled by a bound at 0, and spares the projection.
+        is_free = problem.constraints is None and problem.resources is None
+        if is_policy or (is_free and optimizer is optimizers.FOR_PLANS):
+            return gradient
+        return feasible_part(TwoStage._feasible, problem, params, gradient)
+
+    loss, gradient = jax.value_and_grad(cost)(params)
+    if optimizer is None:
+        updates, optimizer_state = broadcasting(policy_optimizer.update)(
+            gradient,
+            optimizer_state,
+            params,
+            lambda x: problem._unprojected(with_variables(plan, x), scenarios),
+        )
+    else:
+        # A line search sees the cost where its step would end, which is finite outside the set too.
+        updates, optimizer_state = optimizers.update(
+            optimizer,
+            (usable(gradient), optimizer_state, params),
+            value=loss,
+            value_fn=lambda x: problem.expected_cost(feasible(x), scenarios),
         )
     params = optax.apply_updates(params, updates)
     checks = [is_valid(scenarios.yields).all(), _finite(loss), _finite(gradient), _finite(params)]
@@ -233,19 +245,6 @@ def _step(job: TrainingInputs, carry: Any, index: Array, optimizer: Any, batch_s
         [~x for x in checks], [BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE], NO_FAULT
     )
     return (feasible(params), plan, optimizer_state), loss, fault.astype(jnp.int32)
-
-
-def _along_constraints(problem: TwoStage, alpha: Array, gradient: Array) -> Array:
-    """The gradient without the part that the constraints on alpha push back.
-
-    An optimiser that rescales each coordinate would otherwise come to rest at the wrong point of a
-    capacity, where all its steps are equal and the projection undoes them. One that learns the
-    curvature would learn that of directions in which it cannot move.
-    """
-    step = 0.05 * alpha.mean() / jnp.abs(gradient).max()
-    usable = (step > 0) & (step < jnp.inf)
-    step = jnp.where(usable, step, 1)
-    return jnp.where(usable, (alpha - problem._feasible(alpha - step * gradient)) / step, gradient)
 
 
 def _finite(tree: Any) -> Array:

@@ -6,10 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlac._core.arrays import cast, result_dtype, working_dtype
-from jaxlac._two_stage import gap, level_bundle, loop, optimizers, termination
-from jaxlac._two_stage.model import Policy
-from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._core.arrays import broadcasting, result_dtype
+from jaxlac._core.placement import gathered
+from jaxlac._two_stage import gap, level_bundle, loop, optimizers, policy_optimizer, termination
+from jaxlac._two_stage.cuts import Objective
+from jaxlac._two_stage.inputs import require
+from jaxlac._two_stage.policy import Policy, variables, with_variables
+from jaxlac._two_stage.policy_checks import PolicyTest
+from jaxlac._two_stage.scenarios import Scenarios, mean_yields
+from jaxlac._two_stage.sources import is_whole
 from jaxlac._two_stage.start import cold_start
 
 Prepared = tuple[loop.State, loop.Method, termination.TerminationTest]
@@ -22,18 +27,42 @@ def for_policy(
     state: loop.State | None,
     settings: loop.Settings,
 ) -> Prepared:
-    if settings.optimizer is None:
-        settings = settings._replace(optimizer=optimizers.FOR_POLICIES)
+    test = PolicyTest(job, settings)
     if state is None:
-        like = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), loop.variables(policy))
+        like = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), variables(policy))
         if not jax.tree.leaves(like):
             raise ValueError(
                 "the policy's params hold no floating array, so there is nothing to train"
             )
-        policy = loop.with_variables(policy, like)
-        job.problem.expected_cost(policy, scenarios)
-        state = loop.State(policy, policy, optimizers.begin(settings.optimizer, like), np.empty(0))
-    return state, loop.by_optimizer(settings), termination.TerminationTest()
+        start = policy = with_variables(policy, like)
+        test.require_finite(policy)
+        begun = (
+            broadcasting(policy_optimizer.begin)(
+                like,
+                lambda x: job.problem._unprojected(with_variables(start, x), scenarios),
+                _typical_outputs(job, scenarios, policy),
+            )
+            if settings.optimizer is None
+            else optimizers.begin(settings.optimizer, like)
+        )
+        state = loop.State(policy, policy, begun, np.empty(0))
+    return state, loop.by_optimizer(settings), test
+
+
+def _typical_outputs(job: loop.TrainingInputs, scenarios: Scenarios, policy: Policy) -> Any:
+    """Positive sizes for the outputs of both stages, from a fixed plan."""
+    try:
+        objective = Objective.of(job.problem, scenarios, None)
+        plan = cold_start(objective)
+    except ValueError:
+        # A policy can make sense where a plan does not: with a cost that is not convex, say.
+        plan = np.ones(scenarios.yields.shape[1])
+    sizes = plan + (plan.mean() / 20 or 1)
+    if policy.second_stage is not None:
+        yields = mean_yields(scenarios)
+        supply = sizes * yields if yields.ndim == 1 else sizes @ yields
+        sizes = np.append(sizes, supply + (supply.mean() / 20 or 1))
+    return sizes
 
 
 def for_plan(
@@ -45,48 +74,49 @@ def for_plan(
     tol: float | None,
     steps: int,
 ) -> Prepared:
-    problem, (optimizer, batch_size, cache_key, _) = job.problem, settings
-    uses_bundle = optimizer is None and not callable(job.source)
-    uses_bundle = uses_bundle and (tol is not None or len(job.source.yields) <= batch_size)
-    dtype, typical = working_dtype(result_dtype((problem, scenarios.yields, plan))), plan
+    problem, source, (optimizer, batch_size, *_) = job.problem, job.source, settings
+    may_use_bundle = optimizer is None and not callable(source)
+    uses_bundle = may_use_bundle and (tol is not None or is_whole(source, batch_size))
+    objective = Objective.of(problem, source if uses_bundle else scenarios, plan)
     # The start may be 0, so sizes come from the cold start.
-    if state is None or (tol is not None and not uses_bundle):
-        typical = cold_start(problem, scenarios, dtype, cache_key)
+    needs_sizes = state is None or (tol is not None and not uses_bundle)
+    typical = objective.as_array(cold_start(objective)) if needs_sizes else plan
     if state is None:
-        if plan is not None:
-            plan = problem._feasible(problem._production(cast(plan, dtype), scenarios), throw=True)
-        plan = typical if plan is None else plan
+        plan = typical if plan is None else _checked_start(objective, plan)
         state = loop.State(plan, plan, None, np.empty(0))
-        fresh = True
-    else:
-        fresh = uses_bundle != loop.is_search(state)
+    if may_use_bundle and not uses_bundle and objective.cut_at(typical).has_minimum:
+        # No minibatch can see whether every scenario gets the least that the cost allows.
+        uses_bundle, objective = True, objective.on([source])
 
+    fresh = state.optimizer is None or uses_bundle != loop.is_search(state)
+    if fresh:
+        search, cut = level_bundle.at_feasible_trial(level_bundle.begin(plan, typical), objective)
+        if not cut.is_finite:
+            objective.explain(search.trial)
+        state = state._replace(plan=objective.as_array(search.trial))
     if uses_bundle:
-        objective = level_bundle.Objective(problem, [job.source], cache_key, dtype)
-        # The second call explains the failure, and would otherwise be compiled for nothing.
-        if fresh and np.isnan(objective.cut_at(plan)[1]):
-            problem.expected_cost(plan, job.source)
-        search = (
-            level_bundle.begin(plan, typical)
-            if fresh
-            else level_bundle.resume(state.optimizer, objective)
-        )
+        search = search if fresh else level_bundle.resume(state.optimizer, objective)
         bundle_test = termination.BundleTest(objective, tol)
-        return (
-            state._replace(optimizer=search),
-            loop.by_level_bundle(objective, bundle_test.is_good_enough),
-            bundle_test,
-        )
+        method = loop.by_level_bundle(objective, bundle_test.is_good_enough)
+        return state._replace(optimizer=search), method, bundle_test
+
     if optimizer is None:
         settings = settings._replace(optimizer=optimizers.FOR_PLANS)
     if fresh:
-        problem.expected_cost(plan, scenarios)
-        like = typical if optimizer is None else plan
+        like = typical if optimizer is None else state.plan
         state = state._replace(optimizer=optimizers.begin(settings.optimizer, like))
-    estimator = gap.GapEstimator(job, batch_size, cache_key, tol or gap.USUAL_TOL)
+    estimator = gap.GapEstimator(job, objective, batch_size, tol or gap.USUAL_TOL)
     test = (
         termination.FinalTest(estimator, steps, len(plan))
         if tol is None
         else termination.PeriodicTest(estimator, typical)
     )
     return state, loop.by_optimizer(settings), test
+
+
+def _checked_start(objective: Objective, start: Any) -> Any:
+    if np.shape(start) != objective.unit_cost.shape:
+        raise ValueError(f"start has shape {np.shape(start)}, not {objective.unit_cost.shape}")
+    start = np.asarray(gathered(start), float)
+    require("start", start, np.isfinite, "finite")
+    return objective.as_array(objective.limits.nearest(start))

@@ -1,8 +1,10 @@
 """The point nearest to 0 of a polyhedron in a box, or the proof that there is none. In NumPy."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 # A residual this small leaves no digits for the point: the rows conflict, or very nearly.
 CONFLICT = 1e-7
@@ -20,18 +22,31 @@ class Nearest(NamedTuple):
     conflict: bool
 
 
+def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with length 1 or 0, and what they were divided by."""
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths = np.where(lengths > 0, lengths, lengths.max(initial=0) or 1)
+    return rows / lengths[:, None], lengths
+
+
 def nearest(
-    rows: np.ndarray, limits: np.ndarray, low: np.ndarray, high: np.ndarray, guess: np.ndarray
+    rows: np.ndarray,
+    limits: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    guess: np.ndarray,
+    working: np.ndarray | None = None,
 ) -> Nearest:
     """The shortest z with `rows @ z <= limits` and `low <= z <= high`. Rows have length 1 or 0.
 
-    Most coordinates and rows keep the role that they had at `guess`, which spares work. A
+    Most coordinates keep the role that they had at `guess`, and the rows that bind are mostly among
+    `working`, which spares work. A
     coordinate goes from free to held at a bound, to released, to having its bounds as rows, and
     never back. Rows only join. So the loop ends.
     """
     held = (guess >= high).astype(int) - (guess <= low)
     released, listed = np.zeros((2, len(guess)), bool)
-    working = rows @ guess - limits > -0.1 * np.linalg.norm(guess)
+    working = limits < 0 if working is None else working.copy()
     while True:
         found, unprojected = _restricted(rows, limits, low, high, held, listed, working)
         z = found.point
@@ -76,8 +91,6 @@ def _restricted(
 
 def _least_distance(rows: np.ndarray, limits: np.ndarray) -> Nearest:
     """Lawson and Hanson's reduction to non-negative least squares."""
-    from scipy.optimize import nnls  # This import is slow, and most programs never need it.
-
     unit = -limits.min(initial=0)
     if unit == 0:
         return Nearest(np.zeros(rows.shape[1]), np.zeros(len(rows)), False)
@@ -85,6 +98,21 @@ def _least_distance(rows: np.ndarray, limits: np.ndarray) -> Nearest:
     lengths = np.hypot(1, limits / unit)
     system = np.vstack([narrow, -limits / unit]) / lengths
     last = np.append(np.zeros(len(narrow)), 1)
-    weights, residual = nnls(system, last, maxiter=30 * len(rows))
+    weights = _non_negative_least_squares(system, last)
+    residual = float(np.linalg.norm(system @ weights - last))
     weights *= unit / lengths / max(residual, CONFLICT**2) ** 2
     return Nearest(-weights @ rows, weights, residual < CONFLICT)
+
+
+def _non_negative_least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Even if no routine finishes, the weights are not negative, so a bound from them holds."""
+    from scipy import optimize  # This import is slow, and most programs never need it.
+
+    steps = 30 * matrix.shape[1]
+    # In SciPy 1.14 `nnls` solves the normal equations, which are singular for nearly equal cuts.
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0":
+        with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+            return optimize.nnls(matrix, target, maxiter=steps)[0]
+    with np.errstate(all="ignore"):
+        found = optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", 1e-15, max_iter=steps)
+    return np.maximum(np.nan_to_num(found.x), 0)

@@ -1,7 +1,8 @@
-"""The default optimisers of `train`, and what it asks of any other."""
+"""The default optimiser for a plan, and what `train` asks of any other."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +18,9 @@ def explained() -> Iterator[None]:
     except (TypeError, AttributeError, ValueError) as error:
         raise ValueError(
             "train cannot run this optimizer. It calls init(params), and update(grads, state, "
-            "params) with the extra arguments value, grad and value_fn; one that needs others, or "
-            f"parameters of its own kind, needs a loop of your own over expected_cost ({error})"
+            "params) with the extra arguments value, grad and value_fn, or else grad_fn; one that "
+            "needs others, or parameters of its own kind, needs a loop of your own over "
+            f"expected_cost ({error})"
         ) from error
 
 
@@ -26,6 +28,24 @@ def begin(optimizer: optax.GradientTransformation, params: Any) -> Any:
     """Weak types would change in the first step, and compile the loop twice."""
     with explained():
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(params))
+
+
+def update(
+    optimizer: optax.GradientTransformation,
+    arguments: tuple[Any, Any, Any],
+    value: Array,
+    value_fn: Callable[[Any], Array],
+) -> tuple[Any, Any]:
+    """`arguments` are the gradient, the state and the parameters."""
+    step = functools.partial(optax.with_extra_args_support(optimizer).update, *arguments)
+    with explained():
+        try:
+            return step(value=value, grad=arguments[0], value_fn=value_fn)
+        except TypeError as error:
+            if "unexpected keyword argument" not in str(error):
+                raise
+        # Sharpness-aware minimisation takes this one, and refuses all others.
+        return step(grad_fn=lambda params, _: jax.grad(value_fn)(params))
 
 
 def _normalise() -> optax.GradientTransformation:
@@ -88,4 +108,3 @@ FOR_PLANS = optax.chain(
     ),
     _relative(),
 )
-FOR_POLICIES = optax.chain(_normalise(), optax.adam(_rate(0.02, 400), b2=0.99))

@@ -17,14 +17,19 @@ class Scenarios(Pytree):
     """Yields together with whatever else varies. Every array has the scenarios on its first axis.
 
     Args:
-        yields: The share of each grade's production that comes out, of shape (scenarios, n).
+        yields: The share of each grade's production that comes out, of shape (scenarios, n). Or of
+            shape (scenarios, m, n), where a unit started on process j gives `yields[s, j, i]` of
+            grade i.
         features: What a `Policy` sees before it decides; any pytree.
         data: What a `PerScenario` cost is built from; any pytree.
+        probabilities: Of shape (scenarios,), and not negative. They are divided by their sum. By
+            default all scenarios are equally likely.
     """
 
     yields: Any
     features: Any = None
     data: Any = None
+    probabilities: Any = None
 
     def __post_init__(self) -> None:
         def convert(tree: Any, name: str) -> Any:
@@ -36,14 +41,22 @@ class Scenarios(Pytree):
             yields=as_leaf(self.yields, "yields"),
             features=convert(self.features, "features"),
             data=convert(self.data, "data"),
+            probabilities=as_leaf(self.probabilities, "the scenarios' probabilities"),
         )
 
 
 def as_scenarios(given: Any) -> Scenarios:
     scenarios = given if isinstance(given, Scenarios) else Scenarios(given)
     shape = np.shape(scenarios.yields)
-    if len(shape) != 2 or 0 in shape:
-        raise ValueError(f"yields must have shape (scenarios, n) with neither empty, not {shape}")
+    if len(shape) not in (2, 3) or 0 in shape:
+        raise ValueError(
+            "yields must have shape (scenarios, n), or (scenarios, m, n) for m processes, with no "
+            f"axis empty, not {shape}"
+        )
+    if np.ndim(scenarios.probabilities) > 1:
+        raise ValueError(
+            f"probabilities must have shape {shape[:1]}, not {np.shape(scenarios.probabilities)}"
+        )
     for path, leaf in jax.tree.leaves_with_path(scenarios):
         if np.shape(leaf)[:1] != shape[:1]:
             name = jax.tree_util.keystr(path).lstrip(".")
@@ -53,13 +66,41 @@ def as_scenarios(given: Any) -> Scenarios:
     return scenarios
 
 
-def is_valid(yields: Any) -> Array:
-    return (yields >= 0) & (yields < jnp.inf)
+def is_valid(amounts: Any) -> Array:
+    return (amounts >= 0) & (amounts < jnp.inf)
 
 
-def check_yields(scenarios: Scenarios) -> None:
-    if not is_valid(scenarios.yields).all():
-        yields = np.asarray(gathered(scenarios.yields))
-        k, i = np.argwhere(~np.asarray(is_valid(yields)))[0]
-        message = f"scenario {k}: yields must be finite and not negative, but is {yields[k, i]}"
-        raise SolverError(f"{message} at index {i}", Status.INVALID)
+def probabilities_of(scenarios: Scenarios, dtype: Any) -> Array | None:
+    """They add up to 1, or are NaN if they are not valid. None if all are equal."""
+    if scenarios.probabilities is None:
+        return None
+    given = jnp.asarray(scenarios.probabilities, dtype)
+    return given / jnp.where(is_valid(given), given, jnp.nan).sum()
+
+
+def mean_yields(scenarios: Scenarios) -> np.ndarray:
+    yields, weights = gathered((scenarios.yields, scenarios.probabilities))
+    return np.average(np.asarray(yields, float), axis=0, weights=weights)
+
+
+def check_probabilities(scenarios: Scenarios) -> None:
+    if scenarios.probabilities is not None:
+        _check("probabilities", scenarios.probabilities)
+        if not scenarios.probabilities.any():
+            raise SolverError("the probabilities are all 0", Status.INVALID)
+
+
+def check_values(scenarios: Scenarios) -> None:
+    _check("yields", scenarios.yields)
+    check_probabilities(scenarios)
+
+
+def _check(name: str, values: Any) -> None:
+    if not is_valid(values).all():
+        values = np.asarray(gathered(values))
+        k, *place = np.argwhere(~is_valid(values))[0].tolist()
+        message = (
+            f"scenario {k}: {name} must be finite and not negative, but is {values[k, *place]}"
+        )
+        index = f" at index {', '.join(map(str, place))}" if place else ""
+        raise SolverError(message + index, Status.INVALID)

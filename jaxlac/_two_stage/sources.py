@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.labels import require_one_order
+from jaxlac._core.labels import labelled_like, require_one_order
+from jaxlac._core.placement import on_device, replicated
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._jax_internals.jaxprs import Jaxpr, Literal
 from jaxlac._tracing.fingerprint import fingerprint
-from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_yields
+from jaxlac._two_stage.scenarios import Scenarios, as_scenarios, check_values
 
 
 class Sampler(Pytree):
@@ -32,9 +33,8 @@ def as_source(yields: Any, key: Array, count: int, partners: Any) -> Any:
     if not callable(yields):
         scenarios = as_scenarios(yields)
         require_one_order((partners, scenarios))
-        scenarios = jax.tree.map(jnp.asarray, scenarios)
-        check_yields(scenarios)
-        return scenarios
+        check_values(scenarios)
+        return _on_device(scenarios)
     function = (
         yields if isinstance(yields, jax.tree_util.Partial) else jax.tree_util.Partial(yields)
     )
@@ -44,6 +44,12 @@ def as_source(yields: Any, key: Array, count: int, partners: Any) -> Any:
         return Sampler(function, None)
     require_one_order(partners)
     return Sampler(function, program)
+
+
+def _on_device(scenarios: Scenarios) -> Scenarios:
+    return jax.tree.map(
+        lambda x: x if isinstance(x, Array) else labelled_like(x, on_device(x)), scenarios
+    )
 
 
 def is_traceable(source: Any) -> bool:
@@ -79,16 +85,22 @@ def _uses_key(jaxpr: Jaxpr) -> bool:
     return any_random(jaxpr.outvars)
 
 
+def is_whole(source: Any, count: int) -> bool:
+    return not callable(source) and len(source.yields) <= count
+
+
 def draw(source: Any, key: Array, count: int) -> Scenarios:
     """`count` scenarios, or all of an array that has no more."""
     if callable(source):
-        scenarios = jax.tree.map(jnp.asarray, as_scenarios(source(key, count)))
+        scenarios = _on_device(as_scenarios(source(key, count)))
         if len(scenarios.yields) != count:
             raise ValueError(f"the sampler gave {len(scenarios.yields)} scenarios, not {count}")
         return scenarios
-    available = len(source.yields)
-    if available <= count:
+    if is_whole(source, count):
         return source
+    available = len(source.yields)
+    if source.probabilities is not None:
+        return _by_probability(source, key, count)
     if available % count:
         chosen = jax.random.randint(key, (count,), 0, available)
         return jax.tree.map(lambda x: x[chosen], source)
@@ -101,6 +113,18 @@ def draw(source: Any, key: Array, count: int) -> Scenarios:
 
     offsets = jax.random.randint(key, (count,), 0, available // count)
     return jax.tree.map(pick, source)
+
+
+def _by_probability(source: Scenarios, key: Array, count: int) -> Scenarios:
+    """Equally likely scenarios: one from each of `count` equal parts of the probability."""
+
+    def pick(source: Any, key: Array) -> Scenarios:
+        ends = jnp.cumsum(jnp.asarray(source.probabilities, float))
+        places = ends[-1] * (jnp.arange(count) + 1 - jax.random.uniform(key, (count,))) / count
+        chosen = jnp.searchsorted(ends, places)
+        return jax.tree.map(lambda x: x[chosen], source._replace(probabilities=None))
+
+    return replicated(pick)(source, key)
 
 
 def as_key(key: Any) -> Array:

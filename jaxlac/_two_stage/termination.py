@@ -1,40 +1,57 @@
 """Termination tests: when a run's gap is estimated, at what expense, and what is reported."""
 
+import abc
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlac._two_stage import gap, level_bundle
+from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.gap import Gap
 from jaxlac._two_stage.loop import State
+from jaxlac._two_stage.policy import Policy
 from jaxlac._two_stage.sources import is_traceable
 from jaxlac._two_stage.validation import PERIOD
 
 # With `tol`, a sample is solved in at most this many steps.
 SAMPLE_STEPS = 1000
+# Without it, the test of an array solves at most this many times the scenarios that training did.
+WORK_ON_AN_ARRAY = 4
 
 
 class Termination(NamedTuple):
+    """What a `Fit` says of its plan or policy."""
+
+    cost: float
+    relative_gap: float | None = None
     converged: bool | None = None
     gap: str | None = None
+    caveat: str | None = None
     advice: str | None = None
 
 
-class TerminationTest:
-    """The base class makes no claim. It serves a policy, whose problem is not convex."""
-
+class TerminationTest(abc.ABC):
     def reached(self, state: State) -> bool:
         return False
 
+    def result(self, state: State) -> Any:
+        """The plan or policy to return, when all the steps have been taken."""
+        return state.plan
+
+    def so_far(self, state: State, plan: Any) -> Termination:
+        """For a callback, which must not slow training. The latest batches give the cost."""
+        cost = float(state.history[-20:].mean()) if len(state.history) else np.nan
+        return Termination(cost, converged=None if isinstance(plan, Policy) else False)
+
+    @abc.abstractmethod
     def assess(self, state: State, plan: Any, thorough: bool) -> Termination:
         """`thorough` allows work that takes about as long as training did."""
-        return Termination()
 
 
 class BundleTest(TerminationTest):
     """Uses the level bundle method's own lower bound."""
 
-    def __init__(self, objective: level_bundle.Objective, tol: float | None) -> None:
+    def __init__(self, objective: Objective, tol: float | None) -> None:
         self.objective, self.tol = objective, tol
 
     def is_good_enough(self, search: level_bundle.Search) -> bool:
@@ -45,9 +62,13 @@ class BundleTest(TerminationTest):
     def reached(self, state: State) -> bool:
         return self.is_good_enough(state.optimizer)
 
+    def so_far(self, state: State, plan: Any) -> Termination:
+        return self.assess(state, plan, False)
+
     def assess(self, state: State, plan: Any, thorough: bool) -> Termination:
         search = state.optimizer
-        cost = search.best if plan is state.plan else self.objective.cut_at(plan)[1]
+        is_best = plan is state.plan and len(search.costs)
+        cost = search.best if is_best else self.objective.cut_at(plan).cost
         found = gap.certified(cost, search)
         if gap.within(self.tol or gap.USUAL_TOL)(search):
             return _termination(
@@ -76,7 +97,7 @@ class PeriodicTest(TerminationTest):
         return due and self._gap(steps, state.plan).most <= self.estimator.tol
 
     def assess(self, state: State, plan: Any, thorough: bool) -> Termination:
-        found = self._gap(len(state.history), plan) if thorough else Gap()
+        found = self._gap(len(state.history), plan) if thorough else _untested(self.estimator, plan)
         return _termination(found, self.estimator.tol, _going_on(found, self.estimator.tol))
 
     def _gap(self, steps: int, plan: Any) -> Gap:
@@ -88,32 +109,40 @@ class PeriodicTest(TerminationTest):
 
 
 class FinalTest(TerminationTest):
-    """Tests once, at the end, and solves at most about as many scenarios as training did."""
+    """Tests once, at the end, with work in proportion to that of training."""
 
     def __init__(self, estimator: gap.GapEstimator, steps: int, n: int) -> None:
         source = estimator.job.source
+        self.estimator = estimator
+        if not callable(source):
+            # Part of an array could miss a rare and costly scenario, or give it too much weight.
+            batches = -(-len(source.yields) // estimator.batch_size)
+            self.size, self.steps = 0, min(steps, WORK_ON_AN_ARRAY * steps // batches)
+            return
         # A sample takes about n steps, so few grades leave time for larger samples.
         size = int(np.clip(steps // (2 * gap.REPLICATIONS * (n + 8)), 1, 16))
-        size = size if estimator.fits(size, n) else 1
-        batches = gap.REPLICATIONS * size
-        if not callable(source) and len(source.yields) <= batches * estimator.batch_size:
-            size, batches = 0, -(-len(source.yields) // estimator.batch_size)
-        self.estimator, self.size, self.steps = estimator, size, steps // batches
-        if self.steps and not is_traceable(source):
+        self.size = size if estimator.fits(size, n) else 1
+        self.steps = steps // (gap.REPLICATIONS * self.size)
+        if not is_traceable(source):
             # Such a sampler may keep a record, whose last entries should be the last steps'.
-            estimator.draw(size)
+            estimator.draw(self.size)
 
     def assess(self, state: State, plan: Any, thorough: bool) -> Termination:
-        found = Gap()
         if thorough and self.steps and len(state.history):
             start = level_bundle.begin(plan, plan, gap.USUAL_TOL * abs(float(state.history[-1])))
             found = self.estimator.gap(plan, [self.size], start, self.steps)
+        else:
+            found = _untested(self.estimator, plan)
         advice = "go on with state=fit.state and tol=1e-3, which tests more closely"
         return _termination(found, None, advice)
 
 
+def _untested(estimator: gap.GapEstimator, plan: Any) -> Gap:
+    return Gap(cost=estimator.cost(plan))
+
+
 def _going_on(found: Gap, tol: float) -> str:
-    if found.certified:
+    if not found.sampled:
         return "go on with state=fit.state; the default optimizer may be quicker"
     if found.least > tol:
         return "go on with state=fit.state"
@@ -121,7 +150,17 @@ def _going_on(found: Gap, tol: float) -> str:
 
 
 def _termination(found: Gap, tol: float | None, otherwise: str) -> Termination:
-    tol = tol or gap.USUAL_TOL
-    if found.most <= tol:
-        return Termination(True, str(found), "jaxlac.evaluate tries the plan on fresh scenarios")
-    return Termination(False, f"{found}; the aim is {100 * tol:.2g}%", otherwise)
+    tol, is_bounded = tol or gap.USUAL_TOL, found.most < np.inf
+    converged, caveat = bool(found.most <= tol), None
+    if found.sampled and is_bounded:
+        # An event with a chance of 3 / N is in a sample of N with a chance of 95%.
+        rarity = float(f"{found.sampled / 3:.1g}")
+        caveat = f"sampling may miss a costly scenario that is rarer than 1 in {rarity:,.0f}"
+    return Termination(
+        found.cost,
+        found.most if is_bounded else None,
+        converged,
+        str(found) if converged else f"{found}; the aim is {100 * tol:.2g}%",
+        caveat,
+        "jaxlac.evaluate tries the plan on fresh scenarios" if converged else otherwise,
+    )

@@ -1,5 +1,7 @@
 """Training a production plan or a policy."""
 
+import dataclasses
+import functools
 import numbers
 import warnings
 from collections.abc import Callable
@@ -10,9 +12,12 @@ import optax
 from jax import Array
 
 from jaxlac._core.arrays import positive_int
+from jaxlac._core.labels import coordinate_labels
 from jaxlac._two_stage import loop, methods
 from jaxlac._two_stage.fit import Fit
-from jaxlac._two_stage.model import Policy, TwoStage, as_given, as_plan
+from jaxlac._two_stage.model import TwoStage
+from jaxlac._two_stage.policy import Policy, as_given, as_plan
+from jaxlac._two_stage.scenarios import Scenarios, check_values
 from jaxlac._two_stage.sources import as_key, as_source
 from jaxlac._two_stage.validation import PERIOD, Validation
 
@@ -35,19 +40,21 @@ def train(
     """Minimise `problem.expected_cost` over the plan alpha, or over a policy's parameters.
 
     After a failed or non-finite step, or Ctrl-C, it warns and returns the last good iterate, with
-    the reason in `Fit.stopped`.
+    the reason in `Fit.stopped`. It also warns if a policy's cost is still falling at the end, or if
+    one of its outputs is held at a bound in every scenario although it should grow.
 
     Args:
         problem: The model.
-        yields: An array of shape (scenarios, n), a `Scenarios`, or a sampler `(key, count)` that
-            returns either. One that draws with NumPy or SciPy is called at every step.
+        yields: An array of shape (scenarios, n) or (scenarios, m, n), a `Scenarios`, or a sampler
+            `(key, count)` that returns either. One that draws with NumPy or SciPy is called at
+            every step.
         key: A JAX random key. The same key gives the same result.
-        optimizer: Any optax optimiser. For a plan the default needs no tuning, in any units: it is
-            cutting planes for an array that is used whole, and Adam otherwise.
+        optimizer: Any optax optimiser. The default needs no tuning, in any units: it is cutting
+            planes for a plan on an array that is used whole, and otherwise a scaled Adam.
         steps: How many steps to take in this call; with `tol`, at most.
         batch_size: Scenarios a step. An array with no more than this is used whole, and with `tol`
             and the default optimiser so is any array.
-        start: A plan of shape (n,) to start from, or the `Policy` to train.
+        start: A plan of shape (m,) to start from, or the `Policy` to train.
         state: A `Fit.state` to go on from, with the same other arguments.
         tol: Stop once the plan's cost is within this share of the least possible: by a certified
             bound for an array, and at 95% confidence for a sampler. Not for a policy.
@@ -58,11 +65,12 @@ def train(
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Fit`, with a plan `alpha` of shape (n,) or a trained `policy`.
+        A `Fit`, with a plan `alpha` of shape (m,) or a trained `policy`.
 
     Raises:
-        InfeasibleError: No plan meets the problem's constraints.
-        SolverError: A yield is not valid, the start has no finite cost, or no plan is best.
+        InfeasibleError: No plan meets the constraints and the resources, or is feasible in every
+            scenario.
+        SolverError: A value is not valid, the start has no finite cost, or no plan is best.
         ValueError: The shapes do not match, or an option is not valid.
 
     >>> problem = jl.TwoStage([1.0, 0.5], jl.costs.Quadratic(center=[4, 4]))
@@ -84,7 +92,12 @@ def train(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Fit, not {type(callback).__name__}")
     plan = start if state is None else state.plan
-    tol, scenarios = _checked_tol(tol, plan), job.batch(0, batch_size)
+    tol = _checked_tol(tol, plan)
+    # With `tol`, the default method for an array never draws a batch.
+    draws = callable(yields) or tol is None or optimizer is not None
+    scenarios = job.batch(0, batch_size) if draws else job.source
+    if callable(yields):
+        check_values(scenarios)
     cache_key = problem._cache_key(plan, scenarios)
 
     settings = loop.Settings(optimizer, batch_size, cache_key, loop.steps_per_test_for(job.source))
@@ -94,28 +107,38 @@ def train(
         else methods.for_plan(job, scenarios, plan, state, settings, tol, steps)
     )
 
+    labels = _labels(problem, scenarios if callable(yields) else job.source)
     held_out = None
     if validation is not None:
         source = as_source(validation, key, batch_size, (problem, start))
         held_out = Validation(problem, source, cache_key)
         state = held_out.begin(state)
 
-    def fit(state: loop.State, plan: Any, thorough: bool, stopped: str | None = None) -> Fit:
+    def fit(state: loop.State, plan: Any, assess: Any, stopped: str | None = None) -> Fit:
         plan, costs = (plan, None) if held_out is None else held_out.outcome(state)
-        try:
-            found = test.assess(state, plan, thorough)
-        except KeyboardInterrupt:
-            if not thorough:
-                raise
-            found = test.assess(state, plan, False)
+        found = assess(state, plan)
         alpha, policy = (None, as_given(plan)) if isinstance(plan, Policy) else (plan, None)
-        return Fit(alpha, policy, state.history, state, stopped, costs, *found)
+        return Fit(
+            alpha,
+            policy,
+            state.history,
+            state,
+            stopped,
+            costs,
+            converged=found.converged,
+            cost=found.cost,
+            relative_gap=found.relative_gap,
+            _gap=found.gap,
+            _caveat=found.caveat,
+            _advice=found.advice,
+            _labels=labels,
+        )
 
     monitor = loop.Monitor(
         period=loop.LONGEST_RUN if held_out is None and tol is None else PERIOD,
         update=(lambda state: state) if held_out is None else held_out.update,
         reached=test.reached,
-        stops=lambda state: callback is not None and callback(fit(state, state.plan, False)),
+        stops=lambda state: callback is not None and callback(fit(state, state.plan, test.so_far)),
         progress=progress,
     )
     state, fault, job = loop.run(job, state, method, steps, monitor)
@@ -125,7 +148,24 @@ def train(
     if not orderly:
         warnings.warn(f"training stopped at {stopped}", RuntimeWarning, stacklevel=2)
     plan = state.previous if fault in (loop.BAD_COST, loop.BAD_GRADIENT) else state.plan
-    return fit(state, plan, orderly, stopped)
+    if fault == loop.NO_FAULT and held_out is None:
+        plan = test.result(state)
+    try:
+        result = fit(state, plan, functools.partial(test.assess, thorough=orderly), stopped)
+    except KeyboardInterrupt:
+        result = fit(state, plan, test.so_far, stopped)
+    if not orderly and fault != loop.INTERRUPTED:
+        return dataclasses.replace(result, _advice="remove the cause; going on would fail again")
+    if result.policy is not None and result._caveat and fault == loop.NO_FAULT:
+        warnings.warn(f"{result._caveat}; {result._advice}", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _labels(problem: TwoStage, scenarios: Scenarios) -> tuple[str, list[str] | None]:
+    """What the entries of a plan are, and any names that pandas has given them."""
+    has_processes = scenarios.yields.ndim == 3
+    names = coordinate_labels(scenarios.yields) or coordinate_labels(problem.unit_cost)
+    return "process" if has_processes else "grade", names and list(map(str, names))
 
 
 def _checked_tol(tol: Any, plan: Any) -> float | None:

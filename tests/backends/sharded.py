@@ -1,7 +1,9 @@
 """Run by test_devices.py in a process that has four CPU devices."""
 
 import contextlib
+import functools
 import sys
+import warnings
 
 import jax
 
@@ -12,6 +14,7 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from jax.sharding import AxisType, NamedSharding  # noqa: E402
 from jax.sharding import PartitionSpec as P  # noqa: E402
+from plants import plant  # noqa: E402
 from support import small_model  # noqa: E402
 
 import jaxlac as jl  # noqa: E402
@@ -120,7 +123,30 @@ def check_training():
         print("checked training", kind)
 
 
+def check_plant():
+    """All options at once: by both methods, with a policy, and in `evaluate`."""
+    case, key = plant(0, "quadratic", count=24), jax.random.key(0)
+    problem, scenarios = case.problem, case.scenarios._replace(features=rng.random((24, 1)))
+    policy = jl.Policy(np.full(3, 9.0), jnp.multiply)
+
+    def results(scenarios):
+        run = functools.partial(jl.train, problem, scenarios, key=key, progress=False)
+        best, options = run(tol=1e-9), {"steps": 3, "batch_size": 8}
+        with warnings.catch_warnings(action="ignore"):
+            fits = best, run(**options), run(start=policy, steps=3)
+        evidence = jl.evaluate(problem, best.alpha, scenarios, key=key, chunk_size=16)
+        return [*(fit.cost for fit in fits), evidence.cost.mean]
+
+    expected = results(scenarios)
+    mesh = jax.make_mesh((4,), ("scenarios",), axis_types=(AxisType.Explicit,))
+    with jax.set_mesh(mesh):
+        found = results(jax.device_put(scenarios, NamedSharding(mesh, P("scenarios"))))
+    for name, a, b in zip(("bundle", "Adam", "policy", "evaluate"), found, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-6)
+        print("checked plant", name)
+
+
 if __name__ == "__main__":
     for argument in sys.argv[1:]:
         name, _, backend = argument.partition(":")
-        check(globals()[name], backend) if backend else check_training()
+        check(globals()[name], backend) if backend else globals()[f"check_{name}"]()

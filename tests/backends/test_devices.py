@@ -96,6 +96,7 @@ def test_one_host_call_for_a_batch():
         slow("a_callable:native non_separable:native"),
         slow("two_stage:jax mapped:jax"),
         slow("from_data:auto"),
+        slow("plant"),
     ],
 )
 def test_sharded_scenarios_on_four_devices(cases):

@@ -26,16 +26,17 @@ def test_the_count_sees_the_loops_of_the_scans():
 
 
 def test_a_two_stage_value_and_gradient():
+    """Ours are the solve, and a running sum before it and after it."""
     for work, most in zip(
         count("two_stage exponential", "two_stage empirical"), (30, 45), strict=True
     ):
-        assert work.launches <= most and (work.ours, work.waits) == (1, 0)
+        assert work.launches <= most and (work.ours, work.waits) == (3, 0)
 
 
 def test_training_waits_only_every_few_steps():
-    """Each step solves and projects, and with a capacity it projects twice."""
+    """Each step has those three and projects, and with a capacity it projects twice."""
     works = count("training exponential array", "training empirical sampler")
     assert [(work.ours, work.waits) for work in works] == [
-        (2 * STEPS_PER_TEST, 1),
-        (3 * STEPS_PER_TEST, 1),
+        (4 * STEPS_PER_TEST, 1),
+        (5 * STEPS_PER_TEST, 1),
     ]

@@ -10,7 +10,7 @@ import optax
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
-from support import slow
+from support import SHORT_RUN, slow
 
 import jaxlac as jl
 
@@ -66,6 +66,7 @@ def test_a_module_learns_the_closed_form(build, x32):
 
 
 @pytest.mark.slow
+@SHORT_RUN
 def test_weight_decay_leaves_rates_and_integers_alone(x32):
     module = train(
         Dropping(), optimizer=optax.adamw(0.01, weight_decay=0.5), steps=20
@@ -79,6 +80,7 @@ def test_weight_decay_leaves_rates_and_integers_alone(x32):
 
 
 @pytest.mark.slow
+@SHORT_RUN
 def test_an_active_dropout_is_carried_and_the_given_module_is_unchanged(x32):
     module = in_flax(deterministic=False)
     before = np.array(module.layers[0].kernel[...])
@@ -93,6 +95,7 @@ def scaled(params, size):
     return params["slope"] * size if params["linear"] else None
 
 
+@SHORT_RUN
 def test_plain_numbers_are_trained_and_flags_are_carried():
     options = {"key": KEY, "steps": 5, "progress": False}
     fit = jl.train(

@@ -57,6 +57,8 @@ def test_lbfgs_on_random_models(capacity):
     "optimizer",
     [
         slow(optax.chain(optax.sgd(4.0), optax.scale_by_backtracking_linesearch(20))),
+        optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01)),
+        slow(optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True)),
         slow(optax.sgd(0.3, momentum=0.9)),
         slow(optax.lion(0.02, weight_decay=0)),
         slow(optax.MultiSteps(optax.adam(0.2), 2)),

@@ -197,7 +197,7 @@ def test_a_bad_batch_stops_training_and_keeps_the_rest(rng):
     run = functools.partial(train, small_model(rng)[0], sampler, batch_size=32)
     with pytest.warns(RuntimeWarning, match="step 9: scenario 3: yields must be .* at index 2"):
         fit = run()
-    assert "yields must be" in fit.stopped
+    assert "yields must be" in fit.stopped and "state=fit.state" not in repr(fit)
     assert_array_equal(fit.alpha, run(steps=9).alpha)
     assert_array_equal(fit.history, run(steps=9).history)
 

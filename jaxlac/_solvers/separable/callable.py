@@ -13,6 +13,7 @@ from jaxlac._core.fast_paths import FastPath
 from jaxlac._core.pytree import static
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import InputCheck
+from jaxlac._problem.leftover import WithLeftover
 from jaxlac._problem.sums import Sum
 from jaxlac._tracing.closure import Closure, fitting_mask
 from jaxlac._tracing.interpret import varies_smoothly
@@ -114,6 +115,9 @@ def _slope(function: Closure, y: Array) -> Array:
 
 def trace_cost(cost: Any, shapes: Mapping[str, Shape], others: Any) -> tuple[Cost, np.dtype]:
     """A cost in which the user's functions are traced, and the dtype of the answer."""
+    if isinstance(cost, WithLeftover):
+        inner, dtype = trace_cost(cost.cost, shapes, (others, cost.most_used))
+        return cost._replace(cost=inner), dtype
     if not isinstance(cost, Sum):
         return _trace_callable(cost, shapes, others)
     first, *rest = cost.functions

@@ -1,0 +1,110 @@
+"""The model of the cost that the cuts make, and projections onto its level sets."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlac._two_stage.cuts import HOST_ROUNDING, Objective
+from jaxlac._two_stage.limits import Limits
+from jaxlac._two_stage.nearest import nearest, unit_rows
+
+# Trials keep this many roundings of the plan clear of a cut, so that they miss a steep kink.
+CLEARANCE = 4
+# The groups' costs are variables too. In this unit, relative to a slope, they add little to the
+# length of a move.
+GROUP_UNIT = 10
+# A cut that had a multiplier within this many steps is likely to have one again.
+LIKELY = 2
+# A grade's size costs at least this many roundings.
+LEAST_SIZE = 16
+
+
+class LevelProjection(NamedTuple):
+    move: np.ndarray
+    multipliers: np.ndarray
+    """The cuts', of shape (plans, groups). Each group's add up to 1, unless all are 0."""
+    gap: float
+    """The bound on the optimality gap that the multipliers certify."""
+    clearance: float
+    """The part of that bound which comes from keeping clear of the cuts, and so cannot shrink."""
+    pushed: np.ndarray
+    """The sign, in each entry of the plan, of the aggregate cut's slope."""
+
+
+class CutModel:
+    """The cuts and the limits as rows, in a move z from the best plan and a change in each group.
+
+    The move is `scale * z`. The curvature in a grade is about its unit cost over its size, so in z
+    it is about the same for all. The rows are the cuts, then the limits, and last the level, which
+    bounds the sum of the groups' changes.
+    """
+
+    def __init__(self, search: Any, objective: Objective, limits: Limits) -> None:
+        centre, slopes, (count, groups, m) = search.plans[0], search.slopes, search.slopes.shape
+        unit_cost, self.shape = np.abs(objective.unit_cost), (count, groups)
+        price = unit_cost + np.abs(slopes[0].sum(axis=0)) / 100
+        price += (price.mean() or 1) / 1e4
+        # A move of a grade's size must be able to change the cost by more than its rounding.
+        least = LEAST_SIZE * objective.rounding(centre, search.best) / price
+        self.sizes = centre + np.maximum(search.typical, least)
+        self.scale = np.sqrt(self.sizes / price)
+
+        moves, share = (centre - search.plans)[:, None], objective.unit_cost / groups
+        terms = (np.abs(share) + np.abs(slopes)) * np.abs(moves) + np.abs(share) * search.plans[
+            :, None
+        ]
+        # How far each cut is below its group's at the best plan, enlarged by its rounding error.
+        errors = search.values[0] - search.values - (slopes * moves).sum(axis=-1)
+        errors += objective.precision * terms.sum(axis=-1)
+        self.clearances = CLEARANCE * objective.precision * np.abs(slopes - share) @ centre
+        slack = np.maximum(limits.most - limits.rows @ centre, 0)
+        self.exact = np.concatenate([errors.ravel(), slack, [search.best - search.values[0].sum()]])
+
+        unit = GROUP_UNIT * np.linalg.norm(price * self.scale) / groups
+        rows = np.zeros((len(self.exact), m + groups))
+        rows[:-1, :m] = np.vstack([slopes.reshape(-1, m), limits.rows]) * self.scale
+        rows[: errors.size, m:], rows[-1, m:] = np.tile(-unit * np.eye(groups), (count, 1)), unit
+        self.rows, self.lengths = unit_rows(rows)
+        free = np.full(groups, np.inf)
+        self.low = np.append(np.minimum(limits.lower - centre, 0) / self.scale, -free)
+        self.high = np.append(np.maximum(limits.upper - centre, 0) / self.scale, free)
+        self.guess = np.append((search.trial - centre) / self.scale, np.zeros(groups))
+        self.likely = np.append(search.idle <= LIKELY, np.ones(len(slack) + 1, bool))
+
+    def _most(self, drop: float) -> np.ndarray:
+        most = self.exact.copy()
+        most[: self.clearances.size] -= self.clearances.ravel()
+        most[-1] -= drop
+        return most / self.lengths
+
+    def project(self, drop: float) -> LevelProjection:
+        """The least move that takes the model to `drop` below the best cost, if there is one."""
+        z, weights, _ = nearest(
+            self.rows, self._most(drop), self.low, self.high, self.guess, self.likely
+        )
+        cuts, m = self.clearances.size, len(self.scale)
+        move, multipliers = self.scale * z[:m], weights / self.lengths
+        totals = multipliers[:cuts].reshape(self.shape).sum(axis=0)
+        if not totals.all():
+            return LevelProjection(move, np.zeros(self.shape), np.inf, 0, np.zeros(m))
+        # A weighted mean of each group's cuts, plus multiples of the limits, is below the cost.
+        shares = multipliers[:cuts].reshape(self.shape) / totals
+        multipliers = np.concatenate([shares.ravel(), multipliers[cuts:-1] / totals.mean(), [1]])
+        weighted = multipliers * self.lengths
+        slope = weighted @ self.rows[:, :m]
+        pushed = np.sign(slope) * (np.abs(slope) > HOST_ROUNDING * weighted.sum())
+        corner = np.where(pushed > 0, self.low[:m], np.where(pushed < 0, self.high[:m], 0))
+        gap = multipliers @ self.exact - slope @ corner
+        return LevelProjection(move, shares, gap, (shares * self.clearances).sum(), pushed)
+
+    def minimiser(self, gap: float) -> np.ndarray:
+        """The move to the model's minimum, which is about `gap` below the best cost; or else 0."""
+        from scipy.optimize import linprog  # This import is slow, and most programs never need it.
+
+        # The solver's tolerances are absolute.
+        unit, m = gap / self.lengths[-1] or 1, len(self.scale)
+        box, most = np.c_[self.low, self.high] / unit, self._most(0)[:-1] / unit
+        found = linprog(
+            self.rows[-1], self.rows[:-1], most, bounds=box, options={"maxiter": 50 * m}
+        )
+        return self.scale * unit * found.x[:m] if found.success else np.zeros(m)

@@ -1,0 +1,262 @@
+"""A plan's cost, and a cut: a linear function of the plan that lies below the cost everywhere.
+
+A cut comes from weak duality. For any prices p that the flows admit, the recourse costs at least
+`sum(min over y of cost(y) + p * y) - p @ supply`. That holds however inexact the prices are. The
+tangent through the primal value does not: if the supply is a rounding error short of a steep kink,
+the value has the penalty while the prices may not.
+
+A mean is a sum over groups of scenarios, and each group gets a cut of its own. Together those say
+much more than their sum does, for the same solves.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
+from jaxlac._core.placement import gathered, on_device, replicated
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.sums import is_built_in
+from jaxlac._solvers.separable.canonical import masked, within_domain
+from jaxlac._two_stage import inputs, risk
+from jaxlac._two_stage.limits import Limits
+from jaxlac._two_stage.model import TwoStage
+from jaxlac._two_stage.recourse import NonSeparable, prefix_sums
+from jaxlac._two_stage.scenarios import Scenarios, probabilities_of
+
+# What the host's own arithmetic resolves, relative to the terms of a sum.
+HOST_ROUNDING = 1e-11
+# The solver's y is this near to the exact one for its prices, relative to the sums that it is in.
+NEAR_ULPS = 2 * rounding.TANGENT_ULPS
+# More groups save few steps, and add to the host's work.
+GROUPS = 16
+# The most scenarios that are added up in float32.
+BLOCK = 16
+
+
+class Cut(NamedTuple):
+    cost: float
+    """The objective at the plan."""
+    values: np.ndarray
+    """Each group's cut at the plan: its dual objective, less the rounding error."""
+    slopes: np.ndarray
+    """Of shape (groups, m)."""
+    allocated: np.ndarray
+    """The mean of y."""
+    has_minimum: bool
+    """Whether the cost's domain requires some of a grade."""
+
+    @property
+    def slope(self) -> np.ndarray:
+        return self.slopes.sum(axis=0)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.cost))
+
+
+class Objective:
+    """The mean of a problem's objective over some batches of scenarios, as the host sees it."""
+
+    def __init__(
+        self, problem: TwoStage, limits: Limits, batches: Sequence[Scenarios], cache_key: Hashable
+    ) -> None:
+        self.problem, self.limits, self.dtype = problem, limits, limits.dtype
+        self.batches, self.cache_key = batches, cache_key
+        self.unit_cost = np.full(len(limits.lower), np.asarray(gathered(problem.unit_cost), float))
+        self._latest: tuple[np.ndarray, Cut] | None = None
+        self.precision = _precision(self.dtype)
+        self._on_device = jax.tree.map(
+            on_device, problem._replace(constraints=None, resources=None)
+        )
+
+    @classmethod
+    def of(cls, problem: TwoStage, scenarios: Scenarios, plan: Any) -> "Objective":
+        """`plan`, which may be None, has a say in the dtype. Raises if the model is not valid."""
+        inputs.check_shapes(problem, scenarios.yields.shape)
+        inputs.check_values(gathered(problem))
+        dtype = working_dtype(result_dtype((problem, scenarios.yields, plan)))
+        limits = problem._limits(scenarios.yields.shape[1], dtype)
+        return cls(problem, limits, [scenarios], problem._cache_key(None, scenarios))
+
+    def on(self, batches: Sequence[Scenarios]) -> "Objective":
+        return Objective(self.problem, self.limits, batches, self.cache_key)
+
+    def cut_at(self, plan: Any) -> Cut:
+        plan = np.asarray(gathered(plan), self.dtype)
+        # A search begins where its start was checked.
+        if self._latest is None or (self._latest[0] != plan).any():
+            found = [_sums(self._on_device, plan, x, self.cache_key) for x in self.batches]
+            with np.errstate(invalid="ignore"):
+                sums = sum(np.asarray(x).sum(axis=1, dtype=float) for x in gathered(found))
+                self._latest = plan, _cut(np.asarray(sums), len(plan))
+        return self._latest[1]
+
+    def as_array(self, plan: np.ndarray) -> Array:
+        return on_device(plan.astype(self.dtype))
+
+    def explain(self, plan: Any) -> None:
+        """Raise the error of a plan that fails."""
+        for batch in self.batches:
+            self.problem.expected_cost(np.asarray(plan, self.dtype), batch)
+
+    def rounding(self, plans: np.ndarray, costs: Any) -> Any:
+        """By how much the costs of these plans may be off."""
+        spent = plans @ np.abs(self.unit_cost)
+        return self.precision * (spent + np.abs(costs - plans @ self.unit_cost))
+
+    def feasibility_cuts(self, plan: np.ndarray) -> np.ndarray:
+        """Rows `[a, b]`, for `a @ alpha <= b`, that the plan breaks by supplying too little.
+
+        A grade and those that may substitute for it must together get what the cost requires. For
+        each grade, the row is that of the scenario with the largest shortfall.
+        """
+        found = []
+        for batch in self.batches:
+            yields, probabilities, required, allowed = gathered(
+                (
+                    batch.yields,
+                    batch.probabilities,
+                    *_requirements(self._on_device, batch, self.cache_key),
+                )
+            )
+            yields, required, allowed = (np.asarray(x, float) for x in (yields, required, allowed))
+            supply = plan * yields if yields.ndim == 2 else plan @ yields
+            shortfall = (required - supply) @ allowed
+            if probabilities is not None:
+                shortfall[np.asarray(probabilities) == 0] = 0
+            for i in np.flatnonzero(shortfall.max(axis=0) > 0):
+                s, sources = shortfall[:, i].argmax(), allowed[:, i]
+                row = yields[s] * sources if yields.ndim == 2 else yields[s] @ sources
+                found.append(-np.append(row, required[s] @ sources))
+        return np.reshape(found, (-1, len(plan) + 1))
+
+
+def _cut(sums: np.ndarray, m: int) -> Cut:
+    """From the columns of `_sums`, with a row for each group."""
+    sums = sums[:, 1:] / sums[:, 0].sum()
+    costs, production, slopes = sums[:, 0], sums[:, 1], sums[:, 2 : 2 + m]
+    dual, required, y = np.split(sums[:, 2 + m :], 3, axis=1)
+    # Beside a pole of the cost there may be no dual value, but nor is there a kink.
+    values = np.fmin(production + dual.sum(axis=1), costs)
+    return Cut(float(costs.sum()), values, slopes, y.sum(axis=0), bool((required > 0).any()))
+
+
+def _precision(dtype: Any) -> float:
+    """A cost is a mean of sums, each of a few roundings."""
+    return max(rounding.SUM_ULPS * rounding.eps(dtype), HOST_ROUNDING)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@broadcasting
+def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hashable) -> Array:
+    """Sums over scenarios with the objective's weights, of shape (groups, blocks, columns).
+
+    The columns are 1, the cost, its first stage and its slopes, and then each grade's dual value,
+    least amount and allocation. One reduction keeps the program short, and so quick to compile.
+    """
+    costs, y, prices = problem._outcomes(alpha, scenarios)
+    assert prices is not None
+    production, supply = problem._supply(alpha, scenarios)
+    dtype, yields = working_dtype(costs.dtype), scenarios.yields
+
+    sums = jnp.minimum(prefix_sums(supply, problem.backend), y.sum(axis=-1, keepdims=True))
+    margin = NEAR_ULPS * rounding.eps(dtype) * sums
+    least, required = _each(problem, _least_value, scenarios, y, prices, margin)
+    # Where there is no supply, its price may be infinite.
+    price = jnp.where(supply + y > 0, prices, 0)
+    terms = jnp.abs(least) + jnp.abs(price) * supply
+    if (flow := problem._flow_costs(y.shape[-1], dtype)) is not None:
+        terms += (jnp.abs(flow.to_last) + jnp.abs(flow.leftover)) * supply
+    dual = least + price * (y - supply) - _precision(dtype) * terms
+
+    worth = jnp.where(yields > 0, yields * (prices if yields.ndim == 2 else prices[:, None]), 0)
+    worth = worth if yields.ndim == 2 else worth.sum(axis=-1)
+    probabilities = probabilities_of(scenarios, dtype)
+    costs = risk.without_impossible(costs, probabilities)
+    weights, _ = risk.risk_weights(costs, probabilities, problem.cvar, problem.cvar_weight)
+    scalars = [
+        x[:, None] + jnp.zeros_like(costs)[:, None]
+        for x in (jnp.ones(1, dtype), costs, production.reshape(-1))
+    ]
+    columns = jnp.concatenate([*scalars, problem.unit_cost - worth, dual, required, y], -1, dtype)
+    columns = weights[:, None] * risk.without_impossible(columns, probabilities)
+    # Which scenarios are in the tail depends on all of them, so CVaR is no sum over groups.
+    groups = min(GROUPS, len(costs)) if problem.cvar is None else 1
+
+    # A long sum in float32 would lose digits, so the host adds up short ones.
+    blocks = -(-len(costs) // (groups * BLOCK)) if dtype == np.float32 else 1
+
+    def add_up(rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, -len(rows) % (groups * blocks)), (0, 0)))
+        return padded.reshape(groups, blocks, -1, rows.shape[-1]).sum(axis=2)
+
+    return replicated(add_up)(columns)
+
+
+def _each(
+    problem: TwoStage, function: Callable[..., Any], scenarios: Scenarios, *rows: Array
+) -> Any:
+    """`function(cost, *rows)` for each scenario."""
+
+    def call(scenario: Scenarios, *rows: Array) -> Any:
+        return function(problem._cost_in(scenario), *rows)
+
+    return (call if problem._takes_batch(None) else jax.vmap(call))(scenarios, *rows)
+
+
+def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
+    """The least and the most of each grade that the cost allows."""
+    box = Constraints(0.0, jnp.inf)
+    if isinstance(cost, Cost):
+        box = masked(cost, within_domain(cost, box))
+    return jnp.zeros_like(like) + box.lower, jnp.zeros_like(like) + box.upper
+
+
+def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Array, Array]:
+    """A lower bound on `cost(z) + prices * (z - y)` over z, and the least z, for each grade.
+
+    The minimum is within `margin` of y. The tangents at those two ends lie below the function, and
+    so does the weighted mean of the two whose slope is 0.
+    """
+    lower, upper = _domain(cost, y)
+    if isinstance(cost, NonSeparable):
+        # `minimize` takes smooth functions only, for which the value at y is off to second order.
+        return jnp.zeros_like(y) + cost.fun(y) / y.shape[-1], lower
+    left, right = jnp.maximum(y - margin, lower), jnp.minimum(y + margin, upper)
+
+    tabulated = cost._unmasked()._tabulated() if is_built_in(cost) else None
+
+    def tangent(z: Array) -> tuple[Array, Array]:
+        if tabulated is not None:
+            return tabulated._value(z), tabulated._slope(z)
+        value, pull_back = jax.vjp(cost, z)
+        return value, pull_back(jnp.ones_like(value))[0]
+
+    (at_left, left_slope), (at_right, right_slope) = tangent(left), tangent(right)
+    falls, rises = left_slope + prices, right_slope + prices
+    from_right = at_right - jnp.where(left < right, right_slope, 0) * (right - left)
+    share = jnp.where(falls >= 0, 1, rises / (rises - falls))
+    mixed = jnp.where(share > 0, share * at_left + (1 - share) * from_right, from_right)
+    move = jnp.where(rises <= 0, right, left) - y
+    return jnp.where(rises <= 0, at_right, mixed) + jnp.where(move == 0, 0, prices) * move, lower
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@broadcasting
+def _requirements(problem: TwoStage, scenarios: Scenarios, cache_key: Hashable) -> Any:
+    """What production must supply of each grade, and whether grade i may serve grade k."""
+    n = scenarios.yields.shape[-1]
+    _, on_hand = problem._supply(jnp.zeros(scenarios.yields.shape[1]), scenarios)
+    required = _each(problem, _domain, scenarios, on_hand)[0] - on_hand
+    flow = problem._flow_costs(n, on_hand.dtype)
+    ends = jnp.zeros(n, int) if flow is None else flow.forbidden.astype(int)
+    group = jnp.cumsum(ends) - ends
+    return required, jnp.triu(group[:, None] == group)
