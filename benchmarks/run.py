@@ -162,7 +162,7 @@ def two_stage_targets() -> Iterator[Target]:
     ours, theirs = in_turns(lambda: step(alpha, yields), peer=lambda: peer()[:1])
     require(np.abs(answers - model.decisions(alpha, yields[:64])[1]).max(), PEER_ERROR, "Clarabel")
     yield Target(
-        "two-stage value and gradient, 4096 x 50, a scenario", ours / 4096, theirs, "Clarabel", 400
+        "two-stage value and gradient, 4096 x 50, a scenario", ours / 4096, theirs, "Clarabel", 1200
     )
 
     def first_call(function: Any, *inputs: Any) -> float:
