@@ -107,13 +107,15 @@ def plan(alpha: Any, *, baseline: Any = None, ax: Axes | None = None) -> Axes:
     plans: dict[str, Any] = {
         name: x.alpha if isinstance(x, Fit) else x for name, x in given.items()
     }
+    heading, names = alpha._labels if isinstance(alpha, Fit) else ("grade", None)
+    if names and hasattr(baseline, "rename") and sorted(map(str, baseline.index)) == sorted(names):
+        plans["baseline"] = baseline.rename(str)[names]
     if any(np.ndim(x) != 1 for x in plans.values()):
         raise ValueError("a plan must have shape (m,); for a policy, take a row of its decisions")
     ax, width = ax or _axes(), 0.8 / len(plans)
     for i, (name, quantities) in enumerate(plans.items()):
         place = np.arange(len(quantities)) + (i + 0.5) * width - 0.4
         ax.bar(place, np.asarray(quantities, float), width, color=("C0", "0.7")[i], label=name)
-    heading, names = alpha._labels if isinstance(alpha, Fit) else ("grade", None)
     ax.set(xlabel=heading, ylabel="quantity")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if names and len(names) <= MOST_ROWS:

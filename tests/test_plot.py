@@ -47,7 +47,8 @@ def test_a_fit_names_its_processes():
     fit = jl.train(
         problem, [[[0.1, 0.2, 0.5], [0.6, 0.2, 0]]], key=jax.random.key(0), progress=False
     )
-    ax = plot.plan(fit)
+    ax = plot.plan(fit, baseline=pd.Series({"new line": 5, "old line": 7}))
+    assert [bar.get_height() for bar in ax.patches[2:]] == [7, 5]
     assert [x.get_text() for x in ax.get_xticklabels()] == ["old line", "new line"]
     assert ax.get_xlabel() == "process" and "process" in repr(fit) and "new line" in repr(fit)
     with pytest.raises(ValueError, match="for a policy"):

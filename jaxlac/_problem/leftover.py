@@ -17,7 +17,8 @@ def _of_cost(name: str) -> Any:
 class WithLeftover(Cost):
     """The least `cost(y) + leftover_cost * (x - y)` over y <= x, plus `linear * x`.
 
-    This is an infimal convolution. Up to `most_used` it is `cost`, and beyond that a line.
+    This is an infimal convolution. Up to `most_used` it is `cost`, and beyond that a line. The
+    solver's variable is `x / unit`.
     """
 
     cost: Any
@@ -25,6 +26,8 @@ class WithLeftover(Cost):
     most_used: Array
     """The minimiser of `cost(y) - leftover_cost * y`."""
     linear: Array
+    unit: Array
+    """Powers of 2, so that scaling is exact and moves no kink."""
 
     _may_kink = _of_cost("_may_kink")
     _may_have_poles = _of_cost("_may_have_poles")
@@ -35,14 +38,17 @@ class WithLeftover(Cost):
     def _has_callable(self) -> bool:
         return not is_built_in(self.cost)
 
-    def used(self, x: Array) -> Array:
+    def used(self, scaled: Array) -> Array:
+        x = scaled * self.unit
         return jnp.where(x > self.most_used, self.most_used, x)
 
     def _domain(self) -> tuple[Any, Any]:
-        return self.cost._domain()[0], None
+        start, _ = self.cost._domain()
+        return None if start is None else start / self.unit, None
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
-        return (x._replace(ceiling=jnp.inf) for x in self.cost._implied_bounds())
+        for bounds in self.cost._implied_bounds():
+            yield bounds._replace(floor=bounds.floor / self.unit, ceiling=jnp.inf)
 
     def _unmasked(self) -> Self:
         return self._replace(cost=self.cost._unmasked())
@@ -53,39 +59,47 @@ class WithLeftover(Cost):
     def _tabulated(self) -> Self:
         return self._replace(cost=self.cost._tabulated())
 
-    def _value(self, x: Array) -> Array:
-        y = self.used(x)
+    def _value(self, scaled: Array) -> Array:
+        x, y = scaled * self.unit, self.used(scaled)
         return self.cost._value(y) + self.leftover_cost * (x - y) + self.linear * x
 
-    def _slope(self, x: Array) -> Array:
-        return self._capped(self.cost._slope(self.used(x)), x >= self.most_used)
+    def _is_all_used(self, scaled: Array) -> Array:
+        return scaled * self.unit < self.most_used
+
+    def _slope(self, scaled: Array) -> Array:
+        return self._capped(self.cost._slope(self.used(scaled)), ~self._is_all_used(scaled))
 
     def _capped(self, slope: Array, is_left_over: Any) -> Array:
         is_left_over |= slope > self.leftover_cost
-        return jnp.where(is_left_over, self.leftover_cost, slope) + self.linear
+        return (jnp.where(is_left_over, self.leftover_cost, slope) + self.linear) * self.unit
 
-    def _slope_terms(self, x: Array) -> Array:
-        own = jnp.abs(self.leftover_cost) + jnp.abs(self.linear)
-        return own + jnp.where(x < self.most_used, self.cost._slope_terms(x), 0)
+    def _slope_terms(self, scaled: Array) -> Array:
+        inner = self.cost._slope_terms(self.used(scaled))
+        terms = jnp.where(self._is_all_used(scaled), inner, jnp.abs(self.leftover_cost))
+        return (terms + jnp.abs(self.linear)) * self.unit
 
-    def _curvature(self, x: Array) -> Array:
-        return jnp.where(x < self.most_used, self.cost._curvature(self.used(x)), 0)
+    def _curvature(self, scaled: Array) -> Array:
+        curvature = self.cost._curvature(self.used(scaled)) * self.unit**2
+        return jnp.where(self._is_all_used(scaled), curvature, 0)
 
-    def _steps_to_switches(self, x: Array) -> list[Array]:
-        return self.cost._steps_to_switches(x)
+    def _steps_to_switches(self, scaled: Array) -> list[Array]:
+        return [step / self.unit for step in self.cost._steps_to_switches(scaled * self.unit)]
+
+    def _inner_level(self, level: Array) -> Array:
+        return level / self.unit - self.linear
 
     def _inverse(self, level: Array) -> Array | None:
-        y = self.cost._inverse(level - self.linear)
-        return None if y is None else self.used(y)
+        y = self.cost._inverse(self._inner_level(level))
+        return None if y is None else self.used(y / self.unit) / self.unit
 
-    def _rate(self, level: Array, x: Array) -> Array:
-        return self.cost._rate(level - self.linear, x)
+    def _rate(self, level: Array, scaled: Array) -> Array:
+        return self.cost._rate(self._inner_level(level), scaled * self.unit) / self.unit**2
 
     def _breakpoint(self, level: Array) -> Breakpoint | None:
-        if (found := self.cost._breakpoint(level - self.linear)) is None:
+        if (found := self.cost._breakpoint(self._inner_level(level))) is None:
             return None
         return Breakpoint(
-            self.used(found.y),
+            self.used(found.y / self.unit) / self.unit,
             self._capped(found.below, found.y > self.most_used),
             self._capped(found.above, found.y >= self.most_used),
         )

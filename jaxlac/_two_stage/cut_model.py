@@ -10,12 +10,12 @@ from jaxlac._two_stage.nearest import nearest, unit_rows
 
 # Trials keep this many roundings of the plan clear of a cut, so that they miss a steep kink.
 CLEARANCE = 4
-# The groups' costs are variables too. In this unit, relative to a slope, they add little to the
-# length of a move.
+# The groups' costs are variables of the projection too, but their distance should not count. So
+# their unit is this many times what a move of length 1 typically changes them by.
 GROUP_UNIT = 10
 # A cut that had a multiplier within this many steps is likely to have one again.
 LIKELY = 2
-# A grade's size costs at least this many roundings.
+# A grade's size is at least the amount whose price is this many roundings of the cost.
 LEAST_SIZE = 16
 
 
@@ -42,6 +42,7 @@ class CutModel:
     def __init__(self, search: Any, objective: Objective, limits: Limits) -> None:
         centre, slopes, (count, groups, m) = search.plans[0], search.slopes, search.slopes.shape
         unit_cost, self.shape = np.abs(objective.unit_cost), (count, groups)
+        # The slope and the mean price serve only where a grade costs next to nothing.
         price = unit_cost + np.abs(slopes[0].sum(axis=0)) / 100
         price += (price.mean() or 1) / 1e4
         # A move of a grade's size must be able to change the cost by more than its rounding.

@@ -10,6 +10,7 @@ much more than their sum does, for the same solves.
 """
 
 import functools
+import zlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,7 +51,7 @@ class Cut(NamedTuple):
     """Of shape (groups, m)."""
     allocated: np.ndarray
     """The mean of y."""
-    has_minimum: bool
+    has_hard_minimum: bool
     """Whether the cost's domain requires some of a grade."""
 
     @property
@@ -89,6 +90,16 @@ class Objective:
     def on(self, batches: Sequence[Scenarios]) -> "Objective":
         return Objective(self.problem, self.limits, batches, self.cache_key)
 
+    @functools.cached_property
+    def checksum(self) -> int:
+        """Of the model's and the scenarios' numbers."""
+        arrays = [self.problem, *(batch._replace(features=None) for batch in self.batches)]
+        checksum = zlib.crc32(repr((self.problem.cvar, self.problem.cvar_weight)).encode())
+        for leaf in jax.tree.leaves(gathered(arrays)):
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.number):
+                checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
+        return checksum
+
     def cut_at(self, plan: Any) -> Cut:
         plan = np.asarray(gathered(plan), self.dtype)
         # A search begins where its start was checked.
@@ -112,31 +123,31 @@ class Objective:
         spent = plans @ np.abs(self.unit_cost)
         return self.precision * (spent + np.abs(costs - plans @ self.unit_cost))
 
-    def feasibility_cuts(self, plan: np.ndarray) -> np.ndarray:
-        """Rows `[a, b]`, for `a @ alpha <= b`, that the plan breaks by supplying too little.
+    def feasibility_cuts(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """From a plan to rows `[a, b]`, for `a @ alpha <= b`, that it breaks by too little supply.
 
         A grade and those that may substitute for it must together get what the cost requires. For
         each grade, the row is that of the scenario with the largest shortfall.
         """
-        found = []
-        for batch in self.batches:
-            yields, probabilities, required, allowed = gathered(
-                (
-                    batch.yields,
-                    batch.probabilities,
-                    *_requirements(self._on_device, batch, self.cache_key),
-                )
-            )
-            yields, required, allowed = (np.asarray(x, float) for x in (yields, required, allowed))
-            supply = plan * yields if yields.ndim == 2 else plan @ yields
-            shortfall = (required - supply) @ allowed
-            if probabilities is not None:
-                shortfall[np.asarray(probabilities) == 0] = 0
+        parts = [
+            (x.yields, *_requirements(self._on_device, x, self.cache_key)) for x in self.batches
+        ]
+        each = jax.tree.map(lambda x: np.asarray(x, float), gathered(parts))
+        yields, required = (np.concatenate([part[i] for part in each]) for i in (0, 1))
+        allowed = each[0][2]
+
+        def broken(plan: np.ndarray) -> list[np.ndarray]:
+            shortfall = (
+                required - (plan * yields if yields.ndim == 2 else plan @ yields)
+            ) @ allowed
+            rows = []
             for i in np.flatnonzero(shortfall.max(axis=0) > 0):
                 s, sources = shortfall[:, i].argmax(), allowed[:, i]
                 row = yields[s] * sources if yields.ndim == 2 else yields[s] @ sources
-                found.append(-np.append(row, required[s] @ sources))
-        return np.reshape(found, (-1, len(plan) + 1))
+                rows.append(-np.append(row, required[s] @ sources))
+            return rows
+
+        return broken
 
 
 def _cut(sums: np.ndarray, m: int) -> Cut:
@@ -145,7 +156,9 @@ def _cut(sums: np.ndarray, m: int) -> Cut:
     costs, production, slopes = sums[:, 0], sums[:, 1], sums[:, 2 : 2 + m]
     dual, required, y = np.split(sums[:, 2 + m :], 3, axis=1)
     # Beside a pole of the cost there may be no dual value, but nor is there a kink.
-    values = np.fmin(production + dual.sum(axis=1), costs)
+    values = np.where(np.isfinite(dual).all(axis=1), production + dual.sum(axis=1), costs)
+    # A cost is below its dual value only if rounding has let y exceed the supply.
+    costs = np.maximum(costs, values)
     return Cut(float(costs.sum()), values, slopes, y.sum(axis=0), bool((required > 0).any()))
 
 
@@ -167,14 +180,18 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     production, supply = problem._supply(alpha, scenarios)
     dtype, yields = working_dtype(costs.dtype), scenarios.yields
 
-    sums = jnp.minimum(prefix_sums(supply, problem.backend), y.sum(axis=-1, keepdims=True))
+    flow = problem._flow_costs(y.shape[-1], dtype)
+    # The size of the sums that each y is in, in the units that the solver had.
+    unit = 1 if flow is None else flow.units(supply)
+    sums = prefix_sums(supply / unit, problem.backend)
+    sums = jnp.minimum(sums, (y / unit).sum(axis=-1, keepdims=True)) * unit
     margin = NEAR_ULPS * rounding.eps(dtype) * sums
     least, required = _each(problem, _least_value, scenarios, y, prices, margin)
     # Where there is no supply, its price may be infinite.
     price = jnp.where(supply + y > 0, prices, 0)
     terms = jnp.abs(least) + jnp.abs(price) * supply
-    if (flow := problem._flow_costs(y.shape[-1], dtype)) is not None:
-        terms += (jnp.abs(flow.to_last) + jnp.abs(flow.leftover)) * supply
+    if flow is not None:
+        terms += jnp.abs(flow.to_last) * supply
     dual = least + price * (y - supply) - _precision(dtype) * terms
 
     worth = jnp.where(yields > 0, yields * (prices if yields.ndim == 2 else prices[:, None]), 0)
@@ -221,7 +238,7 @@ def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
 
 
 def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Array, Array]:
-    """A lower bound on `cost(z) + prices * (z - y)` over z, and the least z, for each grade.
+    """A lower bound on `cost(z) + prices * (z - y)` over z, and the domain's lower end.
 
     The minimum is within `margin` of y. The tangents at those two ends lie below the function, and
     so does the weighted mean of the two whose slope is 0.
@@ -242,7 +259,9 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Arr
 
     (at_left, left_slope), (at_right, right_slope) = tangent(left), tangent(right)
     falls, rises = left_slope + prices, right_slope + prices
+    # The mean has no slope, so it can be taken anywhere. It is taken at the left end.
     from_right = at_right - jnp.where(left < right, right_slope, 0) * (right - left)
+    # The weight of the left tangent. If the slope has one sign, the minimum is at an end.
     share = jnp.where(falls >= 0, 1, rises / (rises - falls))
     mixed = jnp.where(share > 0, share * at_left + (1 - share) * from_right, from_right)
     move = jnp.where(rises <= 0, right, left) - y
@@ -256,7 +275,8 @@ def _requirements(problem: TwoStage, scenarios: Scenarios, cache_key: Hashable) 
     n = scenarios.yields.shape[-1]
     _, on_hand = problem._supply(jnp.zeros(scenarios.yields.shape[1]), scenarios)
     required = _each(problem, _domain, scenarios, on_hand)[0] - on_hand
+    if scenarios.probabilities is not None:
+        required = jnp.where(scenarios.probabilities[:, None] > 0, required, 0)
     flow = problem._flow_costs(n, on_hand.dtype)
-    ends = jnp.zeros(n, int) if flow is None else flow.forbidden.astype(int)
-    group = jnp.cumsum(ends) - ends
-    return required, jnp.triu(group[:, None] == group)
+    families = jnp.zeros(n) if flow is None else flow.families
+    return required, jnp.triu(families[:, None] == families)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import positive_int
-from jaxlac._core.placement import gathered, replicated
+from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import summarise
 from jaxlac._two_stage import level_bundle, risk
@@ -32,6 +33,8 @@ GAP_SCENARIOS, GAP_STEPS = 1024, 300
 GAP_SHARE = 0.03
 # The same serves for a baseline, unless that has one scenario and so is cheap to solve exactly.
 TOL = 1e-5
+# A plan that is further than this share outside the limits has not merely been rounded.
+FEASIBILITY = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -146,6 +149,7 @@ def evaluate(
 
     gap = None
     if replications and not isinstance(plan, Policy):
+        _warn_if_infeasible(mine, pilot)
         if callable(source):
             samples = _chunks(source, gap_key, replications * GAP_SCENARIOS, GAP_SCENARIOS)
             gap = upper_bound(np.array([_sample_gap(mine, *x) for x in samples]), confidence)
@@ -240,11 +244,25 @@ def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) ->
     if isinstance(plan, Policy):
         return run(scenarios._replace(features=None), tol=TOL).alpha
     mean = mean_yields(scenarios).astype(jnp.result_type(scenarios.yields, 1.0))
-    if scenarios.data is None:
-        return run(mean[None]).alpha
-    return run(
-        scenarios._replace(yields=np.broadcast_to(mean, scenarios.yields.shape)), tol=TOL
-    ).alpha
+    certain, tol = Scenarios(on_device(mean[None])), None
+    if scenarios.data is not None:
+        yields = on_device(np.broadcast_to(mean, scenarios.yields.shape))
+        certain, tol = scenarios._replace(yields=yields), TOL
+    alpha, objective = run(certain, tol=tol).alpha, Objective.of(problem, certain, None)
+    if not objective.cut_at(alpha).has_hard_minimum:
+        return alpha
+    start = level_bundle.begin(alpha, alpha)
+    return objective.as_array(
+        level_bundle.at_feasible_trial(start, objective.on([scenarios]))[0].trial
+    )
+
+
+def _warn_if_infeasible(trial: _Trial, scenarios: Scenarios) -> None:
+    plan = np.asarray(gathered(trial.plan), float)
+    move = Objective.of(trial.problem, scenarios, trial.plan).limits.nearest(plan) - plan
+    if np.abs(move).max() > FEASIBILITY * np.abs(plan).max():
+        message = "alpha breaks the constraints or the resources, so its gap and saving mislead"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _solved(trial: _Trial, scenarios: Scenarios, cost: float) -> level_bundle.Search:

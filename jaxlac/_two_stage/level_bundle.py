@@ -52,7 +52,7 @@ class Search(NamedTuple):
     stage: int = SEARCHING
     failures: int = 0
     limits: int = 0
-    """A checksum of the limits that the bound is for."""
+    """The `Objective.checksum` that the bound is for."""
     values: np.ndarray = np.empty(0)
     """Each cut's value at its own plan."""
     feasibility_cuts: np.ndarray = np.empty(0)
@@ -84,6 +84,7 @@ def resume(search: Search, objective: Objective) -> Search:
     """The search as it was, unless its cuts are those of another problem or other scenarios."""
     if not len(search.costs):
         return search
+    # The checksum cannot see what a user's function computes.
     cut = objective.cut_at(search.plans[0])
     off = objective.rounding(search.plans[0], cut.cost)
     steepness = objective.precision * (np.abs(objective.unit_cost) + np.abs(cut.slope))
@@ -91,11 +92,7 @@ def resume(search: Search, objective: Objective) -> Search:
         abs(cut.cost - search.best) <= off
         and (np.abs(cut.slope - search.slopes[0].sum(axis=0)) <= steepness).all()
     )
-    if (
-        same
-        and cut.slopes.shape == search.slopes[0].shape
-        and search.limits == objective.limits.checksum
-    ):
+    if same and search.limits == objective.checksum:
         return search
     return begin(search.plans[0], search.plans[0] + search.typical)
 
@@ -126,7 +123,7 @@ def step(search: Search, objective: Objective) -> Search:
     repeats = cut.values.sum() < before - 0.9 * search.drop and cost >= before
     search = _with_cut(search, cut, is_best=cost < before)
     search = _next_trial(
-        search._replace(drop=drop, failures=0, limits=objective.limits.checksum), objective
+        search._replace(drop=drop, failures=0, limits=objective.checksum), objective
     )
     if repeats and search.stage == SEARCHING:
         search = search._replace(trial=(search.trial + search.plans[0]) / 2)
@@ -139,25 +136,22 @@ def at_feasible_trial(search: Search, objective: Objective) -> tuple[Search, Cut
     """Move the trial within the limits, and to where every scenario has a feasible allocation."""
     plan = agreed(_limits(search, objective).nearest(search.trial))
     cut = objective.cut_at(plan)
-    if not cut.is_finite and cut.has_minimum:
+    if not cut.is_finite and cut.has_hard_minimum:
+        broken = objective.feasibility_cuts()
         while True:
             known = search.feasibility_cuts
-            new = [
-                x for x in objective.feasibility_cuts(plan) if not (x == known).all(axis=1).any()
-            ]
+            new = [x for x in broken(plan) if not (x == known).all(axis=1).any()]
             if not new:
                 break
             search = search._replace(feasibility_cuts=np.vstack([known, *new]))
-            plan = agreed(_limits(search, objective).nearest(search.trial))
-        cut = objective.cut_at(plan)
+            plan = _limits(search, objective).nearest(search.trial)
+        cut = objective.cut_at(plan := agreed(plan))
     return search._replace(trial=plan), cut
 
 
 def _limits(search: Search, objective: Objective) -> Limits:
-    rows, name = (
-        search.feasibility_cuts,
-        "the least amounts that the cost allows, in every scenario",
-    )
+    rows = search.feasibility_cuts
+    name = "the least amounts that the cost allows, in every scenario"
     return objective.limits.plus(rows[:, :-1], rows[:, -1], name) if len(rows) else objective.limits
 
 
@@ -201,7 +195,7 @@ def _next_trial(search: Search, objective: Objective) -> Search:
             break
     idle = np.where(found.multipliers > 0, 0, search.idle)
     search = search._replace(idle=idle, drop=drop, bound=search.best - gap)
-    if is_resolved:
+    if agreed(np.array([is_resolved], float)):
         return search._replace(trial=_polished(search, objective, model, found), stage=POLISHING)
     move = found.move / max(np.abs(found.move / model.sizes).max() / MAX_GROWTH, 1)
     return search._replace(trial=np.clip(centre + move, *objective.limits[:2]))

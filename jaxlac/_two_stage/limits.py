@@ -1,6 +1,5 @@
 """The set of plans as a polyhedron, in NumPy."""
 
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,10 +65,6 @@ class Limits(NamedTuple):
             most=np.append(self.most, most),
             names=self.names + [name] * len(rows),
         )
-
-    @property
-    def checksum(self) -> int:
-        return zlib.crc32(b"".join(x.tobytes() for x in self[:4]))
 
     @property
     def largest(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlac._core.arrays import broadcasting, result_dtype
 from jaxlac._core.placement import gathered
+from jaxlac._problem.solution import SolverError
 from jaxlac._two_stage import gap, level_bundle, loop, optimizers, policy_optimizer, termination
 from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.inputs import require
@@ -27,7 +28,7 @@ def for_policy(
     state: loop.State | None,
     settings: loop.Settings,
 ) -> Prepared:
-    test = PolicyTest(job, settings)
+    test = PolicyTest(job, scenarios, settings)
     if state is None:
         like = jax.tree.map(lambda x: jnp.asarray(x, result_dtype(x)), variables(policy))
         if not jax.tree.leaves(like):
@@ -40,7 +41,7 @@ def for_policy(
             broadcasting(policy_optimizer.begin)(
                 like,
                 lambda x: job.problem._unprojected(with_variables(start, x), scenarios),
-                _typical_outputs(job, scenarios, policy),
+                _typical_outputs(test, scenarios, policy),
             )
             if settings.optimizer is None
             else optimizers.begin(settings.optimizer, like)
@@ -49,19 +50,21 @@ def for_policy(
     return state, loop.by_optimizer(settings), test
 
 
-def _typical_outputs(job: loop.TrainingInputs, scenarios: Scenarios, policy: Policy) -> Any:
+def _typical_outputs(test: PolicyTest, scenarios: Scenarios, policy: Policy) -> Any:
     """Positive sizes for the outputs of both stages, from a fixed plan."""
-    try:
-        objective = Objective.of(job.problem, scenarios, None)
-        plan = cold_start(objective)
-    except ValueError:
-        # A policy can make sense where a plan does not: with a cost that is not convex, say.
-        plan = np.ones(scenarios.yields.shape[1])
-    sizes = plan + (plan.mean() / 20 or 1)
+    sizes = np.ones(scenarios.yields.shape[1])
+    if test.fixed is not None:
+        objective, plan = test.fixed
+        # An output that the plan leaves at 0 gets a share of the others' size. Grades may have
+        # units of their own, so it also costs no more than that share of what the others do.
+        price = np.abs(objective.unit_cost)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            usual = np.fmin(plan.mean(), ((plan * price).mean() or np.inf) / price)
+        sizes = plan + np.where(usual > 0, usual / 20, 1)
     if policy.second_stage is not None:
         yields = mean_yields(scenarios)
         supply = sizes * yields if yields.ndim == 1 else sizes @ yields
-        sizes = np.append(sizes, supply + (supply.mean() / 20 or 1))
+        sizes = np.append(sizes, np.where(supply > 0, supply, supply.mean() or 1))
     return sizes
 
 
@@ -80,11 +83,11 @@ def for_plan(
     objective = Objective.of(problem, source if uses_bundle else scenarios, plan)
     # The start may be 0, so sizes come from the cold start.
     needs_sizes = state is None or (tol is not None and not uses_bundle)
-    typical = objective.as_array(cold_start(objective)) if needs_sizes else plan
+    typical = objective.as_array(_start(objective, source)) if needs_sizes else plan
     if state is None:
         plan = typical if plan is None else _checked_start(objective, plan)
         state = loop.State(plan, plan, None, np.empty(0))
-    if may_use_bundle and not uses_bundle and objective.cut_at(typical).has_minimum:
+    if may_use_bundle and not uses_bundle and objective.cut_at(typical).has_hard_minimum:
         # No minibatch can see whether every scenario gets the least that the cost allows.
         uses_bundle, objective = True, objective.on([source])
 
@@ -112,6 +115,16 @@ def for_plan(
         else termination.PeriodicTest(estimator, typical)
     )
     return state, loop.by_optimizer(settings), test
+
+
+def _start(objective: Objective, source: Any) -> np.ndarray:
+    try:
+        return cold_start(objective)
+    except SolverError:
+        if callable(source) or objective.batches[0] is source:
+            raise
+    # A minibatch may have no best plan although the whole array has one.
+    return cold_start(objective.on([source]))
 
 
 def _checked_start(objective: Objective, start: Any) -> Any:

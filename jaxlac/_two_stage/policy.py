@@ -56,6 +56,8 @@ def as_plan(given: Any, name: str) -> Any:
     """A plan or a policy that passes through `jit`."""
     if isinstance(given, Policy):
         return given._replace(params=parts.partition(given.params))
+    if hasattr(given, "history"):
+        raise ValueError(f"{name} must be a plan or a Policy: pass fit.alpha or fit.policy")
     return as_leaf(given, name)
 
 

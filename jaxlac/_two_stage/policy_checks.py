@@ -1,5 +1,6 @@
 """What is reported of a trained policy. Its problem is not convex, so there is no bound."""
 
+import contextlib
 import functools
 from collections.abc import Hashable
 from typing import Any
@@ -11,12 +12,15 @@ from jax import Array
 
 from jaxlac._core.arrays import broadcasting
 from jaxlac._core.placement import gathered
-from jaxlac._two_stage import gap, loop
+from jaxlac._problem.solution import InfeasibleError
+from jaxlac._two_stage import gap, level_bundle, loop
 from jaxlac._two_stage.clipping import feasible_part
+from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.model import TwoStage
 from jaxlac._two_stage.policy import Policy, variables, with_variables
 from jaxlac._two_stage.policy_optimizer import PolicyState, averaged
 from jaxlac._two_stage.scenarios import Scenarios
+from jaxlac._two_stage.start import cold_start
 from jaxlac._two_stage.termination import Termination, TerminationTest
 
 # A cost is still falling if it fell by this share in the last tenth of the steps, and by this many
@@ -24,17 +28,43 @@ from jaxlac._two_stage.termination import Termination, TerminationTest
 FALL, STANDARD_ERRORS = 5e-3, 3
 # It oscillates if that of the last iterate is this share above that of the latest iterates' mean.
 OSCILLATION = 5e-3
-# An output should grow if that would save this share of its unit cost.
+# A saving of this share is reported: of an output's unit cost if it grew, or by a fixed plan.
 SAVING = 0.01
+# That plan is sought for at most so many steps.
+FIXED_STEPS = 100
 
 
 class PolicyTest(TerminationTest):
-    def __init__(self, job: loop.TrainingInputs, settings: loop.Settings) -> None:
+    def __init__(self, job: loop.TrainingInputs, first: Scenarios, settings: loop.Settings) -> None:
         self.problem, self.cache_key = job.problem, settings.cache_key
-        self.batches, self.oscillates = [job.source], False
+        self.first, self.batches, self.oscillates = first, [job.source], False
         if callable(job.source):
             steps = range(loop.LONGEST_RUN - gap.REPLICATIONS, loop.LONGEST_RUN)
             self.batches = [job.batch(step, settings.batch_size) for step in steps]
+
+    @functools.cached_property
+    def fixed(self) -> tuple[Objective, np.ndarray] | None:
+        """The objective of a fixed plan on the first batch, and a start for it.
+
+        None if no plan is best, or the cost is not convex. A policy can make sense even so.
+        """
+        try:
+            objective = Objective.of(self.problem, self.first, None)
+            return objective, cold_start(objective)
+        except ValueError:
+            return None
+
+    def _fixed_cost(self) -> float:
+        """What a good fixed plan costs on the scenarios that the policy is measured on."""
+        if self.fixed is None:
+            return np.nan
+        objective, start = self.fixed
+        with contextlib.suppress(InfeasibleError):
+            search = level_bundle.begin(start, start)
+            search = level_bundle.solve(search, objective, FIXED_STEPS, gap.within(SAVING / 2))
+            if len(search.costs):
+                return objective.on(self.batches).cut_at(search.plans[0]).cost
+        return np.nan
 
     def require_finite(self, policy: Policy) -> None:
         scenarios = self.batches[0]
@@ -70,6 +100,11 @@ class PolicyTest(TerminationTest):
             return report._replace(
                 caveat="the policy's cost was still falling at the end",
                 advice="go on with state=fit.state, or after 1,000 steps with start=fit.policy",
+            )
+        if plan.second_stage is None and cost - (fixed := self._fixed_cost()) > SAVING * abs(fixed):
+            return report._replace(
+                caveat=f"the policy costs more than a fixed plan does, which is {fixed:.6g}",
+                advice="start from the best plan, and see that the policy can be constant",
             )
         return report
 

@@ -23,7 +23,7 @@ from jaxlac._core import rounding
 from jaxlac._core.placement import agreed, gathered
 
 # The outputs move by this share of their size at first, and by half as much at this step.
-FIRST_RATE, HALF_LIFE = 0.05, 350
+FIRST_RATE, HALVED_AT = 0.05, 350
 # The decay of the running means: Adam's two, and that of the sensitivities.
 MOMENTUM, SQUARES, SENSITIVITIES = 0.9, 0.99, 0.9
 # A direction that hardly moves the outputs is lengthened by at most this factor.
@@ -31,7 +31,8 @@ MOST_STRETCH = 10
 # The trust region keeps the error of the prediction near this share of it. A step with so many
 # times that error is not taken.
 NONLINEARITY, REJECTED = 0.03, 4
-# Its radius is relative to an array's largest entry. The least is for kinks, which none avoids.
+# Its radius is relative to an array's largest entry. At a kink of the policy the prediction fails
+# for any radius, so there is a least one.
 LEAST_RADIUS, MOST_RADIUS = 0.01, 1e12
 # A secant that stands in for a derivative has this length, in the same unit.
 SECANT = 1e-3
@@ -61,7 +62,7 @@ class PolicyState(NamedTuple):
 
 def _decay(count: Array) -> Array:
     """It ignores the number of steps, so that a resumed run equals an unbroken one."""
-    time = count.astype(jnp.float32) / HALF_LIFE
+    time = count.astype(jnp.float32) / HALVED_AT
     return 1 / (1 + time**5) + 0.005 / (5 + time)
 
 

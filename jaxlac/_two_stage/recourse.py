@@ -17,7 +17,7 @@ from jax import Array
 from jaxlac._backends import select
 from jaxlac._core.arrays import shift, working_dtype
 from jaxlac._core.labels import explaining_pandas
-from jaxlac._core.placement import on_own_mesh
+from jaxlac._core.placement import on_own_mesh, placed_like
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem.constraints import Constraints, ascending
 from jaxlac._problem.leftover import WithLeftover
@@ -26,6 +26,9 @@ from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.project import project
 from jaxlac._solvers.separable.solve import solve
 from jaxlac.costs import Linear, Quadratic
+
+# A unit is at least 2 to minus this power, so that its square is far from underflow.
+LEAST_EXPONENT = 40
 
 
 class PerScenario(Pytree):
@@ -73,6 +76,25 @@ class FlowCosts(NamedTuple):
         forbidden = steps == jnp.inf
         to_last = jax.lax.cumsum(jnp.where(forbidden, 0, steps), reverse=True)
         return cls(to_last, forbidden, vector(leftover, n))
+
+    @property
+    def families(self) -> Array:
+        """A number for each grade, shared by those that no forbidden step divides."""
+        return jnp.cumsum(self.forbidden) - self.forbidden
+
+    def units(self, supply: Array) -> Array:
+        """Powers of 2, at most 1, in which all families have about the same supply.
+
+        Families share one row of prefix sums, where a large one would round a small one away.
+        """
+
+        def totals(supply: Array, families: Array) -> Array:
+            return jnp.zeros_like(supply).at[..., families].add(supply)[..., families]
+
+        supply = jax.lax.stop_gradient(jnp.abs(_finite(supply)))
+        total = placed_like(supply, totals)(supply, self.families)
+        share = jnp.where(total > 0, total / total.max(axis=-1, keepdims=True), 1)
+        return jnp.ldexp(jnp.ones_like(share), jnp.clip(jnp.frexp(share)[1], -LEAST_EXPONENT, 0))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -152,14 +174,15 @@ class Recourse(NamedTuple):
         return (flow.to_last * self.supply).sum(axis=-1)
 
     def _separable(self, cost: Any, flow: FlowCosts) -> Any:
+        unit = flow.units(self.supply)
+        scaled = self._replace(supply=self.supply / unit)
         # No x comes near this bound. It keeps the most that is used finite.
-        ample = jax.lax.stop_gradient(2 * _finite(self.supply).sum(axis=-1).max())
-        ample = jnp.where(ample > 0, ample, 1)
-        most_used = solve(Linear(-flow.leftover) + cost, Constraints(0, 2 * ample), **self._options)
-        combined = WithLeftover(cost, flow.leftover, most_used.y, -flow.to_last)
-        balance = self.available(flow)._replace(upper=ample)
-        found = _outcomes(solve(combined, balance, **self._options))
-        return found._replace(y=combined.used(found.y))
+        far = jax.lax.stop_gradient(2 * _finite(scaled.supply).sum(axis=-1).max())
+        far = jnp.where(far > 0, far, 1)
+        most_used = solve(Linear(-flow.leftover) + cost, Constraints(0, 2 * far), **self._options)
+        combined = WithLeftover(cost, flow.leftover, most_used.y, -flow.to_last, unit)
+        found = solve(combined, scaled.available(flow)._replace(upper=far), **self._options)
+        return _outcomes(found)._replace(y=combined.used(found.y), prices=found.prices / unit)
 
     def _non_separable(self, cost: NonSeparable, flow: FlowCosts) -> Any:
         """The variables are, for each grade in turn, what is used and what is left over."""

@@ -35,6 +35,7 @@ def cold_start(objective: Objective) -> np.ndarray:
     if far >= EXPONENTS[-2] and _falls_for_ever(objective, 2.0**far, cut(far).slope):
         message = "there is no best plan: producing more keeps lowering the cost"
         raise SolverError(message, Status.UNBOUNDED)
+    # Then there is enough once each slope is within half of the one that it ends with.
     final = np.minimum(cut(far).slope, 0)
     enough = _least(lambda exponent: exponent >= far or (cut(exponent).slope >= 1.5 * final).all())
     capped = (final < 0) & (limits.largest < np.inf)

@@ -76,12 +76,17 @@ class BundleTest(TerminationTest):
                 self.tol,
                 "it was chosen on the held-out scenarios; add more scenarios to both sets",
             )
-        if search.stage == level_bundle.DONE:
-            advice = (
-                f"the rest, {search.best - search.bound:.2g}, is rounding in {self.objective.dtype}"
-            )
-            return _termination(found, self.tol, f"{advice}; more steps will not help")
+        if search.stage == level_bundle.DONE or self._is_lost_in_rounding(search):
+            advice = f"the rest is rounding in {self.objective.dtype}; more steps will not help"
+            if self.objective.dtype == np.float32:
+                advice += ", but float64 may, or inf in place of a huge cost"
+            return _termination(found, self.tol, advice)
         return _termination(found, self.tol, "go on with state=fit.state")
+
+    def _is_lost_in_rounding(self, search: level_bundle.Search) -> bool:
+        """Whether the best plan's own cuts are too far below its cost to show the gap."""
+        most = (self.tol or gap.USUAL_TOL) * abs(search.best)
+        return bool(len(search.costs)) and search.best - search.values[0].sum() > most / 2
 
 
 class PeriodicTest(TerminationTest):

@@ -40,8 +40,9 @@ def train(
     """Minimise `problem.expected_cost` over the plan alpha, or over a policy's parameters.
 
     After a failed or non-finite step, or Ctrl-C, it warns and returns the last good iterate, with
-    the reason in `Fit.stopped`. It also warns if a policy's cost is still falling at the end, or if
-    one of its outputs is held at a bound in every scenario although it should grow.
+    the reason in `Fit.stopped`. It also warns if a policy's cost is still falling at the end or
+    is above a fixed plan's, or if one of its outputs is held at a bound in every scenario although
+    it should grow.
 
     Args:
         problem: The model.

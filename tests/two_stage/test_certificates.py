@@ -199,3 +199,61 @@ def test_no_run_is_lost_to_nnls(fault, rng, monkeypatch):
     fit = train(problem, yields, tol=1e-7)
     assert fit.converged
     assert_allclose(fit.cost, expected, rtol=1e-7)
+
+
+def test_the_rows_of_another_minimum_are_not_trusted():
+    """The cost and its slopes at the best plan are the same for both."""
+    strict, loose = (jl.TwoStage([2, 1], PiecewiseLinear([x], [-np.inf, 0])) for x in (10, 5))
+    yields = np.array([[0.5, 0.5], [1, 1]])
+    state = train(strict, yields).state
+    assert_allclose(train(loose, yields, state=state).cost, 30)
+    assert_allclose(train(strict, 2 * yields, state=state).cost, 30)
+
+
+@pytest.mark.slow
+def test_a_minibatch_does_not_decide_that_no_plan_is_best():
+    """Salvage pays in 63 records, but one with no yield makes the worst 1% a loss."""
+    yields = np.r_[np.ones((63, 1)), [[0]]]
+    problem = jl.TwoStage([1], Newsvendor(20, -1.5, Empirical([[10]])), cvar=0.99)
+    assert train(problem, yields, batch_size=2, steps=0).alpha < 20
+
+
+def independent_optimum(unit_cost, penalty, demand, yields, stock):
+    """For one grade, the cost is least at 0 or where some scenario just meets the demand."""
+    plans = np.append(0, np.maximum(demand - stock, 0) / yields)
+    short = np.maximum(demand - stock - plans[:, None] * yields, 0).mean(axis=1)
+    return (unit_cost * plans + penalty * short).min()
+
+
+@pytest.mark.parametrize(("stock", "unit"), [(0, 1e5), (0, 1e-5), (1e7, 1), (1e12, 1e-3)])
+def test_a_large_grade_does_not_round_the_others_away(stock, unit, rng, x32):
+    yields, units = rng.uniform(0.3, 1, (20, 3)), np.array([unit, 1, 1 / unit])
+    numbers = UNIT_COST / units, 20 / units, 10 * units, yields.T, np.array([stock, 0.0, 0])
+    cost = Newsvendor(numbers[1], 0.0, Empirical(numbers[2][None]))
+    problem = jl.TwoStage(numbers[0], cost, on_hand=numbers[4], substitution_cost=np.inf)
+    fit, optimum = train(problem, yields, tol=1e-3), sum(map(independent_optimum, *numbers))
+    short = np.maximum(numbers[2] - numbers[4] - np.float64(fit.alpha) * yields, 0)
+    assert_allclose(fit.cost, numbers[0] @ fit.alpha + short.mean(axis=0) @ numbers[1], rtol=1e-5)
+    assert fit.converged and fit.state.optimizer.bound <= optimum <= fit.cost * (1 + 1e-5)
+
+
+@pytest.mark.slow
+def test_huge_flow_costs_in_float32(rng, x32):
+    yields, cost = rng.uniform(0.3, 1, (20, 3)), Newsvendor(20, 5, Empirical([[10, 9, 8]]))
+    problem = functools.partial(jl.TwoStage, UNIT_COST, cost)
+    fits = [train(problem(leftover_cost=x), yields, tol=1e-4) for x in (9, 1e7)]
+    assert fits[1].converged and abs(fits[1].cost / fits[0].cost - 1) < 2e-4
+    fit = train(problem(substitution_cost=1e9), yields, steps=50)
+    assert not fit.converged and "inf in place of a huge cost" in repr(fit)
+
+
+@pytest.mark.slow
+def test_evaluate_with_a_hard_minimum_and_with_limits():
+    problem, yields = jl.TwoStage([2, 1], PiecewiseLinear([10], [-np.inf, 0])), [[0.5, 0.5], [1, 1]]
+    found = jl.evaluate(problem, [30, 20], yields, key=KEY)
+    assert_allclose([*found.baseline, found.saving.mean, found.gap], [20, 20, -20, 20], rtol=0.04)
+    limited = jl.TwoStage([2, 1], problem.cost, resources=([1, 1], 45))
+    with pytest.warns(RuntimeWarning, match="alpha breaks the constraints or the resources"):
+        jl.evaluate(limited, [30, 20], yields, key=KEY)
+    with pytest.raises(ValueError, match=r"pass fit\.alpha"):
+        jl.evaluate(problem, train(problem, yields), yields, key=KEY)

@@ -122,7 +122,7 @@ def test_a_second_stage_pays_for_its_flows(rng):
 
 def test_evaluate_weighs_the_scenarios():
     case = plant(5)
-    problem, plan = case.problem, np.array([3.0, 4, 5])
+    problem, plan = case.problem, np.array([1.0, 2, 1.5])
     found = jl.evaluate(problem, plan, case.scenarios, key=KEY, confidence=0.5, chunk_size=4)
     assert_allclose(found.cost.mean, case.extensive_form(plan), rtol=1e-7)
     assert_allclose(found.baseline_cost.mean, case.extensive_form(found.baseline), rtol=1e-7)

@@ -128,3 +128,17 @@ clip_gradient.defvjp(lambda x: (x, None), lambda _, gradient: (gradient.clip(-9,
 def test_a_policy_without_forward_mode(layer):
     start = jl.Policy(np.ones(2), lambda params, x: layer(params[0] + params[1] * x))
     assert train(PROBLEM, TWO, start=start).cost < 151.5
+
+
+@pytest.mark.slow
+def test_grades_with_units_of_their_own(rng, x32):
+    units, yields = np.array([1e4, 1, 1e-3]), rng.uniform(0.3, 1, (20, 3))
+    cost = jl.costs.Newsvendor(20 / units, 0, jl.demand.Empirical(rng.poisson(10, (30, 3)) * units))
+    problem = jl.TwoStage([4, 3, 2] / units, cost, substitution_cost=np.inf)
+    fit = train(problem, yields, start=jl.Policy(np.zeros(3), lambda params, _: params))
+    assert fit.cost < 1.01 * train(problem, yields).state.optimizer.bound
+
+
+def test_a_policy_that_a_fixed_plan_beats_says_so(x32):
+    with pytest.warns(RuntimeWarning, match="more than a fixed plan does, which is 20"):
+        train(PROBLEM, TWO._replace(features=FEATURES[::-1]), start=jl.Policy([1.0], jnp.multiply))
