@@ -120,6 +120,7 @@ def test_a_risk_holds_back_what_pays_on_average():
         train(problem._replace(cvar=0.1), [[0.5], [1]])
 
 
+@pytest.mark.slow
 def test_a_grade_that_pays_at_any_scale(x32):
     cost, options = Newsvendor(20, -1, Exponential(0.1)), {"batch_size": 256}
 

@@ -129,6 +129,7 @@ def test_evaluate_weighs_the_scenarios():
     assert 1 <= found.gap / (case.extensive_form(plan) - case.extensive_form()) < 1.04
 
 
+@pytest.mark.slow
 def test_probabilities_are_like_copies_and_0_is_like_absence(rng):
     problem = jl.TwoStage([2.0, 1], costs.PiecewiseLinear([3, 9], [-np.inf, -8, 0]), cvar=0.4)
     yields, copies = np.r_[rng.uniform(0.3, 1, (4, 2)), [[0, 0]]], np.array([3, 1, 2, 1, 0])

@@ -15,7 +15,7 @@ import jaxlac as jl
 
 KEY = jax.random.key(0)
 train = functools.partial(jl.train, key=KEY, progress=False)
-PROBLEM = jl.TwoStage([1.0], jl.PerScenario(shortage))
+PROBLEM = jl.TwoStage(np.ones(1), jl.PerScenario(shortage))
 FEATURES = np.array([[1.0], [2]])
 TWO = jl.Scenarios(
     np.ones((2, 1)), FEATURES, {"demand": 100 * FEATURES, "penalty": np.full(2, 5.0)}

@@ -134,6 +134,7 @@ def affine(params, features):
     return params["slope"] * features + params["bias"]
 
 
+@pytest.mark.slow
 def test_a_first_stage_policy_learns_the_closed_form():
     """With certain yields and falling unit costs, the best alpha is demand minus unit cost."""
     start = jl.Policy({"slope": np.ones(2), "bias": np.zeros(2)}, affine)
