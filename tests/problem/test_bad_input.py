@@ -126,6 +126,7 @@ def test_only_the_bad_member_fails(solver, backend):
 
 
 @pytest.mark.parametrize("solver", ["solve", "minimize", "built-in"])
+@pytest.mark.slow
 def test_a_failed_member_leaves_shared_gradients_finite(solver):
     def loss(shared, own):
         def value(own):

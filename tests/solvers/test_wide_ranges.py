@@ -64,6 +64,7 @@ def test_derivatives_with_weights_of_wide_spread(autodiff, sweep_backend, dtype,
     assert_allclose(of_price * (1 / weights).sum(-1, keepdims=True), 1, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_minimize_beside_a_nearly_flat_coordinate():
     def first(c):
         fun = lambda y: jnp.sum(jnp.exp(-y) + c * y)  # noqa: E731

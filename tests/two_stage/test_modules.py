@@ -96,6 +96,7 @@ def scaled(params, size):
 
 
 @SHORT_RUN
+@pytest.mark.slow
 def test_plain_numbers_are_trained_and_flags_are_carried():
     options = {"key": KEY, "steps": 5, "progress": False}
     fit = jl.train(

@@ -120,6 +120,7 @@ def test_a_second_stage_pays_for_its_flows(rng):
     assert case.extensive_form() - 1e-6 < fit.cost < found
 
 
+@pytest.mark.slow
 def test_evaluate_weighs_the_scenarios():
     case = plant(5)
     problem, plan = case.problem, np.array([1.0, 2, 1.5])

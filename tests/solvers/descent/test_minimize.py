@@ -123,6 +123,7 @@ def test_diminishing_takes_the_papers_steps(rng):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_starts_on_and_beside_a_pole(dtype, rng):
     v, alpha = (rng.uniform(0.1, 1, N).astype(dtype) for _ in range(2))
     constraints = jl.ascending(alpha, 1)

@@ -111,6 +111,7 @@ def test_an_overflow_does_not_hide_that_there_is_no_minimum(sweep_backend, dtype
     assert solution.status == jl.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_slope_that_cancels_is_separable(sweep_backend, dtype):
     def cost(y):
         return jnp.interp(y, dtype([0, 3, 6]), dtype([0, 9, 24])) - dtype([3, 3, 4]) * y
@@ -162,6 +163,7 @@ def test_ok_means_the_least_value_on_a_grid(name, integer, sweep_backend, dtype,
         assert not solution.ok[size > 0.5].any()
 
 
+@pytest.mark.slow
 def test_the_error_names_the_likely_cause(sweep_backend):
     with pytest.raises(jl.SolverError, match=r"not convex .* at index 0.*fixed charge.*guard"):
         solve(lambda y, a: 5 * (y > 0) + (y - a) ** 2, A, BOX, backend=sweep_backend)
