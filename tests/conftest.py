@@ -1,7 +1,6 @@
 import collections
 import contextlib
 import gc
-import itertools
 import os
 
 import jax
@@ -30,6 +29,7 @@ gc.set_threshold(100_000)
 
 ON_GPU = bool(approval.gpus())
 KERNELS = ["native", "cuda"] if ON_GPU else ["native"]
+OTHERS = ("jax", "callback")
 
 
 def pytest_addoption(parser):
@@ -52,21 +52,24 @@ def backend_of(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """The other back ends compile for seconds, so `make test` takes most grids on kernels only.
-
-    CI takes every third case of a grid on them. A stride of three meets both dtypes.
-    """
+    """The other back ends compile for seconds, so `make test` takes most grids on kernels only."""
     if config.getoption("--emulate"):
         items[:] = [
             item
             for item in items
             if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
         ]
-    cases = collections.defaultdict(itertools.count)
+    grids = collections.defaultdict(list)
     for item in items:
-        if backend_of(item) in ("jax", "callback") and not item.get_closest_marker("every_backend"):
+        if backend_of(item) in OTHERS and not item.get_closest_marker("every_backend"):
             item.add_marker(pytest.mark.slow)
-            if next(cases[item.function, backend_of(item)]) % 3:
+        if item.get_closest_marker("slow"):
+            grids[item.function, backend_of(item)].append(item)
+    # CI takes a sample of the dearest grids. An odd stride meets both dtypes.
+    for (_, backend), cases in grids.items():
+        stride = 9 if backend in OTHERS else 3 if len(cases) > 12 else 1
+        for i, item in enumerate(cases):
+            if i % stride:
                 item.add_marker(pytest.mark.exhaustive)
 
 
