@@ -149,12 +149,14 @@ def evaluate(
 
     gap = None
     if replications and not isinstance(plan, Policy):
-        _warn_if_infeasible(mine, pilot)
+        objective = Objective.of(problem, pilot, plan)
+        _warn_if_infeasible(plan, objective)
         if callable(source):
             samples = _chunks(source, gap_key, replications * GAP_SCENARIOS, GAP_SCENARIOS)
-            gap = upper_bound(np.array([_sample_gap(mine, *x) for x in samples]), confidence)
+            gaps = [_sample_gap(mine, objective.on([x]), weights) for x, weights in samples]
+            gap = upper_bound(np.array(gaps), confidence)
         else:
-            gap = _array_gap(mine, source, chunk_size, confidence)
+            gap = _array_gap(mine, objective, chunk_size, confidence)
     return Evaluation(
         cost=own.estimate(confidence),
         baseline=as_given(baseline),
@@ -257,39 +259,39 @@ def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) ->
     )
 
 
-def _warn_if_infeasible(trial: _Trial, scenarios: Scenarios) -> None:
-    plan = np.asarray(gathered(trial.plan), float)
-    move = Objective.of(trial.problem, scenarios, trial.plan).limits.nearest(plan) - plan
+def _warn_if_infeasible(plan: Any, objective: Objective) -> None:
+    plan = np.asarray(gathered(plan), float)
+    move = objective.limits.nearest(plan) - plan
     if np.abs(move).max() > FEASIBILITY * np.abs(plan).max():
         message = "alpha breaks the constraints or the resources, so its gap and saving mislead"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _solved(trial: _Trial, scenarios: Scenarios, cost: float) -> level_bundle.Search:
+def _solved(trial: _Trial, objective: Objective, cost: float) -> level_bundle.Search:
     def is_good_enough(search: level_bundle.Search) -> bool:
         enough = max(GAP_SHARE * (cost - search.best), TOL * abs(cost))
         return search.best - search.bound <= enough
 
-    objective = Objective.of(trial.problem, scenarios, trial.plan)
     start = level_bundle.begin(trial.plan, trial.plan)
     return level_bundle.solve(start, objective, GAP_STEPS, is_good_enough)
 
 
-def _sample_gap(trial: _Trial, sample: Scenarios, weights: np.ndarray) -> float:
+def _sample_gap(trial: _Trial, objective: Objective, weights: np.ndarray) -> float:
     """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
+    [sample] = objective.batches
     cost = float(np.average(trial.scores(sample)[0], weights=weights))
-    return cost - _solved(trial, sample, cost).bound
+    return cost - _solved(trial, objective, cost).bound
 
 
-def _array_gap(trial: _Trial, array: Scenarios, chunk_size: int, confidence: float) -> float:
+def _array_gap(trial: _Trial, objective: Objective, chunk_size: int, confidence: float) -> float:
     """The certified gap on the array, plus a margin for its being a sample.
 
     The margin is that of the paired difference from the array's best plan: Bayraksan and Morton's
     single replication.
     """
-    objective = Objective.of(trial.problem, array, trial.plan)
+    [array] = objective.batches
     cost = objective.cut_at(trial.plan).cost
-    search, differences = _solved(trial, array, cost), Moments()
+    search, differences = _solved(trial, objective, cost), Moments()
     if not np.isfinite(search.bound):
         return np.inf
     best = _Trial.of(trial.problem, objective.as_array(search.plans[0]), array)
