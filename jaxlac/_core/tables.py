@@ -33,10 +33,14 @@ class Table(Pytree):
 
     def rank(self, x: Array) -> Array:
         """How many entries are at most x. The columns must not fall."""
+        if self.count == 1:  # A known demand, which is common, needs no search.
+            return (self.entries <= x).astype(jnp.int32)
         return jaxlac_rank(self._columns, x)
 
     def __getitem__(self, index: Array) -> Array:
         """An index beyond either end gives the entry at that end."""
+        if self.count == 1:
+            return self.entries + jnp.zeros_like(index, self.entries.dtype)
         return jaxlac_take(self._columns, index)
 
     @property

@@ -51,8 +51,6 @@ class Cut(NamedTuple):
     """Of shape (groups, m)."""
     allocated: np.ndarray
     """The mean of y."""
-    has_hard_minimum: bool
-    """Whether the cost's domain requires some of a grade."""
 
     @property
     def slope(self) -> np.ndarray:
@@ -107,7 +105,7 @@ class Objective:
             found = [_sums(self._on_device, plan, x, self.cache_key) for x in self.batches]
             with np.errstate(invalid="ignore"):
                 sums = sum(np.asarray(x).sum(axis=1, dtype=float) for x in gathered(found))
-                self._latest = plan, _cut(np.asarray(sums), len(plan))
+                self._latest = plan, _cut(np.asarray(sums), self.unit_cost, plan)
         return self._latest[1]
 
     def as_array(self, plan: np.ndarray) -> Array:
@@ -122,6 +120,12 @@ class Objective:
         """By how much the costs of these plans may be off."""
         spent = plans @ np.abs(self.unit_cost)
         return self.precision * (spent + np.abs(costs - plans @ self.unit_cost))
+
+    @functools.cached_property
+    def has_hard_minimum(self) -> bool:
+        """Whether the cost's domain requires that some of a grade is produced."""
+        found = [_requirements(self._on_device, x, self.cache_key)[0] for x in self.batches]
+        return any((np.asarray(x) > 0).any() for x in gathered(found))
 
     def feasibility_cuts(self) -> Callable[[np.ndarray], list[np.ndarray]]:
         """From a plan to rows `[a, b]`, for `a @ alpha <= b`, that it breaks by too little supply.
@@ -150,16 +154,17 @@ class Objective:
         return broken
 
 
-def _cut(sums: np.ndarray, m: int) -> Cut:
+def _cut(sums: np.ndarray, unit_cost: np.ndarray, plan: np.ndarray) -> Cut:
     """From the columns of `_sums`, with a row for each group."""
-    sums = sums[:, 1:] / sums[:, 0].sum()
-    costs, production, slopes = sums[:, 0], sums[:, 1], sums[:, 2 : 2 + m]
-    dual, required, y = np.split(sums[:, 2 + m :], 3, axis=1)
+    sums = sums / sums[:, 0].sum()
+    shares, worth = sums[:, :1] * unit_cost, sums[:, 2 : 2 + len(plan)]
+    dual, y = np.split(sums[:, 2 + len(plan) :], 2, axis=1)
+    costs, slopes = shares @ plan + sums[:, 1], shares - worth
     # Beside a pole of the cost there may be no dual value, but nor is there a kink.
-    values = np.where(np.isfinite(dual).all(axis=1), production + dual.sum(axis=1), costs)
+    values = np.where(np.isfinite(dual).all(axis=1), shares @ plan + dual.sum(axis=1), costs)
     # A cost is below its dual value only if rounding has let y exceed the supply.
     costs = np.maximum(costs, values)
-    return Cut(float(costs.sum()), values, slopes, y.sum(axis=0), bool((required > 0).any()))
+    return Cut(float(costs.sum()), values, slopes, y.sum(axis=0))
 
 
 def _precision(dtype: Any) -> float:
@@ -172,12 +177,12 @@ def _precision(dtype: Any) -> float:
 def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hashable) -> Array:
     """Sums over scenarios with the objective's weights, of shape (groups, blocks, columns).
 
-    The columns are 1, the cost, its first stage and its slopes, and then each grade's dual value,
-    least amount and allocation. One reduction keeps the program short, and so quick to compile.
+    The columns are 1, the second stage's cost, what a unit of each process is worth to it, and then
+    each grade's dual value and allocation. One reduction keeps the program quick to compile.
     """
-    costs, y, prices = problem._outcomes(alpha, scenarios)
+    _, supply = problem._supply(alpha, scenarios)
+    costs, y, prices = problem._second_stage(supply, alpha, scenarios)
     assert prices is not None
-    production, supply = problem._supply(alpha, scenarios)
     dtype, yields = working_dtype(costs.dtype), scenarios.yields
 
     flow = problem._flow_costs(y.shape[-1], dtype)
@@ -186,7 +191,7 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     sums = prefix_sums(supply / unit, problem.backend)
     sums = jnp.minimum(sums, (y / unit).sum(axis=-1, keepdims=True)) * unit
     margin = NEAR_ULPS * rounding.eps(dtype) * sums
-    least, required = _each(problem, _least_value, scenarios, y, prices, margin)
+    least = _each(problem, _least_value, scenarios, y, prices, margin)
     # Where there is no supply, its price may be infinite.
     price = jnp.where(supply + y > 0, prices, 0)
     terms = jnp.abs(least) + jnp.abs(price) * supply
@@ -199,11 +204,8 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     probabilities = probabilities_of(scenarios, dtype)
     costs = risk.without_impossible(costs, probabilities)
     weights, _ = risk.risk_weights(costs, probabilities, problem.cvar, problem.cvar_weight)
-    scalars = [
-        x[:, None] + jnp.zeros_like(costs)[:, None]
-        for x in (jnp.ones(1, dtype), costs, production.reshape(-1))
-    ]
-    columns = jnp.concatenate([*scalars, problem.unit_cost - worth, dual, required, y], -1, dtype)
+    scalars = [jnp.ones_like(costs)[:, None], costs[:, None]]
+    columns = jnp.concatenate([*scalars, worth, dual, y], -1, dtype)
     columns = weights[:, None] * risk.without_impossible(columns, probabilities)
     # Which scenarios are in the tail depends on all of them, so CVaR is no sum over groups.
     groups = min(GROUPS, len(costs)) if problem.cvar is None else 1
@@ -237,8 +239,8 @@ def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
     return jnp.zeros_like(like) + box.lower, jnp.zeros_like(like) + box.upper
 
 
-def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Array, Array]:
-    """A lower bound on `cost(z) + prices * (z - y)` over z, and the domain's lower end.
+def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> Array:
+    """A lower bound on `cost(z) + prices * (z - y)` over z.
 
     The minimum is within `margin` of y. The tangents at those two ends lie below the function, and
     so does the weighted mean of the two whose slope is 0.
@@ -246,7 +248,7 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Arr
     lower, upper = _domain(cost, y)
     if isinstance(cost, NonSeparable):
         # `minimize` takes smooth functions only, for which the value at y is off to second order.
-        return jnp.zeros_like(y) + cost.fun(y) / y.shape[-1], lower
+        return jnp.zeros_like(y) + cost.fun(y) / y.shape[-1]
     left, right = jnp.maximum(y - margin, lower), jnp.minimum(y + margin, upper)
 
     tabulated = cost._unmasked()._tabulated() if is_built_in(cost) else None
@@ -265,7 +267,7 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> tuple[Arr
     share = jnp.where(falls >= 0, 1, rises / (rises - falls))
     mixed = jnp.where(share > 0, share * at_left + (1 - share) * from_right, from_right)
     move = jnp.where(rises <= 0, right, left) - y
-    return jnp.where(rises <= 0, at_right, mixed) + jnp.where(move == 0, 0, prices) * move, lower
+    return jnp.where(rises <= 0, at_right, mixed) + jnp.where(move == 0, 0, prices) * move
 
 
 @functools.partial(jax.jit, static_argnums=2)

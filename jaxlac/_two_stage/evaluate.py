@@ -251,7 +251,7 @@ def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) ->
         yields = on_device(np.broadcast_to(mean, scenarios.yields.shape))
         certain, tol = scenarios._replace(yields=yields), TOL
     alpha, objective = run(certain, tol=tol).alpha, Objective.of(problem, certain, None)
-    if not objective.cut_at(alpha).has_hard_minimum:
+    if not objective.has_hard_minimum:
         return alpha
     start = level_bundle.begin(alpha, alpha)
     return objective.as_array(

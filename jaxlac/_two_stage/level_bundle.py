@@ -136,7 +136,7 @@ def at_feasible_trial(search: Search, objective: Objective) -> tuple[Search, Cut
     """Move the trial within the limits, and to where every scenario has a feasible allocation."""
     plan = agreed(_limits(search, objective).nearest(search.trial))
     cut = objective.cut_at(plan)
-    if not cut.is_finite and cut.has_hard_minimum:
+    if not cut.is_finite and objective.has_hard_minimum:
         broken = objective.feasibility_cuts()
         while True:
             known = search.feasibility_cuts

@@ -87,7 +87,7 @@ def for_plan(
     if state is None:
         plan = typical if plan is None else _checked_start(objective, plan)
         state = loop.State(plan, plan, None, np.empty(0))
-    if may_use_bundle and not uses_bundle and objective.cut_at(typical).has_hard_minimum:
+    if may_use_bundle and not uses_bundle and objective.has_hard_minimum:
         # No minibatch can see whether every scenario gets the least that the cost allows.
         uses_bundle, objective = True, objective.on([source])
 

@@ -233,11 +233,17 @@ class TwoStage(Pytree):
     ) -> Outcomes:
         """With this production. Of `plan`, only a second stage is used."""
         production, supply = self._supply(alpha, scenarios)
+        found = self._second_stage(supply, plan, scenarios, leak)
+        return found._replace(costs=production.astype(found.costs.dtype) + found.costs)
+
+    def _second_stage(
+        self, supply: Array, plan: Any, scenarios: Scenarios, leak: Array | None = None
+    ) -> Outcomes:
         allocate = functools.partial(self._allocate, plan, throw=False, leak=leak)
         found = (allocate if self._takes_batch(plan) else jax.vmap(allocate))(supply, scenarios)
         if (shape := found.costs.shape) != supply.shape[:1]:
             raise ValueError(f"the cost has batch axes {shape}; use PerScenario to vary it")
-        return found._replace(costs=production.astype(found.costs.dtype) + found.costs)
+        return found
 
     def _takes_batch(self, plan: Any) -> bool:
         """A built-in cost takes all scenarios at once, and may have a row for each."""
