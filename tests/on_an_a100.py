@@ -62,7 +62,7 @@ def training(demand, source):
     problem = model(demand, "cuda", **options)
     given = (lambda key, count: jax.random.uniform(key, (count, 50))) if options else YIELDS
     job = loop.TrainingInputs(problem, as_source(given, key, 1024, problem), key)
-    settings = loop.Settings(optimizers.FOR_PLANS, 1024, None, loop.STEPS_PER_TEST)
+    settings = loop.Settings(optimizers.FOR_PLANS, 1024, None, loop.STEPS_PER_TEST, False)
     carry = GRADES, GRADES, settings.optimizer.init(GRADES)
     return offline.for_an_a100(lambda *x: loop._take_steps(*x, settings), job, carry, 0, 256)
 

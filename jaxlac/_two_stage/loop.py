@@ -68,6 +68,8 @@ class Settings(NamedTuple):
     batch_size: int
     cache_key: Hashable
     steps_per_test: int
+    is_exact: bool
+    """Whether each step sees all the scenarios that there are."""
 
 
 class Method(NamedTuple):
@@ -176,9 +178,7 @@ def _take_steps(
 
     def step(_: Array, state: Any) -> Any:
         (carry, losses, taken, fault), wanted = state, going(state)
-        ahead, loss, found = _step(
-            job, carry, first + taken, settings.optimizer, settings.batch_size
-        )
+        ahead, loss, found = _step(job, carry, first + taken, settings)
         kept = wanted & (found == NO_FAULT)
         return (
             jax.tree.map(
@@ -198,9 +198,9 @@ def _take_steps(
     )
 
 
-def _step(job: TrainingInputs, carry: Any, index: Array, optimizer: Any, batch_size: int) -> Any:
-    (plan, _, optimizer_state), problem = carry, job.problem
-    scenarios, is_policy = job.batch(index, batch_size), isinstance(plan, Policy)
+def _step(job: TrainingInputs, carry: Any, index: Array, settings: Settings) -> Any:
+    (plan, _, optimizer_state), problem, optimizer = carry, job.problem, settings.optimizer
+    scenarios, is_policy = job.batch(index, settings.batch_size), isinstance(plan, Policy)
     params = variables(plan)
 
     def feasible(params: Any) -> Any:
@@ -230,6 +230,7 @@ def _step(job: TrainingInputs, carry: Any, index: Array, optimizer: Any, batch_s
             optimizer_state,
             params,
             lambda x: problem._unprojected(with_variables(plan, x), scenarios),
+            settings.is_exact,
         )
     else:
         # A line search sees the cost where its step would end, which is finite outside the set too.

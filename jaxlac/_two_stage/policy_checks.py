@@ -32,6 +32,8 @@ OSCILLATION = 5e-3
 SAVING = 0.01
 # That plan is sought for at most so many steps.
 FIXED_STEPS = 100
+# Training can stall if too little production costs this many times what too much does.
+STEEP = 1000
 
 
 class PolicyTest(TerminationTest):
@@ -96,6 +98,12 @@ class PolicyTest(TerminationTest):
                 advice="see that they can grow, with no relu or clip of your own at the end, and "
                 "train again",
             )
+        if self._is_steep():
+            return report._replace(
+                caveat=f"a shortage costs over {STEEP:,} times what a surplus does, so the policy "
+                "may have stalled well above the best one",
+                advice="train with a lower penalty too, and compare the two with `evaluate`",
+            )
         if state.held_out is None and (self.oscillates or _is_falling(state.history)):
             return report._replace(
                 caveat="the policy's cost was still falling at the end",
@@ -107,6 +115,13 @@ class PolicyTest(TerminationTest):
                 advice="start from the best plan, and see that the policy can be constant",
             )
         return report
+
+    def _is_steep(self) -> bool:
+        if self.fixed is None:
+            return False
+        objective, start = self.fixed
+        short, ample = (objective.cut_at(x * start).slope @ start for x in (1 / 4, 4))
+        return bool(0 < STEEP * ample < -short < np.inf)
 
 
 def _is_falling(history: np.ndarray) -> bool:

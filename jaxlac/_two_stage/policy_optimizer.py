@@ -78,9 +78,9 @@ def begin(params: Any, outputs: Callable[[Any], Array], typical: np.ndarray) -> 
 
 
 def update(
-    gradient: Any, state: PolicyState, params: Any, outputs: Callable[[Any], Array]
+    gradient: Any, state: PolicyState, params: Any, outputs: Callable[[Any], Array], is_exact: bool
 ) -> tuple[Any, PolicyState]:
-    """The change of the parameters, and the next state."""
+    """The change of the parameters, and the next state. An exact gradient is of all scenarios."""
     (x, unravel), count = ravel_pytree(params), state.count
     raw, pull_back = jax.vjp(lambda x: outputs(unravel(x)), x)
     size = state.typical.astype(raw.dtype) + jnp.abs(raw)
@@ -102,7 +102,8 @@ def update(
         sensitivity=_running_rms(state.sensitivity, probe, _memory(SENSITIVITIES, count, 1)),
         magnitude=jnp.maximum(state.magnitude, _magnitudes(params)),
     )
-    direction, state = _adam(ravel_pytree(gradient)[0], state)
+    gradient = ravel_pytree(gradient)[0]
+    direction, state = _adam(_normalised(gradient, state) if is_exact else gradient, state)
 
     rate, reach = FIRST_RATE * _decay(count), state.radius * state.magnitude
     # The second term damps a parameter with little effect, which the trust region would clip.
@@ -129,6 +130,16 @@ def update(
 def averaged(params: Any, state: PolicyState) -> Any:
     """The mean of the latest iterates, which is better than the last if they oscillate."""
     return ravel_pytree(params)[1](state.average)
+
+
+def _normalised(gradient: Array, state: PolicyState) -> Array:
+    """Beside a steep penalty, a few large gradients would drown the others in Adam's means.
+
+    Not for a minibatch, where it would take weight from a rare, costly scenario.
+    """
+    scaled = jnp.abs(gradient) / (state.sensitivity + state.sensitivity.mean())
+    length = scaled.max() * _rms(scaled / scaled.max())  # Its own squares could overflow.
+    return gradient / jnp.where(length > 0, length, 1)
 
 
 def _adam(gradient: Array, state: PolicyState) -> tuple[Array, PolicyState]:

@@ -18,7 +18,7 @@ from jaxlac._two_stage.fit import Fit
 from jaxlac._two_stage.model import TwoStage
 from jaxlac._two_stage.policy import Policy, as_given, as_plan
 from jaxlac._two_stage.scenarios import Scenarios, check_values
-from jaxlac._two_stage.sources import as_key, as_source
+from jaxlac._two_stage.sources import as_key, as_source, is_whole
 from jaxlac._two_stage.validation import PERIOD, Validation
 
 
@@ -41,8 +41,8 @@ def train(
 
     After a failed or non-finite step, or Ctrl-C, it warns and returns the last good iterate, with
     the reason in `Fit.stopped`. It also warns if a policy's cost is still falling at the end or
-    is above a fixed plan's, or if one of its outputs is held at a bound in every scenario although
-    it should grow.
+    is above a fixed plan's, if one of its outputs is held at a bound in every scenario although it
+    should grow, or if a penalty is steep enough to stall it.
 
     Args:
         problem: The model.
@@ -101,7 +101,8 @@ def train(
         check_values(scenarios)
     cache_key = problem._cache_key(plan, scenarios)
 
-    settings = loop.Settings(optimizer, batch_size, cache_key, loop.steps_per_test_for(job.source))
+    per_test, is_exact = loop.steps_per_test_for(job.source), is_whole(job.source, batch_size)
+    settings = loop.Settings(optimizer, batch_size, cache_key, per_test, is_exact)
     state, method, test = (
         methods.for_policy(job, scenarios, plan, state, settings)
         if isinstance(plan, Policy)

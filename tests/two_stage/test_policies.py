@@ -142,3 +142,11 @@ def test_grades_with_units_of_their_own(rng, x32):
 def test_a_policy_that_a_fixed_plan_beats_says_so(x32):
     with pytest.warns(RuntimeWarning, match="more than a fixed plan does, which is 20"):
         train(PROBLEM, TWO._replace(features=FEATURES[::-1]), start=jl.Policy([1.0], jnp.multiply))
+
+
+@pytest.mark.slow
+def test_a_penalty_that_can_stall_a_policy_is_not_silent(x32):
+    case = Case("table", penalty=1e5)
+    with pytest.warns(RuntimeWarning, match="may have stalled"):
+        fit = case.train()
+    assert fit.cost < 1.05 * case.optimum()
