@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core.arrays import Shape, joint_zeros
+from jaxlac._core.fast_paths import FastPath
 from jaxlac._core.placement import placed_like
 from jaxlac._core.pytree import Pytree, static
 
@@ -33,15 +34,20 @@ class Table(Pytree):
 
     def rank(self, x: Array) -> Array:
         """How many entries are at most x. The columns must not fall."""
-        if self.count == 1:  # A known demand, which is common, needs no search.
+        if self._is_single:
             return (self.entries <= x).astype(jnp.int32)
         return jaxlac_rank(self._columns, x)
 
     def __getitem__(self, index: Array) -> Array:
         """An index beyond either end gives the entry at that end."""
-        if self.count == 1:
+        if self._is_single:
             return self.entries + jnp.zeros_like(index, self.entries.dtype)
         return jaxlac_take(self._columns, index)
+
+    @property
+    def _is_single(self) -> bool:
+        """A known demand, which is common, needs no search."""
+        return self.count == 1 and FastPath.FEW_PIECES.enabled
 
     @property
     def _columns(self) -> Array:

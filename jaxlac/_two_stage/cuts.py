@@ -100,6 +100,7 @@ class Objective:
 
     def cut_at(self, plan: Any) -> Cut:
         plan = np.asarray(gathered(plan), self.dtype)
+        plan = plan * (np.abs(plan) >= np.finfo(self.dtype).tiny)  # XLA may take these for 0.
         # A search begins where its start was checked.
         if self._latest is None or (self._latest[0] != plan).any():
             found = [_sums(self._on_device, plan, x, self.cache_key) for x in self.batches]
