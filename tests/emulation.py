@@ -1,13 +1,13 @@
-"""backend="cuda" on a CPU: the real launcher and device source, on the stand-ins in cuda/."""
+"""backend="cuda" on a CPU: the real launcher and NVRTC, on the stand-ins in cuda/."""
 
 import ctypes
 import fcntl
 import functools
 import hashlib
 import os
-import shlex
 import subprocess
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -16,36 +16,47 @@ from jaxlac._backends.native.bindings.cuda import launcher
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 
 ROOT = Path(__file__).parents[1]
-SOURCES = ROOT / "tests/cuda/stand_in"
+SOURCES = [ROOT / "tests/cuda/stand_in", ROOT / "tests/cuda/ptx"]
 # `make test-cuda` puts NVIDIA's packages here.
 BUILD = ROOT / "build/cuda"
-NVRTC = {12: BUILD / "12/nvidia/cuda_nvrtc", 13: BUILD / "13/nvidia/cu13"}
+# For each CUDA, a recent release and the oldest one that JAX allows.
+NVRTC = {
+    name: BUILD / name / "nvidia" / launcher.NVRTC_FOLDERS[int(name[:2])]
+    for name in ("12", "13", "12-oldest", "13-oldest")
+}
 HEADERS = {
-    12: [BUILD / "12/nvidia/cuda_runtime/include", NVRTC[12] / "include"],
-    13: [NVRTC[13] / "include"],
+    "12": [BUILD / "12/nvidia/cuda_runtime/include", NVRTC["12"] / "include"],
+    "13": [NVRTC["13"] / "include"],
 }
 
 
 def nvrtc_library(version):
-    return NVRTC[version] / f"lib/libnvrtc.so.{version}"
+    return NVRTC[version] / f"lib/libnvrtc.so.{version[:2]}"
 
 
 @functools.cache
 def built():
     """The stand-ins as one library, in a folder that is named for their sources."""
-    text = b"".join(path.read_bytes() for path in sorted(SOURCES.iterdir()))
-    folder = BUILD / hashlib.sha256(text).hexdigest()[:12]
+    files = sorted(file for folder in SOURCES for file in folder.iterdir())
+    folder = BUILD / hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
     folder.mkdir(parents=True, exist_ok=True)
     library = folder / "libstand_in.so"
     with (folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not library.exists():
             flags = ["-std=c++17", "-O2", "-Wall", "-Werror", "-shared", "-fPIC", "-Wl,-Bsymbolic"]
-            flags += [f"-isystem{x}" for x in (*HEADERS[12], jax.ffi.include_dir())]
-            subprocess.run(
-                ["g++", *flags, *SOURCES.glob("*.cc"), "-o", library, "-ldl"], check=True
-            )
+            flags += ["-ffp-contract=off", "-frounding-math", *(f"-I{x}" for x in SOURCES)]
+            flags += [f"-isystem{x}" for x in (*HEADERS["12"], jax.ffi.include_dir())]
+            sources = [file for file in files if file.suffix == ".cc"]
+            subprocess.run(["g++", *flags, *sources, "-o", library, "-ldl"], check=True)
     return library
+
+
+class Counts(NamedTuple):
+    instructions: int
+    """One for each warp, however many of its threads take part."""
+    barriers: int
+    warps: int
 
 
 class StandIn:
@@ -60,35 +71,24 @@ class StandIn:
     def calls(self):
         return self.library.stand_in_calls().decode().split()
 
+    def counts(self):
+        """Since it was last asked."""
+        found = (ctypes.c_uint64 * len(Counts._fields))()
+        self.library.stand_in_counts(found)
+        return Counts(*found)
+
 
 @functools.cache
-def install(*, sanitise=False, ulps=0, nvrtc=None, cache=None):
-    """Call it once, before the back end is used. With NVIDIA's own `nvrtc`, nothing is computed."""
-    flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-fno-strict-aliasing"]
-    flags += [
-        "-Wall",
-        "-Werror",
-        "-Wno-unknown-pragmas",
-        "-Wno-unused-function",
-        "-Wno-maybe-uninitialized",
-    ]
-    flags += ["-fsanitize=address"] * sanitise + [f"-DEMULATOR_ULPS={ulps}"]
-    flags += [
-        "-shared",
-        "-fPIC",
-        "-Wl,-Bsymbolic",
-        "-include",
-        SOURCES / "prelude.h",
-        "-Wl,--no-as-needed",
-        built(),
-        "-x",
-        "c++",
-        "-",
-    ]
-    command = shlex.join(map(str, ["env", "-u", "LD_PRELOAD", "g++", *flags]))
-    cache = cache or built().parent / hashlib.sha256(command.encode()).hexdigest()[:12]
+def install(*, ulps=0, nvrtc=None, cache=None):
+    """Call it once, before the back end is used.
+
+    The GPU's approximate instructions are off by up to `ulps`. `nvrtc` is a library to be used
+    directly. For a GPU that it knows it gives machine code, and then nothing is computed.
+    """
     os.environ.update(
-        STAND_IN_COMPILER=command, JAXLAC_NVRTC=str(nvrtc or built()), JAXLAC_CACHE_DIR=str(cache)
+        STAND_IN_NVRTC=str(nvrtc_library("12")),
+        JAXLAC_NVRTC=str(nvrtc or built()),
+        JAXLAC_CACHE_DIR=str(cache or BUILD / "kernels"),
     )
     library = ctypes.CDLL(str(built()))
 
@@ -98,7 +98,9 @@ def install(*, sanitise=False, ulps=0, nvrtc=None, cache=None):
 
     launcher.DRIVER, launcher._on_cpu = str(built()), on_cpu
     assert launcher.unavailable_reason() is None
-    return StandIn(library)
+    stand_in = StandIn(library)
+    stand_in.set(ulps=ulps)
+    return stand_in
 
 
 def in_place_of_the_cpu_kernel(**options):

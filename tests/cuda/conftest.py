@@ -5,7 +5,7 @@ import pytest
 
 @pytest.fixture(scope="session")
 def stand_in():
-    """backend="cuda" runs on the emulator from here on."""
+    """backend="cuda" runs on the interpreter of PTX from here on."""
     return emulation.install()
 
 

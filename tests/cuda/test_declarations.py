@@ -24,7 +24,7 @@ def complaints(version, text, folder):
     return subprocess.run(command, capture_output=True, text=True).stderr
 
 
-@pytest.mark.parametrize("version", [12, 13])
+@pytest.mark.parametrize("version", emulation.HEADERS)
 def test_they_agree(version, tmp_path):
     assert complaints(version, OURS, tmp_path) == ""
 
@@ -38,4 +38,4 @@ def test_they_agree(version, tmp_path):
     ],
 )
 def test_a_difference_shows(right, wrong, message, tmp_path):
-    assert message in complaints(12, OURS.replace(right, wrong), tmp_path)
+    assert message in complaints("12", OURS.replace(right, wrong), tmp_path)

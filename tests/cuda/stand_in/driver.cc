@@ -1,13 +1,11 @@
 // A stand-in for NVIDIA's driver, with two GPUs. It refuses what the driver's reference says is
 // refused. It has no function that allocates or synchronises.
-#include <dlfcn.h>
 #include <elf.h>
-#include <unistd.h>
+#include <cstdio>
 #include <cstring>
 #include <set>
 #include <vector>
 #include "control.h"
-#include "threads.h"
 
 struct CUctx_st {
   int device;
@@ -17,7 +15,7 @@ struct CUstream_st {
 };
 struct CUmod_st {
   CUcontext context;
-  void* library;  // null for NVIDIA's own code, which is checked but cannot run
+  std::shared_ptr<const ptx::Program> program;  // null for machine code, which cannot run here
   std::string image;
 };
 struct CUfunc_st {
@@ -36,49 +34,44 @@ CUstream_st streams[] = {{contexts}, {contexts + 1}};
 thread_local std::vector<CUcontext> pushed;
 std::set<CUmodule> modules;
 std::set<CUfunction> functions;
-const char* last_fault = "CUDA_ERROR_LAUNCH_FAILED";
+std::string last_fault = "CUDA_ERROR_LAUNCH_FAILED";
 
 bool is_stream(CUstream given) { return given == streams || given == streams + 1; }
 bool is_device(CUdevice given) { return given == 0 || given == 1; }
 long capability() { return settings["capability"] ? settings["capability"] : 80; }
 
-CUresult load(CUmod_st& module, const char* image) {
+CUresult failed(const ptx::Fault& fault) {
+  return last_fault = std::string("CUDA_ERROR_LAUNCH_FAILED: ") + fault.what(),
+         CUDA_ERROR_LAUNCH_FAILED;
+}
+
+CUresult load(CUmod_st& module, const char* image) try {
   if (std::strncmp(image, ELFMAG, SELFMAG)) {
     module.image = image;
     const size_t target = module.image.find(".target sm_");
     if (target == std::string::npos) return CUDA_ERROR_INVALID_IMAGE;
-    return std::atoi(image + target + 11) <= capability() ? CUDA_SUCCESS : CUDA_ERROR_INVALID_PTX;
+    if (std::atoi(image + target + 11) > capability()) return CUDA_ERROR_INVALID_PTX;
+    return module.program = ptx::parse(module.image), CUDA_SUCCESS;
   }
   const auto& header = *reinterpret_cast<const Elf64_Ehdr*>(image);
   module.image.assign(image, header.e_shoff + header.e_shnum * header.e_shentsize);
-  if (header.e_machine == EM_CUDA) {
-    // The target's place in the flags depends on the version of the format.
-    const unsigned target = header.e_flags >> (header.e_ident[EI_ABIVERSION] > 7 ? 8 : 0) & 0xff;
-    return target == capability() ? CUDA_SUCCESS : CUDA_ERROR_NO_BINARY_FOR_GPU;
-  }
-  char path[] = "/tmp/module-XXXXXX";
-  const int file = mkstemp(path);
-  if (write(file, image, module.image.size()) > 0) module.library = dlopen(path, RTLD_NOW);
-  close(file), unlink(path);
-  return module.library ? CUDA_SUCCESS : CUDA_ERROR_INVALID_IMAGE;
+  // The target's place in the flags depends on the version of the format.
+  const unsigned target = header.e_flags >> (header.e_ident[EI_ABIVERSION] > 7 ? 8 : 0) & 0xff;
+  return header.e_machine == EM_CUDA && target == capability() ? CUDA_SUCCESS
+                                                               : CUDA_ERROR_NO_BINARY_FOR_GPU;
+} catch (const ptx::Fault& fault) {
+  return failed(fault);
 }
 
-template <class Function>
-Function* find(CUmodule module, const char* name) {
-  return reinterpret_cast<Function*>(dlsym(module->library, name));
-}
-
-CUresult emulate(CUmodule module, unsigned blocks, unsigned threads, const void* parameter) {
-  unsigned most_threads;
-  find<void(unsigned*)>(module, "most_threads")(&most_threads);
-  const size_t bytes = find<size_t()>(module, "parameter_bytes")();
-  if (threads > most_threads) return CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES;
-  if (bytes > kMostParameterBytes) return CUDA_ERROR_INVALID_VALUE;
-  std::vector<char> copy(bytes);
-  std::memcpy(copy.data(), parameter, bytes);
-  const char* const fault = emulator::run(find<void(void*)>(module, "enter"), copy.data(), blocks,
-                                          threads, settings["seed"]++);
-  return fault ? (last_fault = fault, CUDA_ERROR_LAUNCH_FAILED) : CUDA_SUCCESS;
+CUresult interpret(const ptx::Program& program, unsigned blocks, unsigned threads,
+                   const void* parameter) try {
+  if (threads > ptx::most_threads(program)) return CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES;
+  if (ptx::parameter_bytes(program) > kMostParameterBytes) return CUDA_ERROR_INVALID_VALUE;
+  const uint64_t seed = settings["seed"]++;
+  ptx::run(program, {blocks, threads, parameter, buffers, seed, int(settings["ulps"])}, counts);
+  return CUDA_SUCCESS;
+} catch (const ptx::Fault& fault) {
+  return failed(fault);
 }
 
 }  // namespace
@@ -95,7 +88,7 @@ using namespace stand_in;
 
 CUresult cuGetErrorName(CUresult error, const char** name) {
   STAND_IN_CALLED(CUresult);
-  *name = error == CUDA_ERROR_LAUNCH_FAILED   ? last_fault
+  *name = error == CUDA_ERROR_LAUNCH_FAILED   ? last_fault.c_str()
           : error == CUDA_ERROR_OUT_OF_MEMORY ? "CUDA_ERROR_OUT_OF_MEMORY"
                                               : nullptr;
   return *name ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
@@ -117,10 +110,10 @@ CUresult cuDeviceGet(CUdevice* device, int ordinal) {
   return *device = ordinal, CUDA_SUCCESS;
 }
 
-CUresult cuDeviceGetUuid_v2(CUuuid* uuid, CUdevice device) {
+CUresult cuDeviceGetName(char* name, int size, CUdevice device) {
   STAND_IN_CALLED(CUresult);
   REQUIRE(is_device(device), INVALID_DEVICE);
-  return std::memset(uuid, 0xa0 + device, sizeof *uuid), CUDA_SUCCESS;
+  return std::snprintf(name, size, "Stand-in"), CUDA_SUCCESS;
 }
 
 CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice device) {
@@ -140,8 +133,7 @@ CUresult cuStreamGetCtx(CUstream given, CUcontext* context) {
 CUresult cuStreamIsCapturing(CUstream given, CUstreamCaptureStatus* status) {
   STAND_IN_CALLED(CUresult);
   REQUIRE(is_stream(given), INVALID_HANDLE);
-  return *status = settings["capturing"] ? CU_STREAM_CAPTURE_STATUS_ACTIVE
-                                         : CU_STREAM_CAPTURE_STATUS_NONE,
+  return *status = capturing ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE,
          CUDA_SUCCESS;
 }
 
@@ -167,7 +159,6 @@ CUresult cuCtxGetDevice(CUdevice* device) {
 CUresult cuModuleLoadData(CUmodule* module, const void* image) {
   STAND_IN_CALLED(CUresult);
   REQUIRE(!pushed.empty(), INVALID_CONTEXT);
-  REQUIRE(!settings["capturing"], STREAM_CAPTURE_UNSUPPORTED);
   CUmod_st loaded = {pushed.back(), nullptr, ""};
   if (const CUresult error = load(loaded, static_cast<const char*>(image))) return error;
   return modules.insert(*module = new CUmod_st(loaded)), CUDA_SUCCESS;
@@ -179,7 +170,7 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
   auto has = [&](const std::string& text) { return module->image.find(text) != std::string::npos; };
   const bool in_image =
       has(std::string(".text.") + name + '\0') || has(std::string(".entry ") + name + "(");
-  REQUIRE(module->library ? dlsym(module->library, name) != nullptr : in_image, NOT_FOUND);
+  REQUIRE(in_image, NOT_FOUND);
   return functions.insert(*function = new CUfunc_st{module}), CUDA_SUCCESS;
 }
 
@@ -201,6 +192,6 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
           INVALID_VALUE);
   REQUIRE(shared_bytes <= kMostSharedBytes && parameters && parameters[0] && !extra, INVALID_VALUE);
   REQUIRE(grid_y == 1 && grid_z == 1 && block_y == 1 && block_z == 1, NOT_SUPPORTED);
-  return function->module->library ? emulate(function->module, grid_x, block_x, parameters[0])
-                                   : CUDA_SUCCESS;
+  const auto& program = function->module->program;
+  return program ? interpret(*program, grid_x, block_x, parameters[0]) : CUDA_SUCCESS;
 }

@@ -1,6 +1,6 @@
 // A handler for XLA on CPU that calls the real launcher as XLA on a GPU would: with a stream, first
-// to initialise and then to run. Each buffer is a copy of its exact size, and results start as
-// junk.
+// to initialise and then to run, while the stream is captured into a graph. Each buffer is a copy
+// of its exact size, and results start as junk.
 #include <cstring>
 #include <list>
 #include <utility>
@@ -22,6 +22,7 @@ struct Copy {
                  static_cast<char>(0xf3 + 6 * stand_in::settings["seed"]));
     if (!is_result) std::memcpy(bytes.data(), original->data, bytes.size());
     buffer.data = bytes.data();
+    stand_in::buffers.push_back({bytes.data(), bytes.size()});
   }
 };
 
@@ -40,6 +41,7 @@ extern "C" XLA_FFI_Error* stand_in_handler(XLA_FFI_CallFrame* given) {
   api.XLA_FFI_Stream_Get = [](XLA_FFI_Stream_Get_Args* asked) -> XLA_FFI_Error* {
     return asked->stream = stand_in::stream(), nullptr;
   };
+  stand_in::buffers.clear();
   std::list<Copy> operands, results;
   std::vector<void*> args, rets;
   for (int i = 0; i < given->args.size; ++i)
@@ -50,9 +52,11 @@ extern "C" XLA_FFI_Error* stand_in_handler(XLA_FFI_CallFrame* given) {
   frame.api = &api, frame.args.args = args.data(), frame.rets.rets = rets.data();
 
   frame.stage = XLA_FFI_ExecutionStage_INITIALIZE;
-  XLA_FFI_Error* error = initialize(&frame);
+  XLA_FFI_Error* error = stand_in::settings["skip_initialize"] ? nullptr : initialize(&frame);
   frame.stage = XLA_FFI_ExecutionStage_EXECUTE, stand_in::called("|");
+  stand_in::capturing = true;
   if (!error) error = execute(&frame);
+  stand_in::capturing = false;
 
   if (stand_in::contexts_pushed()) return complain(&api, "the launcher left a context current");
   for (const Copy& each : operands)
@@ -73,4 +77,9 @@ extern "C" void stand_in_set(const char* name, long value) { stand_in::settings[
 extern "C" const char* stand_in_calls() {
   static std::string taken;
   return (taken = std::exchange(stand_in::calls, "")).c_str();
+}
+
+// The counts since it was last asked.
+extern "C" void stand_in_counts(ptx::Counts* counts) {
+  *counts = std::exchange(stand_in::counts, {});
 }

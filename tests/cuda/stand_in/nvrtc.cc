@@ -1,30 +1,18 @@
-// A stand-in for NVRTC, whose machine code is a shared library for the emulator. STAND_IN_COMPILER
-// holds the command, which reads the source from its standard input.
-#include <unistd.h>
-#include <cstdio>
+// A stand-in for NVRTC that can be made to fail. It passes each call on to the NVRTC that
+// STAND_IN_NVRTC names, but its machine code is PTX, which the interpreter can run.
+#include <dlfcn.h>
 #include <cstring>
-#include <fstream>
-#include <sstream>
 #include "control.h"
 #include "nvrtc.h"
-
-struct _nvrtcProgram {
-  std::string source, log, image;
-};
 
 namespace {
 
 constexpr int kTargets[] = {60, 75, 80, 90};
-const char kEntry[] = R"(
-extern "C" void enter(void* job) { jaxlac::jaxlac(*static_cast<jaxlac::Job*>(job)); }
-extern "C" size_t parameter_bytes() { return sizeof(jaxlac::Job); }
-)";
 
-std::string taken(const std::string& path) {
-  std::ostringstream text;
-  text << std::ifstream(path, std::ios::binary).rdbuf();
-  std::remove(path.c_str());
-  return text.str();
+template <class... Arguments>
+nvrtcResult pass_on(const char* name, Arguments... arguments) {
+  static void* const library = dlopen(std::getenv("STAND_IN_NVRTC"), RTLD_NOW);
+  return reinterpret_cast<nvrtcResult (*)(Arguments...)>(dlsym(library, name))(arguments...);
 }
 
 }  // namespace
@@ -44,43 +32,38 @@ nvrtcResult nvrtcGetSupportedArchs(int* targets) {
   return std::memcpy(targets, kTargets, sizeof kTargets), NVRTC_SUCCESS;
 }
 
-nvrtcResult nvrtcCreateProgram(nvrtcProgram* program, const char* source, const char*, int,
-                               const char* const*, const char* const*) {
+nvrtcResult nvrtcCreateProgram(nvrtcProgram* program, const char* source, const char* name,
+                               int count, const char* const* headers, const char* const* names) {
   STAND_IN_CALLED(nvrtcResult);
-  return *program = new _nvrtcProgram{source, "", ""}, NVRTC_SUCCESS;
+  return pass_on(__func__, program, source, name, count, headers, names);
 }
 
-nvrtcResult nvrtcCompileProgram(nvrtcProgram program, int count, const char* const* options) {
+nvrtcResult nvrtcCompileProgram(nvrtcProgram program, int count, const char* const* given) {
   STAND_IN_CALLED(nvrtcResult);
-  char folder[] = "/tmp/compile-XXXXXX";
-  if (!mkdtemp(folder)) return NVRTC_ERROR_INTERNAL_ERROR;
-  const std::string base = folder;
-  std::string command = std::getenv("STAND_IN_COMPILER");
-  for (int i = 0; i < count; ++i)
-    if (!std::strncmp(options[i], "-I", 2)) command += std::string(" '") + options[i] + "'";
-  FILE* const compiler =
-      popen((command + " -o " + base + "/image 2>" + base + "/log").c_str(), "w");
-  std::fputs((program->source + kEntry).c_str(), compiler);
-  const int status = pclose(compiler);
-  program->image = taken(base + "/image"), program->log = taken(base + "/log");
-  rmdir(folder);
-  return status ? NVRTC_ERROR_COMPILATION : NVRTC_SUCCESS;
-}
-
-#define STAND_IN_GETTERS(what, text)                                                            \
-  nvrtcResult nvrtcGet##what##Size(nvrtcProgram program, size_t* size) {                        \
-    STAND_IN_CALLED(nvrtcResult);                                                               \
-    return *size = program->text.size() + 1, NVRTC_SUCCESS;                                     \
-  }                                                                                             \
-  nvrtcResult nvrtcGet##what(nvrtcProgram program, char* target) {                              \
-    STAND_IN_CALLED(nvrtcResult);                                                               \
-    return std::memcpy(target, program->text.c_str(), program->text.size() + 1), NVRTC_SUCCESS; \
+  std::vector<std::string> options(given, given + count);
+  std::vector<const char*> words;
+  for (std::string& option : options) {
+    if (!option.rfind("-arch=sm_", 0))
+      option.replace(0, std::strlen("-arch=sm_"), "-arch=compute_");
+    words.push_back(option.c_str());
   }
-STAND_IN_GETTERS(ProgramLog, log)
-STAND_IN_GETTERS(CUBIN, image)
-STAND_IN_GETTERS(PTX, image)
+  return pass_on(__func__, program, count, words.data());
+}
+
+#define STAND_IN_GETTERS(what, instead)                                  \
+  nvrtcResult nvrtcGet##what##Size(nvrtcProgram program, size_t* size) { \
+    STAND_IN_CALLED(nvrtcResult);                                        \
+    return pass_on("nvrtcGet" #instead "Size", program, size);           \
+  }                                                                      \
+  nvrtcResult nvrtcGet##what(nvrtcProgram program, char* target) {       \
+    STAND_IN_CALLED(nvrtcResult);                                        \
+    return pass_on("nvrtcGet" #instead, program, target);                \
+  }
+STAND_IN_GETTERS(ProgramLog, ProgramLog)
+STAND_IN_GETTERS(CUBIN, PTX)
+STAND_IN_GETTERS(PTX, PTX)
 
 nvrtcResult nvrtcDestroyProgram(nvrtcProgram* program) {
-  delete *program;
+  pass_on(__func__, program);
   return nvrtcResult(stand_in::called(__func__));
 }
