@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import emulation
+import instructions
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,6 @@ import offline
 import on_an_a100
 
 import jaxlac as jl
-from jaxlac._backends.native.bindings.abi import Operation
-from jaxlac._backends.native.bindings.cuda.layout import Layout
 from jaxlac._two_stage.loop import STEPS_PER_TEST
 
 from .timing import publish, table
@@ -36,6 +35,14 @@ def launches() -> str:
     return table(["work", "launches", "of our kernel", "waits for the host"], rows)
 
 
+def counts() -> str:
+    stand_in, rows = emulation.install(), []
+    for name, case in instructions.WORK.items():
+        found, batch = instructions.count(stand_in, *case), case[1]
+        rows.append([name, *(f"{x / batch:,.0f}" for x in found[:2]), f"{found.warps:,}"])
+    return table(["work", "warp instructions a row", "barriers a row", "warps"], rows)
+
+
 def kernel_row(name: str, cost: Any, shape: tuple[int, int], dtype: Any) -> list[Any]:
     """Every array has the whole shape."""
 
@@ -48,9 +55,9 @@ def kernel_row(name: str, cost: Any, shape: tuple[int, int], dtype: Any) -> list
         )
 
     [call] = offline.calls(run, np.ones(shape, dtype))
-    text = dict(call.params["attributes"])["source"]
-    found = offline.compiled(emulation.nvrtc_library(12), text, 80)
-    layout = Layout.of(Operation.SOLVE if cost else Operation.PROJECT, shape[1])
+    attributes = dict(call.params["attributes"])
+    found = offline.compiled(emulation.nvrtc_library("12"), attributes["source"], 80)
+    layout = attributes["config"]
     moved = sum(x.aval.size * x.aval.dtype.itemsize for x in (*call.invars, *call.outvars))
     scratch = layout.scratch_length * shape[0] * np.dtype(dtype).itemsize
     return [
@@ -64,6 +71,10 @@ def kernel_row(name: str, cost: Any, shape: tuple[int, int], dtype: Any) -> list
 def kernels() -> str:
     costs = {
         "exponential newsvendor": lambda z: jl.costs.Newsvendor(z, 1, jl.demand.Exponential(1)),
+        "newsvendor with 8 samples": lambda z: jl.costs.Newsvendor(
+            z, 1, jl.demand.Empirical(jnp.arange(8, dtype=z.dtype))
+        ),
+        "a smooth callable": lambda z: lambda y: jnp.cosh(y - z) + y**4,
         "a callable tariff": lambda z: lambda y: jnp.maximum(0.95 * z * y, z * y / 0.95),
     }
     rows = [
@@ -88,5 +99,5 @@ def kernels() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish(PAGE, "launches", launches())
-    publish(PAGE, "kernels", kernels())
+    for name, make in (("instructions", counts), ("launches", launches), ("kernels", kernels)):
+        publish(PAGE, name, make())

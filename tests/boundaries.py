@@ -1,26 +1,25 @@
-"""The CUDA kernel on both sides of each change of layout. As a script, under the sanitiser."""
+"""The CUDA kernel on both sides of each change of layout."""
 
-import sys
-from pathlib import Path
-
-import emulation
 import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from planted import Planted
 
 import jaxlac as jl
-from jaxlac._backends.native.bindings.cuda import source
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._problem.bounds import Bounds
 
-# More rows than share a block, and no multiple of that.
-ROWS = 5
-# A warp with 1, 2 or 4 coordinates a thread; blocks of 2, 3 and 16 warps; scratch for 5 and 6.
-PROJECTED = (1, 32, 33, 64, 65, 128, 129, 256, 257, 2048, 2049, 2560, 2561)
-SOLVED = (1, 32, 33, 64, 65, 128, 129, 1024, 1025, 1536, 1537)
-# One of each kind of layout.
-KINDS = (33, 257, 2049)
+# More rows than share a block, and no multiple of those that share a warp.
+ROWS = 9
+# Teams of 8, 16 and 32 threads, blocks of 2 and of 8 warps, and scratch memory: the longest row of
+# each, and the shortest of the next.
+PROJECTED = {
+    np.float32: (1, 64, 65, 128, 129, 256, 257, 2048, 2049, 2560, 2561),
+    np.float64: (32, 33, 128, 129, 1024, 1025),
+}
+SOLVED = {np.float32: (1, 32, 33, 128, 129, 1024, 1025), np.float64: (16, 65, 513)}
+# One of each kind of layout, for a projection and for a solve.
+KINDS = (17, 257, 2049)
 
 
 def close(found, expected, ulps):
@@ -54,6 +53,14 @@ def solution(n, dtype):
     )
 
 
+def inverted(n, dtype):
+    """A cost with a formula for its inverse, for which a thread takes more coordinates."""
+    y, slope, prices, constraints, *_ = Planted.draw(np.random.default_rng(n), ROWS, n, dtype)
+    found = jl.solve(jl.costs.Power(dtype(1), 3, slope - 3 * y**2), constraints, backend="cuda")
+    close(found.y, y, 64)
+    close(found.prices, prices, 64 * 6 * y.max())
+
+
 def integers(n, dtype):
     """The continuous optimum is whole already, so it is the answer."""
     y, slope, _, constraints, *_ = Planted.draw(np.random.default_rng(n), ROWS, n, dtype, unit=1)
@@ -78,17 +85,19 @@ def passes(n, dtype):
     too_little = np.where(np.arange(ROWS) == 3, -2, y.sum(-1)).astype(dtype)[:, None]
     assert_array_equal(
         cuda.check_feasibility(bounds._replace(total=too_little), n)[:, 0],
-        [0, 0, 0, jl.Status.INFEASIBLE, 0],
+        np.where(np.arange(ROWS) == 3, jl.Status.INFEASIBLE, 0),
     )
 
 
-CASES = {projection: PROJECTED, solution: SOLVED, integers: KINDS, passes: KINDS}
-
-if __name__ == "__main__":
-    folder, *names = sys.argv[1:]
-    source.DEVICE = Path(folder)
-    emulation.install(sanitise=True)
-    for name, _, chosen in (name.partition(":") for name in names):
-        for n in map(int, chosen.split(",")) if chosen else CASES[globals()[name]]:
-            globals()[name](n, np.float32)
-            print("checked", name, n)
+CASES = [
+    (case, n, dtype)
+    for dtype in (np.float32, np.float64)
+    for case, lengths in (
+        (projection, PROJECTED[dtype]),
+        (solution, SOLVED[dtype]),
+        (inverted, (56, 57, 1792) if dtype == np.float32 else (24,)),
+        (integers, KINDS if dtype == np.float32 else KINDS[:1]),
+        (passes, KINDS),
+    )
+    for n in lengths
+]

@@ -88,7 +88,9 @@ def text() -> str:
         ],
         "bindings/cuda/backend.py and layout.py": [
             struct("LaunchConfig", "int64_t", LaunchConfig._fields),
-            *constants(integers_of(layout), "int"),
+            *constants(
+                {x: getattr(layout, x) for x in ("WARP", "ARRAYS", "PROJECTION_ARRAYS")}, "int"
+            ),
         ],
     }
     parts = ("\n".join([f"// {source}", *lines]) for source, lines in sections.items())

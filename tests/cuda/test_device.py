@@ -1,4 +1,4 @@
-"""The emulated device source, where rows cross warps. The main suite has short rows."""
+"""The device code on the interpreter, in each layout. The main suite has short rows."""
 
 import jax
 import numpy as np
@@ -16,12 +16,9 @@ from jaxlac._problem.bounds import Bounds
 pytestmark = pytest.mark.usefixtures("stand_in")
 
 
-@pytest.mark.parametrize(
-    ("case", "n"), [(case, n) for case, lengths in CASES.items() for n in lengths]
-)
-def test_float64_on_both_sides_of_each_boundary(case, n):
-    """test_faults.py has float32."""
-    case(n, np.float64)
+@pytest.mark.parametrize(("case", "n", "dtype"), CASES)
+def test_both_sides_of_each_boundary(case, n, dtype):
+    case(n, dtype)
 
 
 def test_a_block_agrees_with_rational_arithmetic(rng):
@@ -68,10 +65,42 @@ def test_whole_ties_give_a_vertex(n, rng):
     assert_array_equal(y.sum(-1), slack[:, -1])
 
 
-@pytest.mark.parametrize("n", [192, 2500])
+@pytest.mark.parametrize("n", [128, 1000, 2500])
 def test_a_set_that_a_rounded_running_sum_meets(n, dtype):
     a = np.full(n, 0.1, dtype)
     assert_allclose(jl.project(a, jl.Constraints(0, a, a.cumsum()), backend="cuda"), a, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", KINDS)
+def test_small_coordinates_keep_their_digits_after_large_ones(n, rng):
+    """The sum climbs to 1e6 and returns to 0, where the prefix is pinned."""
+    small = 1e-6 * rng.normal(size=(9, n - 2)).astype(np.float32)
+    z, low, high = np.c_[np.full((9, 1), 1e6), np.zeros(9), small], *np.outer([-1, 1], [1e-6] * n)
+    low[:2], high[:2] = (1e6, 0), (1e6, 0)
+    z, low, high = (x.astype(np.float32) for x in (z, low, high))
+    y = jl.project(z, jl.Constraints(None, None, low, high), backend="cuda")
+    alone = jl.project(small.astype(float), jl.Constraints(None, None, low[2:], high[2:]))
+    assert_allclose(y[:, 2:], alone, rtol=0, atol=4e-12)
+
+
+def test_the_rows_of_a_warp_do_not_affect_each_other(rng):
+    """They take different branches: one is infeasible, one not convex, and one ends in a tie."""
+    bend, lower = np.ones((8, 1), np.float32), np.zeros((8, 1), np.float32)
+    bend[1], bend[2], lower[4] = -1, 0, 5
+    slope, supply = rng.uniform(0.5, 2, (2, 8, 7)).astype(np.float32)
+    slope[2] = 1
+
+    def solve(bend, lower, slope, supply):
+        constraints = jl.Constraints(lower, 3, None, supply.cumsum(-1))
+        found = jl.solve(
+            lambda y: bend * y**4 - 9 * slope * y, constraints, backend="cuda", throw=False
+        )
+        return found.y, found.prices, found.value, found.status, found.steps
+
+    batch = jax.jit(jax.vmap(solve))(bend, lower, slope, supply)
+    assert len(set(batch[3].tolist())) == 3
+    alone = jax.jit(lambda *x: jax.lax.map(lambda row: solve(*row), x))(bend, lower, slope, supply)
+    jax.tree.map(assert_array_equal, batch, alone)
 
 
 @pytest.mark.parametrize("n", KINDS)

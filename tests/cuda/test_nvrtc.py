@@ -15,7 +15,11 @@ from jaxlac._backends.cost_compiler.graph import Op
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._problem.bounds import Bounds
 
-COMPILERS = list(itertools.product(offline.TARGETS, (12, 13)))
+COMPILERS = [
+    *itertools.product(offline.TARGETS, ("12", "13")),
+    (80, "12-oldest"),
+    (90, "13-oldest"),
+]
 
 
 def clean(function, z, target, version):
@@ -38,13 +42,18 @@ def computes_in_float64(ptx):
     return re.search(r"(?m)^\s+[a-z][\w.]*\.f64", ptx)
 
 
-@pytest.mark.parametrize(("target", "version"), COMPILERS)
-@pytest.mark.parametrize("n", [32, 64, 128, 2000])
-def test_a_float32_projection_stays_in_registers(n, target, version):
-    """These are all the layouts up to n = 2048."""
-    found = clean(project, np.ones(n, np.float32), target, version)
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_a_float32_projection_stays_in_registers(compiler):
+    """This layout takes the most of them."""
+    found = clean(project, np.ones(2048, np.float32), *compiler)
     assert found.local_bytes == 0
     assert not computes_in_float64(found.ptx)
+
+
+def test_so_do_the_short_rows_whose_instructions_are_counted():
+    newsvendor = solving(lambda z: jl.costs.Newsvendor(z, z, jl.demand.Exponential(z)))
+    for function in (project, newsvendor):
+        assert clean(function, np.ones(50, np.float32), 80, "12").local_bytes == 0
 
 
 def every_function(z):
@@ -129,4 +138,4 @@ def test_every_operation_has_a_device_function():
     [text] = offline.sources(project, np.ones(1, np.float32))
     names = ("k" + "".join(map(str.capitalize, op.name.split("_"))) for op in Op)
     text += "".join(f"using jaxlac::ops::{name};\n" for name in names)
-    assert offline.compiled(emulation.nvrtc_library(13), text, 80).complaints == []
+    assert offline.compiled(emulation.nvrtc_library("13"), text, 80).complaints == []

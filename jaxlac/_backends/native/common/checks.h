@@ -73,7 +73,7 @@ template <class V>
 JAXLAC_ROUTINE Mask<V> escapes(const Tile<V> t, Scalar far, const Settings settings) {
   Mask<V> within = all_true<V>();
   JAXLAC_EACH(k, t.n) within &= abs(t.y[k]) < far;
-  if (!any(any_in_row(!within))) return Mask<V>{};
+  if (!any_row(!within)) return Mask<V>{};
   within = all_true<V>();
   JAXLAC_EACH(k, t.n) {
     const V y = t.y[k], bound = select(y > 0.0, t.upper[k], t.lower[k]);

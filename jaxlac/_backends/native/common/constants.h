@@ -56,7 +56,6 @@ constexpr int64_t kMaxBatchAxes = 32, kArguments = 2, kMaxResults = 3;
 struct LaunchConfig {
   int64_t n, items, threads, rows_per_block, scratch_length, big_m_exponent, axes, inputs;
 };
-constexpr int kWarp = 32, kMostThreads = 512, kWarpRows = 4, kArrays = 33, kProjectionArrays = 19,
-    kMostItems = 2, kProjectionItems = 4;
+constexpr int kWarp = 32, kArrays = 33, kProjectionArrays = 19;
 
 }  // namespace jaxlac

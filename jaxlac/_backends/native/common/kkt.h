@@ -142,7 +142,7 @@ class KktCheck {
   // Whether the values contradict the answer of a row that is `wanted`. The error of a value costs
   // several evaluations, so it is found only where the answer seems to be wrong without it.
   JAXLAC_ROUTINE Mask<V> is_refuted(Mask<V> wanted) const {
-    if (!any(wanted)) return wanted;
+    if (!any_row(wanted)) return wanted;
     Vec refuted = {};
     each_chunk<V>(0, t_.n, [&](Chunk s) {
       for (int careful = 0; careful < 2; ++careful) {
@@ -204,7 +204,7 @@ class KktCheck {
     };
     Mask<V> needed = {};
     JAXLAC_EACH(k, t.n) needed |= is_steep(k);
-    if (!any(any_in_row(needed))) return false;
+    if (!any_row(needed)) return false;
 
     const Tile<V> inner = t.with_spare_box();
     JAXLAC_EACH(k, t.n) {

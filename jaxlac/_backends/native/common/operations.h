@@ -27,7 +27,7 @@ JAXLAC_ROUTINE void solve_quadratic(Tile<V>& t, const Source& rows, const Settin
 
   const Quadratic<V> cost = quadratic_cost(t, inputs);
   const Mask<V> left = try_fast_paths(t, cost, status == kOk, rounds, settings);
-  if (!any(left)) return;
+  if (!any_row(left)) return;
   const Mask<V> unfinished = project_by_sweep(t, cost, left, rounds, settings);
   fail<V>(status, escapes(t, settings.big_m, settings), kUnbounded);
   fail<V>(status, unfinished, kMaxSteps);
@@ -90,8 +90,8 @@ JAXLAC_ROUTINE void solve(Tile<V>& t, const Rows<V>& rows, const Interpreter& in
   if (!traits.may_kink) kkt.round();
   kkt.evaluate();
   const V value = kkt.value(), residual = kkt.residual();
-  if (traits.has_callable && any(is_nan(value)))
-    fail<V>(status, overflows(t, settings), kUnbounded);
+  if (traits.has_callable && any_row(is_nan(value)))
+    fail<V>(status, overflows(t, settings) & is_nan(value), kUnbounded);
   fail<V>(status, !is_finite(value), kNotFinite);
   fail<V>(status, !(residual <= settings.kkt_ulps * settings.eps), kInaccurate);
   JAXLAC_IF_COST(interpreter, has(Routine::kError))

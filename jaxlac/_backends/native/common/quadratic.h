@@ -69,7 +69,7 @@ JAXLAC_ROUTINE bool recentre(const Tile<V> t, Array<V> z, Broadcast<V> rate, Arr
     t.outcome[k] = select_int(again, kLive, select_int(stuck, kSolved, t.outcome[k]));
     found = true;
   }
-  return any_in_row(found);
+  return any_row(found);
 }
 
 // Stores y and the levels of a recentred cost. Returns the rows that ran out of rounds.

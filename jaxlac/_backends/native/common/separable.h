@@ -46,7 +46,7 @@ JAXLAC_ROUTINE Mask<V> sweep_and_finish(const Tile<V>& t, const Cost& cost, bool
     t.level()[k] = select(abs(t.trial[k]) <= settings.tiny, 0.0, t.trial[k]);
   }
   live = any_in_row(live);
-  if (!any(any_in_row(stuck))) return live;
+  if (!any_row(stuck)) return live;
   if (any(collapsed)) cost.record_bracket_ends();
   if (integer) return greedy_vertex(t), live;
 

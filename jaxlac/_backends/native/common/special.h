@@ -78,7 +78,7 @@ JAXLAC_INLINE Vec large_gamma_tail(Vec a, Vec x, int side) {
 }
 
 // The regularised incomplete gamma function: the upper one for a side of +1, the lower for -1.
-JAXLAC_ROUTINE Vec gamma_tail(Vec a, Vec x, int side) {
+JAXLAC_LONG_ROUTINE Vec gamma_tail(Vec a, Vec x, int side) {
   // Up to this shape the series and the continued fraction need under 500 terms.
   constexpr Scalar kLargeShape = 2000, kMaxTerms = 1000, kRounding = kEpsilon / 2;
   const auto large = a > kLargeShape, left = x < a + 1.0;

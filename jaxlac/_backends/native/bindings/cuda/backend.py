@@ -11,7 +11,6 @@ from jaxlac._backends.native.bindings.abi import OPERANDS
 from jaxlac._backends.native.bindings.backend import NativeBackend
 from jaxlac._backends.native.bindings.calls import Call, Target
 from jaxlac._backends.native.bindings.cuda import launcher, source
-from jaxlac._backends.native.bindings.cuda.layout import Layout
 from jaxlac._core import rounding
 
 # Calls with up to this many batch axes share their device code.
@@ -37,12 +36,12 @@ class CudaBackend(NativeBackend):
     sweep_round = staticmethod(sweep.sweep_round)
     recover_active_set = staticmethod(active_set.recover_active_set)
 
-    def _encode(self, program: Program, dtype: np.dtype) -> str:
+    def _encode(self, program: Program, dtype: np.dtype) -> source.Formulas:
         return source.printed(program, dtype)
 
     @staticmethod
     def _describe(call: Call, dtype: np.dtype, axes: int) -> Target:
-        layout, axes = Layout.of(call.operation, call.n), max(axes, USUAL_AXES)
+        layout, axes = source.layout_of(call, dtype), max(axes, USUAL_AXES)
         config = LaunchConfig(
             call.n,
             *layout,

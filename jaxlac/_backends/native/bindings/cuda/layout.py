@@ -2,13 +2,20 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxlac._backends.native.bindings.abi import Operation
 
-WARP, MOST_THREADS, WARP_ROWS = 32, 512, 4
+WARP = 32
+# The threads that a short row may get, and those of the block that holds several such rows.
+TEAMS, SHARED_BLOCK = (8, 16, 32), 64
+# In a block of this many threads each may have 255 registers, which is the most there can be.
+REGISTER_BLOCK, SCRATCH_BLOCK = 256, 512
 # As many as `Tile::for_each_array` visits, and as many of those as a projection uses.
 ARRAYS, PROJECTION_ARRAYS = 33, 19
-# With more coordinates, a thread's arrays outgrow the 128 registers that it has in a full block.
-MOST_ITEMS, PROJECTION_ITEMS = 2, 4
+# With more coordinates in float32, a thread's arrays would outgrow its registers.
+# A cost whose slope must be inverted by a search needs the most of them.
+PROJECTION_ITEMS, SOLVE_ITEMS, SEARCH_ITEMS = 8, 7, 4
 
 
 class Layout(NamedTuple):
@@ -21,13 +28,26 @@ class Layout(NamedTuple):
     """Floats for each row; 0 if the row is in registers."""
 
     @classmethod
-    def of(cls, operation: Operation, n: int) -> "Layout":
-        """A warp for a short row, and a block for any other."""
-        solves = operation == Operation.SOLVE
-        most, arrays = (MOST_ITEMS, ARRAYS) if solves else (PROJECTION_ITEMS, PROJECTION_ARRAYS)
-        if n <= WARP * most:
-            return cls(1 << ((n - 1) // WARP).bit_length(), WARP * WARP_ROWS, WARP_ROWS, 0)
-        if n <= MOST_THREADS * most:
+    def of(cls, operation: Operation, n: int, dtype: np.dtype, searches: bool) -> "Layout":
+        """The fewest threads that can hold the row, as a scan across threads costs the most."""
+        most, arrays = PROJECTION_ITEMS, PROJECTION_ARRAYS
+        if operation == Operation.SOLVE:
+            most, arrays = SEARCH_ITEMS if searches else SOLVE_ITEMS, ARRAYS
+        most = most * 4 // dtype.itemsize
+        for team in TEAMS:
+            if n <= team * most:
+                return cls(-(-n // team), SHARED_BLOCK, SHARED_BLOCK // team, 0)
+        if n <= REGISTER_BLOCK * most:
             return cls(most, WARP * -(-n // (WARP * most)), 1, 0)
-        items = -(-n // MOST_THREADS)
-        return cls(items, MOST_THREADS, 1, arrays * items * MOST_THREADS)
+        items = -(-n // SCRATCH_BLOCK)
+        return cls(items, SCRATCH_BLOCK, 1, arrays * items * SCRATCH_BLOCK)
+
+    @property
+    def team(self) -> int:
+        """The threads of a row that shares its block, or else 0."""
+        return self.threads // self.rows_per_block * (self.rows_per_block > 1)
+
+    @property
+    def most_threads(self) -> int:
+        """In a block of any layout that has the same device code."""
+        return self.threads if self.team or self.scratch_length else REGISTER_BLOCK

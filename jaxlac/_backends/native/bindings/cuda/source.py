@@ -3,29 +3,33 @@
 import functools
 import hashlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlac._backends.cost_compiler.graph import Leaf, Node, in_order
-from jaxlac._backends.cost_compiler.routines import Program, Traits
+from jaxlac._backends.cost_compiler.routines import Program, Routine, Traits
 from jaxlac._backends.native.bindings.abi import OPERANDS, settings
 from jaxlac._backends.native.bindings.calls import Call
 from jaxlac._backends.native.bindings.cuda.layout import Layout
 from jaxlac._backends.native.bindings.library import SOURCES
 
 DEVICE = SOURCES / "cuda/device"
-# No contraction, so that a sum's error can be recovered and an emulator can follow the arithmetic.
+# No contraction, so that a sum's error can be recovered.
 FLAGS = ("-std=c++17", "-default-device", "-fmad=false")
+KEY_DIGITS = 32
 
+# With quotes, an include would look in the working directory first.
 TEMPLATE = """\
 // Headers {digest}
 #define JAXLAC_ITEMS {items}
 namespace jaxlac {{
 using Scalar = {scalar};
 constexpr int kItems = JAXLAC_ITEMS, kAxes = {axes}, kParameters = {parameters};
-constexpr bool kByWarp = {by_warp:d}, kIsQuadratic = {is_quadratic:d};
+constexpr int kTeam = {team}, kBlockThreads = {threads};
+constexpr bool kByWarp = kTeam > 0, kIsQuadratic = {is_quadratic:d};
 }}
-#include "formulas.h"
+#include <formulas.h>
 namespace jaxlac {{
 namespace {{
 constexpr Operation kOperation = Operation::{operation};
@@ -35,7 +39,7 @@ static JAXLAC_INLINE Settings settings() {{ return {{{settings}}}; }}
 }};
 }}
 }}
-#include "kernel.h"
+#include <kernel.h>
 """
 FORMULAS = """\
 static JAXLAC_INLINE constexpr Traits traits() {{ return {{{traits}}}; }}
@@ -45,6 +49,14 @@ static JAXLAC_INLINE void run([[maybe_unused]] Routine routine, [[maybe_unused]]
 {routines}
 }}"""
 NO_PROGRAM = Program(Traits._make([False] * len(Traits._fields)), {}, [])
+
+
+class Formulas(NamedTuple):
+    """A cost's program, as device code."""
+
+    text: str
+    """The members of `Formulas` that interpreter.h runs."""
+    has_inverse: bool
 
 
 def options() -> tuple[str, ...]:
@@ -60,24 +72,33 @@ def digest() -> str:
 
 
 def key_of(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    return hashlib.sha256(text.encode()).hexdigest()[:KEY_DIGITS]
+
+
+def layout_of(call: Call, dtype: np.dtype) -> Layout:
+    return Layout.of(call.operation, call.n, dtype, not _formulas_of(call, dtype).has_inverse)
+
+
+def _formulas_of(call: Call, dtype: np.dtype) -> Formulas:
+    return call.program if isinstance(call.program, Formulas) else printed(NO_PROGRAM, dtype)
 
 
 def source_of(call: Call, dtype: np.dtype, axes: int) -> str:
-    layout = Layout.of(call.operation, call.n)
+    layout = layout_of(call, dtype)
     return TEMPLATE.format(
         digest=digest(),
         items=0 if layout.scratch_length else layout.items,
         scalar="float" if dtype == np.float32 else "double",
         axes=axes,
         parameters=count_parameters(call),
-        by_warp=layout.rows_per_block > 1,
+        team=layout.team,
+        threads=layout.most_threads,
         is_quadratic=OPERANDS.index("center") in call.operands,
         operation=constant_name(call.operation.name),
         settings=", ".join(
             _number(x, dtype) for x in settings(dtype, dtype, 1, call.integer).values()
         ),
-        formulas=call.program or printed(NO_PROGRAM, dtype),
+        formulas=_formulas_of(call, dtype).text,
     )
 
 
@@ -85,12 +106,11 @@ def count_parameters(call: Call) -> int:
     return sum(number >= len(OPERANDS) for number in call.operands)
 
 
-def printed(program: Program, dtype: np.dtype) -> str:
-    """The members of `Formulas` that interpreter.h runs."""
+def printed(program: Program, dtype: np.dtype) -> Formulas:
     tests = {
         f"routine == Routine::{constant_name(name.name)}": x for name, x in program.routines.items()
     }
-    return FORMULAS.format(
+    text = FORMULAS.format(
         traits=", ".join(str(int(trait)) for trait in program.traits),
         counts="".join(f"{test} ? {len(results)} : " for test, results in tests.items()),
         routines="\n".join(
@@ -98,6 +118,7 @@ def printed(program: Program, dtype: np.dtype) -> str:
             for test, results in tests.items()
         ),
     )
+    return Formulas(text, Routine.INVERSE in program.routines)
 
 
 def _statements(results: tuple[Node, ...], program: Program, dtype: np.dtype) -> Iterator[str]:

@@ -13,6 +13,7 @@ namespace jaxlac {
 namespace {
 
 #define JAXLAC_ROUTINE
+#define JAXLAC_LONG_ROUTINE
 #define JAXLAC_UNROLL _Pragma("GCC unroll 12")
 #define JAXLAC_EACH(k, count) for (int64_t k = 0; k < (count); ++k)
 
@@ -51,6 +52,11 @@ struct Workspace {
 template <class Flag>
 JAXLAC_INLINE Flag any_in_row(Flag found) {
   return found;
+}
+
+template <class Flag>
+JAXLAC_INLINE bool any_row(Flag found) {
+  return any(found);
 }
 
 }  // namespace

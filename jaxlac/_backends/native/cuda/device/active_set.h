@@ -55,7 +55,7 @@ JAXLAC_INLINE bool find_degenerate(const Row& t, const SlopesAt& slopes) {
       [&](Index k, const AnyFree& block) {
         if (!block.any) t.tight[k] |= kDegenerate | kUndecided, found = true;
       });
-  if (!any_in_row(found)) return false;
+  if (!any_row(found)) return false;
   broadcast_from_end(
       t, ends, [&](Index k) { return t.tight[k]; },
       [&](Index k, const Latest<VecInt>& end) {

@@ -46,28 +46,53 @@ JAXLAC_INLINE VecInt exact_status(const Row& t, Scalar tolerance) {
   return range.status();
 }
 
-// Sums that round at each step cannot be scanned, so the threads take turns.
+// Sums that round at each step cannot be scanned, so the lanes of a warp take turns, and so do the
+// warps of a block. A turn has only the sums; the tests come after, in all lanes at once.
 JAXLAC_INLINE VecInt rounded_status(const Row& t, Scalar tolerance) {
   struct Ends {
-    Vec least, most;
+    Vec least = {}, most = {};
   };
+  __shared__ Scalar handed_on[2];
   Attainable<Vec> range;
-  for (int turn = 0; turn < team_size() && !any_in_row(range.empty); ++turn) {
-    JAXLAC_EACH(k, turn == team_rank() ? t.n : 0) {
-      range.least += t.lower[k], range.most += t.upper[k];
-      meet_bounds(range, t, k, tolerance);
+  for (int warp = 0; warp < team_size() / kRowLanes; ++warp) {
+    Ends start;
+    if constexpr (!kByWarp) {
+      if (team_rank() == (warp ? warp * kWarp - 1 : 0))
+        handed_on[0] = range.least.raw, handed_on[1] = range.most.raw;
+      __syncthreads();
+      start = {handed_on[0], handed_on[1]};
     }
-    const Ends ends =
-        team_reduce(Latest<Ends>{turn == team_rank(), {range.least, range.most}}).value;
-    range.least = ends.least, range.most = ends.most;
+    if (warp == team_rank() / kRowLanes) {
+      // After each turn, one more lane has its right start.
+#pragma unroll 1
+      for (int turn = 1; turn < kRowLanes; ++turn) {
+        Ends ends = start;
+        JAXLAC_EACH(k, t.n) {
+          ends.least = max(ends.least + t.lower[k], below(t.prefix_lower[k], tolerance));
+          ends.most = min(ends.most + t.upper[k], above(t.prefix_upper[k], tolerance));
+        }
+        ends = from_earlier<kForward>(ends, 1);
+        if (row_lane()) start = ends;
+      }
+      range.least = start.least, range.most = start.most;
+      JAXLAC_EACH(k, t.n) {
+        range.least += t.lower[k], range.most += t.upper[k];
+        meet_bounds(range, t, k, tolerance);
+      }
+    }
+    if (!kByWarp && any_row(range.empty)) break;
   }
   return range.status();
 }
 
-// A set has a point if exact sums say so, or if sums rounded at each step do, as NumPy's are.
+// A set has a point if exact sums say so, or if sums rounded at each step do, as NumPy's are. The
+// cheaper test goes first.
 JAXLAC_INLINE VecInt check_feasibility(const Row& t, const Settings& settings) {
-  const VecInt exact = exact_status(t, settings.bound_tolerance);
-  return exact == kInfeasible ? rounded_status(t, settings.bound_tolerance) : exact;
+  const Scalar tolerance = settings.bound_tolerance;
+  const VecInt first = kByWarp ? rounded_status(t, tolerance) : exact_status(t, tolerance);
+  if (!any_row(first == kInfeasible)) return first;
+  const VecInt second = kByWarp ? exact_status(t, tolerance) : rounded_status(t, tolerance);
+  return first == kInfeasible ? second : first;
 }
 
 }  // namespace

@@ -40,10 +40,11 @@ struct Allocator {
 
 }  // namespace
 
-extern "C" __global__ void __launch_bounds__(kByWarp ? kWarpRows * kWarp : kMostThreads, 1)
-    jaxlac(const Job job) {
-  const int64_t row = team_number();
-  if (row >= job.rows) return;
+extern "C" __global__ void __launch_bounds__(kBlockThreads, 1) jaxlac(const Job job) {
+  // A team beyond the batch keeps in step with its warp by solving the last row again.
+  const bool is_spare = team_number() >= job.rows;
+  if (kByWarp && !any_row(!is_spare)) return;
+  const int64_t row = is_spare ? job.rows - 1 : team_number();
 
   Row t;
   const int64_t items = kInScratch ? job.items : kItems, first = team_rank() * items;
@@ -56,14 +57,14 @@ extern "C" __global__ void __launch_bounds__(kByWarp ? kWarpRows * kWarp : kMost
   if constexpr (kInScratch) {
     char* const scratch = job.outputs[static_cast<int>(Result::kScratch)];
     Vec* const own = reinterpret_cast<Vec*>(scratch) + row * job.scratch_length + threadIdx.x;
-    t.for_each_array(Allocator{own, reinterpret_cast<VecInt*>(own), items * kMostThreads});
+    t.for_each_array(Allocator{own, reinterpret_cast<VecInt*>(own), items * kBlockThreads});
   } else {
     t.for_each_array(Allocator{floats, integers, kItems});
   }
 
   Settings settings = Formulas::settings();
   settings.big_m = power_of_two(static_cast<int>(job.big_m_exponent));
-  run<kOperation>(t, Rows<Vec>(job, row, t), settings);
+  run<kOperation>(t, Rows<Vec>(job, row, t, !is_spare), settings);
 }
 
 }  // namespace jaxlac

@@ -5,6 +5,8 @@
 
 #define JAXLAC_INLINE __forceinline__
 #define JAXLAC_ROUTINE __forceinline__
+// A copy at each of its uses would take most of the time to compile.
+#define JAXLAC_LONG_ROUTINE __noinline__
 #define JAXLAC_UNROLL _Pragma("unroll")
 
 namespace jaxlac {
@@ -83,9 +85,12 @@ JAXLAC_INLINE VecInt select_int(bool mask, VecInt yes, VecInt no) { return mask 
 // Both return b if either argument is NaN, which common/ relies on.
 JAXLAC_INLINE Vec min(Vec a, Vec b) { return select(a < b, a, b); }
 JAXLAC_INLINE Vec max(Vec a, Vec b) { return select(a > b, a, b); }
-JAXLAC_INLINE Vec clip(Vec x, Vec low, Vec high) { return min(max(x, low), high); }
+// Two instructions, where `min` and `max` would take four. A NaN still gives `low`.
+JAXLAC_INLINE Vec clip(Vec x, Vec low, Vec high) {
+  return ::fmin(::fmax(x.raw, low.raw), high.raw);
+}
 
-// These concern one coordinate. For the whole row there is `any_in_row`.
+// These concern one coordinate. For whole rows there are `any_in_row` and `any_row`.
 JAXLAC_INLINE bool any(bool mask) { return mask; }
 template <class V>
 JAXLAC_INLINE bool needs_update(bool mask) {

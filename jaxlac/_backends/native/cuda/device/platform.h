@@ -25,7 +25,7 @@ template <class T>
 struct Array {
   T* start;
   JAXLAC_INLINE T& operator[](Index k) const {
-    return start[kInScratch ? int64_t{k} * kMostThreads : k];
+    return start[kInScratch ? int64_t{k} * kBlockThreads : k];
   }
 };
 

@@ -24,8 +24,8 @@ struct Job : Launch {
 template <class V>
 class Rows {
  public:
-  JAXLAC_INLINE Rows(const Job& job, int64_t row, const Tile<V>& t)
-      : job_(job), row_(row), first_(t.first), n_(t.n) {
+  JAXLAC_INLINE Rows(const Job& job, int64_t row, const Tile<V>& t, bool stores)
+      : job_(job), row_(row), first_(t.first), n_(t.n), stores_(stores) {
     JAXLAC_UNROLL
     for (int axis = kAxes - 1; axis > 0; --axis)
       index_[axis] = row % job.batch[axis], row /= job.batch[axis];
@@ -61,8 +61,9 @@ class Rows {
     }
   }
   JAXLAC_INLINE void store_flags(Result result, Array<VecInt> flags) const {
-    JAXLAC_EACH(k, n_)
-      output<char>(result)[row_ * job_.n + first_ + k] = static_cast<char>(flags[k]);
+    if (char* const target = output<char>(result)) {
+      JAXLAC_EACH(k, n_) target[row_ * job_.n + first_ + k] = static_cast<char>(flags[k]);
+    }
   }
   JAXLAC_INLINE void store_measure(Result result, V value) const { store_one(result, value.raw); }
   JAXLAC_INLINE void store_count(Result result, VecInt count) const {
@@ -75,7 +76,7 @@ class Rows {
   }
   template <class T>
   JAXLAC_INLINE T* output(Result result) const {
-    return reinterpret_cast<T*>(job_.outputs[static_cast<int>(result)]);
+    return stores_ ? reinterpret_cast<T*>(job_.outputs[static_cast<int>(result)]) : nullptr;
   }
   template <class T>
   JAXLAC_INLINE void store_one(Result result, T value) const {
@@ -85,6 +86,7 @@ class Rows {
   const Job& job_;
   const int64_t row_;
   const Index first_, n_;
+  const bool stores_;
   int64_t index_[kAxes];
 };
 

@@ -33,20 +33,25 @@ struct DoubleWord {
   }
 };
 
-// The map s -> clip(s + step, low, high), for a finite step. Two of them make a third.
-struct ClippedStep {
-  DoubleWord step = {}, low = {-kInfinity}, high = {kInfinity};
+JAXLAC_INLINE DoubleWord operator+(const DoubleWord& a, const DoubleWord& b) { return a.then(b); }
+JAXLAC_INLINE DoubleWord clip(const DoubleWord& x, const DoubleWord& low, const DoubleWord& high) {
+  return x.at_least(low).at_most(high);
+}
 
-  JAXLAC_INLINE DoubleWord operator()(const DoubleWord& s) const {
-    return s.then(step).at_least(low).at_most(high);
-  }
+// The map s -> clip(s + step, low, high), for a finite step. Two of them make a third.
+template <class Number>
+struct ClippedStep {
+  Number step = {}, low = {-kInfinity}, high = {kInfinity};
+
+  JAXLAC_INLINE Number operator()(const Number& s) const { return clip(s + step, low, high); }
   JAXLAC_INLINE ClippedStep then(const ClippedStep& next) const {
-    return {step.then(next.step), next(low), next(high)};
+    return {step + next.step, next(low), next(high)};
   }
 };
 
 // A step by `term` to prefix k, which a pin holds exactly.
-JAXLAC_INLINE ClippedStep step_to(const Row& t, Index k, Vec term) {
+template <class Number>
+JAXLAC_INLINE ClippedStep<Number> step_to(const Row& t, Index k, Vec term) {
   const bool pinned = is_pinned(t.pin[k]);
   return {{term},
           {select(pinned, t.pin[k], t.prefix_lower[k])},

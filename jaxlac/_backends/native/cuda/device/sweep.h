@@ -22,19 +22,35 @@ JAXLAC_INLINE void pin_equalities(const Row& t) {
 // it borrows `tight`, which is not written until the sweep ends.
 JAXLAC_INLINE Array<VecInt> directions(const Row& t) { return t.tight; }
 
+// The clipped running sum, by one step of iterative refinement. A first scan finds the sums to the
+// rounding of a whole prefix. The second finds their errors, so its rounding is a coordinate's.
 template <class Cost>
 JAXLAC_INLINE void forward(const Row& t, const Cost& cost) {
-  auto item = [&](Index k) { return step_to(t, k, cost.respond(k, t.trial[k]).y); };
-  ClippedStep own;
+  using Step = ClippedStep<Vec>;
+  auto item = [&](Index k) { return step_to<Vec>(t, k, cost.respond(k, t.trial[k]).y); };
+  Step own;
   JAXLAC_EACH(k, t.n) own = own.then(item(k));
-  DoubleWord sum = scan<kForward>(own).before({});
-  JAXLAC_EACH(k, t.n) {
-    const ClippedStep step = item(k);
-    const DoubleWord reached = sum.then(step.step);
-    sum = reached.at_least(step.low).at_most(step.high);
-    const bool clipped = (reached < sum) | (sum < reached);
-    t.excess[k] = select(clipped & (t.outcome[k] == kLive), reached.minus(sum.hi), 0.0);
-  }
+  const Scanned<Step> rough = scan<kForward, true>(own);
+
+  // Calls `visit` with each step, relative to the rough sums. A thread's last sum must be the very
+  // one that the next thread starts from.
+  auto corrections = [&](auto visit) {
+    Vec sum = rough.before({});
+    JAXLAC_EACH(k, t.n) {
+      const Step step = item(k);
+      const Vec next = k == t.n - 1 ? rough.inclusive({}) : step(sum);
+      visit(k, Step{step.step - (next - sum), step.low - next, step.high - next});
+      sum = next;
+    }
+  };
+  own = {};
+  corrections([&](Index, const Step& step) { own = own.then(step); });
+  Vec error = scan<kForward>(own).before({});
+  corrections([&](Index k, const Step& step) {
+    const Vec reached = error + step.step;
+    error = step(error);
+    t.excess[k] = select(t.outcome[k] == kLive, reached - error, 0.0);
+  });
 }
 
 // Each coordinate takes the direction of the next event in its segment.
@@ -129,7 +145,9 @@ JAXLAC_INLINE void take_primal_steps(const Row& t, const Interpreter& interprete
         primal_step.excess[k] = select(end.given, end.value.excess, 0.0),
         primal_step.step[k] = end.value.step;
       });
-  JAXLAC_EACH(k, t.n) primal_candidates(t, interpreter, Chunk{k});
+  JAXLAC_EACH(k, t.n) {
+    if (primal_step.excess[k] != 0.0) primal_candidates(t, interpreter, Chunk{k});
+  }
   auto item = [&](Index k) {
     ReduciblePrimalCandidates own;
     own.add(primal_step.weight[k], primal_step.candidate[k]);
@@ -148,7 +166,7 @@ JAXLAC_INLINE void conclude(const Row& t, const NonlinearResponse<Vec>& cost, In
         mark_primal_step(t.primal_step(), k, live, stats, now, round < kNewtonOnlyRounds, settings);
   };
   next_trials(t, StoredResponse<Vec>(t), round, settings, visit);
-  if (Schedule(round, settings).trusts_newton && any_in_row(needed))
+  if (Schedule(round, settings).trusts_newton && any_row(needed))
     take_primal_steps(t, cost.interpreter(), settings);
 }
 
@@ -175,19 +193,35 @@ JAXLAC_INLINE void conclude(const Row& t, const PiecewiseLinearResponse<Vec>&, I
   });
 }
 
-// Runs rounds until no segment is live. Returns how many that took.
+// The row with each thread's unused places as solved coordinates of a free tail. A round then need
+// not test which places are used.
+JAXLAC_INLINE Row padded(Row t) {
+  if constexpr (!kInScratch) {
+    JAXLAC_EACH(k, kItems) {
+      if (k >= t.n) t.pin[k] = kNan, t.outcome[k] = kSolved;
+    }
+    t.n = kItems;
+  }
+  return t;
+}
+
+// Runs rounds until no segment is live. Returns how many this row took.
 template <class Cost>
-JAXLAC_INLINE VecInt sweep(const Row& t, const Cost& cost, const Settings& settings) {
-  for (Index round = 0;; ++round) {
+JAXLAC_INLINE VecInt sweep(const Row& row, const Cost& cost, const Settings& settings) {
+  const Row t = padded(row);
+  VecInt rounds = 0;
+  for (Index round = 0; round < settings.max_rounds; ++round) {
     bool live = false;
     JAXLAC_EACH(k, t.n) live |= t.outcome[k] == kLive;
-    if (round >= settings.max_rounds || !any_in_row(live)) return round;
-    cost.prepare(0, t.n);
+    if (!any_row(live)) break;
+    rounds += kRowLanes == kWarp || any_in_row(live);
+    cost.prepare(0, row.n);
     forward(t, cost);
     split_segments(t);
     conclude(t, cost, round, settings);
     broadcast_searches(t);
   }
+  return rounds;
 }
 
 // Solves the live segments, recentring as needed. Stores y and the levels. Returns whether the

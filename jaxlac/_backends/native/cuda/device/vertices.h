@@ -14,8 +14,9 @@ JAXLAC_INLINE void greedy_vertex(const Row& t) {
   // Stores how far the prefix before each coordinate can go, and returns that for the last prefix.
   auto extreme = [&](Array<Vec> terms, Array<Vec> before_each) {
     return pass<kForward, true>(
-        t, [&](Index k) { return step_to(t, k, terms[k]); },
-        [&](Index k, const ClippedStep& before) { before_each[k] = before({}).hi; })({});
+        t, [&](Index k) { return step_to<DoubleWord>(t, k, terms[k]); },
+        [&](Index k, const ClippedStep<DoubleWord>& before) { before_each[k] = before({}).hi; })(
+        {});
   };
   const PrefixRange<Vec> prefix_range = t.prefix_range();
   const DoubleWord least = extreme(t.y_low, prefix_range.least),
@@ -23,10 +24,10 @@ JAXLAC_INLINE void greedy_vertex(const Row& t) {
   const DoubleWord last = DoubleWord{}.at_least(least).at_most(most);
 
   auto step_back = [&](Index k) {
-    return ClippedStep{
+    return ClippedStep<DoubleWord>{
         {-clip(0.0, t.y_low[k], t.y_high[k])}, {prefix_range.least[k]}, {prefix_range.most[k]}};
   };
-  pass<kBackward>(t, step_back, [&](Index k, const ClippedStep& after) {
+  pass<kBackward>(t, step_back, [&](Index k, const ClippedStep<DoubleWord>& after) {
     const DoubleWord sum = after(last);
     t.y[k] = clip(sum.minus(step_back(k)(sum).hi), t.y_low[k], t.y_high[k]);
   });
