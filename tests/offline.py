@@ -46,6 +46,7 @@ class Compiled(NamedTuple):
 
 @functools.cache
 def _opened(path):
+    launcher.load_builtins(str(path))
     return ctypes.CDLL(str(path))
 
 
@@ -83,7 +84,7 @@ def compiled(library, text, target):
     )
 
 
-# The figures of an A100, for XLA.
+# The figures of an A100, for XLA. Without a driver's version it puts no custom call in a graph.
 A100 = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
@@ -93,6 +94,7 @@ gpu_device_info {
   memory_bandwidth: 1555200000000 l2_cache_size: 41943040 clock_rate_ghz: 1.41
   device_memory_size: 42331013120 cuda_compute_capability { major: 8 }
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  driver_version: "12.9.0"
 }
 platform_name: "CUDA" device_description_str: "A100"
 dnn_version_info { major: 9 minor: 8 } runtime_version { major: 12 minor: 9 }
@@ -146,7 +148,7 @@ def work_of(text):
             if kind in ("while", "conditional", "call"):
                 trips = re.search(r'known_trip_count":{"n":"(\d+)', line)
                 [parts] = re.findall(
-                    r"(?:body=|to_apply=|branch_computations={)(%[^=}]*?)(?:}|, \w+=|$)", line
+                    r"(?:body=|to_apply=|branch_computations={)(%[^=}]*?)(?:}|, [\w-]+=|$)", line
                 )
                 total += sum(map(count, re.findall(r"%([\w.-]+)", parts))) * (
                     int(trips[1]) if trips else 1

@@ -2,8 +2,11 @@
 
 import functools
 import json
+import re
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import emulation
 import jax
@@ -65,6 +68,26 @@ def training(demand, source):
     settings = loop.Settings(optimizers.FOR_PLANS, 1024, None, loop.STEPS_PER_TEST, False)
     carry = GRADES, GRADES, settings.optimizer.init(GRADES)
     return offline.for_an_a100(lambda *x: loop._take_steps(*x, settings), job, carry, 0, 256)
+
+
+def outside_graphs():
+    """For each call of our kernel in a step of `train`, whether it is in no CUDA graph."""
+    environment = offline.with_the_plugin(emulation.BUILD / "12")
+    with tempfile.TemporaryDirectory() as folder:
+        environment["XLA_FLAGS"] += f" --xla_dump_to={folder}"
+        subprocess.run(
+            [sys.executable, __file__, "training exponential array"], env=environment, check=True
+        )
+        [dump] = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
+        thunks = re.findall(r"(?m)^( *)\d+: (k\w+)", dump.read_text())
+    # What a graph holds is indented under it.
+    parents, outside = {}, []
+    for indent, kind in thunks:
+        parents = {depth: x for depth, x in parents.items() if depth < len(indent)}
+        if kind == "kCustomCall":
+            outside.append("kCommandBuffer" not in parents.values())
+        parents[len(indent)] = kind
+    return outside
 
 
 def sharded():

@@ -12,13 +12,14 @@ import optax
 from jax import Array
 
 from jaxlac._core.arrays import broadcasting
+from jaxlac._core.packed import Packed
 from jaxlac._two_stage import level_bundle, optimizers, policy_optimizer
 from jaxlac._two_stage.clipping import feasible_part, leak_at
 from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.model import TwoStage
 from jaxlac._two_stage.policy import Policy, variables, with_variables
-from jaxlac._two_stage.scenarios import is_valid
-from jaxlac._two_stage.sources import draw, is_traceable, is_whole
+from jaxlac._two_stage.scenarios import Scenarios, is_valid
+from jaxlac._two_stage.sources import is_traceable, is_whole, random_numbers, select_batch
 
 MAX_STEPS_PER_CALL, SHARED_STEPS_PER_CALL = 256, 32
 # Steps are counted in int32.
@@ -57,7 +58,10 @@ class TrainingInputs(NamedTuple):
     def batch(self, step: Any, size: int) -> Any:
         if is_whole(self.source, size):
             return self.source
-        return draw(self.source, jax.random.fold_in(self.key, step), size)
+        return select_batch(self.source, self.random_numbers(step, size), size)
+
+    def random_numbers(self, step: Any, size: int) -> Any:
+        return random_numbers(self.source, jax.random.fold_in(self.key, step), size)
 
 
 class Settings(NamedTuple):
@@ -105,7 +109,11 @@ def by_optimizer(settings: Settings) -> Method:
         carry, losses, taken, fault = _take_steps(
             job, state[:3], len(state.history), count, settings
         )
-        return carry, np.asarray(losses)[: int(taken)], int(fault)
+        losses, fault = np.asarray(losses)[: int(taken)], int(fault)
+        if fault == BAD_COST:
+            batch = job.batch(len(state.history) + len(losses), settings.batch_size)
+            fault = BAD_COST if is_valid(batch.yields).all() else BAD_YIELDS
+        return carry, losses, fault
 
     return Method(take_steps, settings.batch_size, settings.steps_per_test)
 
@@ -173,44 +181,44 @@ def _next_length(length: int, seconds: float) -> int:
 def _take_steps(
     job: TrainingInputs, carry: Any, first: Array, count: Array, settings: Settings
 ) -> Any:
-    def going(state: Any) -> Array:
-        return (state[2] < count) & (state[3] == NO_FAULT)
+    def going(state: Packed) -> Array:
+        _, _, taken, fault = state.unpacked()
+        return (taken < count) & (fault == NO_FAULT)
 
-    def step(_: Array, state: Any) -> Any:
-        (carry, losses, taken, fault), wanted = state, going(state)
-        ahead, loss, found = _step(job, carry, first + taken, settings)
+    def step(state: Packed, drawn: Any) -> tuple[Packed, None]:
+        (carry, losses, taken, fault), wanted = state.unpacked(), going(state)
+        scenarios = select_batch(job.source, drawn, settings.batch_size)
+        ahead, loss, found = _step(job.problem, scenarios, carry, first + taken, settings)
         kept = wanted & (found == NO_FAULT)
-        return (
-            jax.tree.map(
-                lambda new, old: old if new is old else jnp.where(kept, new, old).astype(old.dtype),
-                ahead,
-                carry,
-            ),
-            losses.at[taken].set(loss.astype(losses.dtype), mode="drop"),
-            jnp.where(kept, taken + 1, taken),
-            jnp.where(wanted, found, fault),
+        carry = jax.tree.map(
+            lambda new, old: old if new is old else jnp.where(kept, new, old).astype(old.dtype),
+            ahead,
+            carry,
         )
+        losses = losses.at[taken].set(loss.astype(losses.dtype), mode="drop")
+        taken, fault = jnp.where(kept, taken + 1, taken), jnp.where(wanted, found, fault)
+        return Packed.of((carry, losses, taken, fault)), None
+
+    def steps(state: Packed) -> Packed:
+        """Their random numbers are drawn at once, which takes fewer launches."""
+        indices = first + state.unpacked()[2] + jnp.arange(settings.steps_per_test)
+        drawn = jax.vmap(lambda index: job.random_numbers(index, settings.batch_size))(indices)
+        return jax.lax.scan(step, state, drawn, len(indices))[0]
 
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(variables(carry[0])))
     start = (carry, jnp.zeros(MAX_STEPS_PER_CALL, dtype), jnp.int32(0), jnp.int32(NO_FAULT))
-    return jax.lax.while_loop(
-        going, functools.partial(jax.lax.fori_loop, 0, settings.steps_per_test, step), start
-    )
+    return jax.lax.while_loop(going, steps, Packed.of(start)).unpacked()
 
 
-def _step(job: TrainingInputs, carry: Any, index: Array, settings: Settings) -> Any:
-    (plan, _, optimizer_state), problem, optimizer = carry, job.problem, settings.optimizer
-    scenarios, is_policy = job.batch(index, settings.batch_size), isinstance(plan, Policy)
+def _step(
+    problem: TwoStage, scenarios: Scenarios, carry: Any, index: Array, settings: Settings
+) -> Any:
+    (plan, _, optimizer_state), optimizer = carry, settings.optimizer
+    is_policy = isinstance(plan, Policy)
     params = variables(plan)
 
     def feasible(params: Any) -> Any:
         return with_variables(plan, params) if is_policy else problem._feasible(params)
-
-    leak = leak_at(index) if is_policy else None
-
-    def cost(params: Any) -> Array:
-        outcomes = problem._outcomes(with_variables(plan, params), scenarios, leak)
-        return problem._objective(outcomes.costs, scenarios)
 
     def usable(gradient: Any) -> Any:
         """An optimiser that rescales each coordinate would otherwise come to rest at the wrong
@@ -223,7 +231,7 @@ def _step(job: TrainingInputs, carry: Any, index: Array, settings: Settings) -> 
             return gradient
         return feasible_part(TwoStage._feasible, problem, params, gradient)
 
-    loss, gradient = jax.value_and_grad(cost)(params)
+    loss, gradient = _cost_and_gradient(problem, plan, scenarios, leak_at(index))
     if optimizer is None:
         updates, optimizer_state = broadcasting(policy_optimizer.update)(
             gradient,
@@ -241,11 +249,26 @@ def _step(job: TrainingInputs, carry: Any, index: Array, settings: Settings) -> 
             value_fn=lambda x: problem.expected_cost(feasible(x), scenarios),
         )
     params = optax.apply_updates(params, updates)
-    checks = [is_valid(scenarios.yields).all(), _finite(loss), _finite(gradient), _finite(params)]
-    fault = jnp.select(
-        [~x for x in checks], [BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE], NO_FAULT
-    )
+    fault = jnp.where(_finite(params), NO_FAULT, BAD_UPDATE)
+    fault = jnp.where(_finite(loss), jnp.where(_finite(gradient), fault, BAD_GRADIENT), BAD_COST)
     return (feasible(params), plan, optimizer_state), loss, fault.astype(jnp.int32)
+
+
+@broadcasting
+def _cost_and_gradient(problem: TwoStage, plan: Any, scenarios: Scenarios, leak: Array) -> Any:
+    def cost(params: Any) -> Array:
+        outcomes = problem._outcomes(with_variables(plan, params), scenarios, leak)
+        return problem._objective(outcomes.costs, scenarios)
+
+    if isinstance(plan, Policy):
+        return jax.value_and_grad(cost)(variables(plan))
+    # The second stage's gradient is minus its prices. Differentiating the solve would take their
+    # differences and add them up again, in two more launches.
+    (production, supply), pull_back = jax.vjp(lambda x: problem._supply(x, scenarios), plan)
+    costs, _, prices = problem._second_stage(supply, plan, scenarios)
+    loss, weights = jax.value_and_grad(problem._objective)(production + costs, scenarios)
+    slopes = jnp.where(weights[:, None] > 0, -weights[:, None] * prices, 0)
+    return loss, *pull_back((weights.sum().astype(production.dtype), slopes.astype(supply.dtype)))
 
 
 def _finite(tree: Any) -> Array:

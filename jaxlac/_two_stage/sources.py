@@ -91,40 +91,48 @@ def is_whole(source: Any, count: int) -> bool:
 
 def draw(source: Any, key: Array, count: int) -> Scenarios:
     """`count` scenarios, or all of an array that has no more."""
+    return select_batch(source, random_numbers(source, key, count), count)
+
+
+def random_numbers(source: Any, key: Array, count: int) -> Any:
+    """What `select_batch` needs."""
+    if callable(source) or is_whole(source, count):
+        return key
+    if source.probabilities is not None:
+        return jax.random.uniform(key, (count,))
+    available = len(source.yields)
+    return jax.random.randint(
+        key, (count,), 0, available if available % count else available // count
+    )
+
+
+def select_batch(source: Any, drawn: Any, count: int) -> Scenarios:
     if callable(source):
-        scenarios = _on_device(as_scenarios(source(key, count)))
+        scenarios = _on_device(as_scenarios(source(drawn, count)))
         if len(scenarios.yields) != count:
             raise ValueError(f"the sampler gave {len(scenarios.yields)} scenarios, not {count}")
         return scenarios
     if is_whole(source, count):
         return source
-    available = len(source.yields)
     if source.probabilities is not None:
-        return _by_probability(source, key, count)
-    if available % count:
-        chosen = jax.random.randint(key, (count,), 0, available)
-        return jax.tree.map(lambda x: x[chosen], source)
+        return replicated(_by_probability)(source, drawn)
+    if len(source.yields) % count:
+        return jax.tree.map(lambda x: x[drawn], source)
 
     # One from each run of neighbours: less variance, and no scenario leaves its device.
     def pick(x: Array) -> Array:
-        runs = x.reshape(count, available // count, *x.shape[1:])
-        placed = offsets + jnp.zeros_like(runs[(slice(None), *[0] * x.ndim)], offsets.dtype)
+        runs = x.reshape(count, len(x) // count, *x.shape[1:])
+        placed = drawn + jnp.zeros_like(runs[(slice(None), *[0] * x.ndim)], drawn.dtype)
         return jax.vmap(lambda run, i: run[i])(runs, placed)
 
-    offsets = jax.random.randint(key, (count,), 0, available // count)
     return jax.tree.map(pick, source)
 
 
-def _by_probability(source: Scenarios, key: Array, count: int) -> Scenarios:
-    """Equally likely scenarios: one from each of `count` equal parts of the probability."""
-
-    def pick(source: Any, key: Array) -> Scenarios:
-        ends = jnp.cumsum(jnp.asarray(source.probabilities, float))
-        places = ends[-1] * (jnp.arange(count) + 1 - jax.random.uniform(key, (count,))) / count
-        chosen = jnp.searchsorted(ends, places)
-        return jax.tree.map(lambda x: x[chosen], source._replace(probabilities=None))
-
-    return replicated(pick)(source, key)
+def _by_probability(source: Any, uniform: Array) -> Scenarios:
+    """Equally likely scenarios: one from each of `len(uniform)` equal parts of the probability."""
+    ends, count = jnp.cumsum(jnp.asarray(source.probabilities, float)), len(uniform)
+    chosen = jnp.searchsorted(ends, ends[-1] * (jnp.arange(count) + 1 - uniform) / count)
+    return jax.tree.map(lambda x: x[chosen], source._replace(probabilities=None))
 
 
 def as_key(key: Any) -> Array:

@@ -1,6 +1,6 @@
 """Launches and waits for the host, in programs that XLA has compiled for an A100."""
 
-from on_an_a100 import count
+from on_an_a100 import count, outside_graphs
 
 from jaxlac._two_stage.loop import STEPS_PER_TEST
 
@@ -34,9 +34,15 @@ def test_a_two_stage_value_and_gradient():
 
 
 def test_training_waits_only_every_few_steps():
-    """Each step has those three and projects, and with a capacity it projects twice."""
+    """Each step has a running sum and a solve, and with a capacity it projects twice."""
     works = count("training exponential array", "training empirical sampler")
     assert [(work.ours, work.waits) for work in works] == [
+        (2 * STEPS_PER_TEST, 1),
         (4 * STEPS_PER_TEST, 1),
-        (5 * STEPS_PER_TEST, 1),
     ]
+    # The rest are for the call as a whole, and for drawing the steps' random numbers.
+    assert works[0].launches <= 16 * STEPS_PER_TEST + 30
+
+
+def test_a_step_of_training_calls_the_kernel_from_a_graph():
+    assert outside_graphs() == [False, False]
