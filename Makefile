@@ -69,13 +69,15 @@ soak-cuda: $(VENV)/.with-test build/cuda/.fetched
 gpu-facts: $(VENV)/.with-test build/cuda/.fetched
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.gpu
 
-# NVIDIA's compilers and headers, and XLA's GPU compiler: 950 MB, kept out of the environment.
+# NVIDIA's compilers and headers, and XLA's GPU compiler: 1.2 GB, kept out of the environment.
 build/cuda/.fetched: | $(VENV)/.with-test
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/12 \
 		jax-cuda12-{pjrt,plugin}==$$version nvidia-cuda-{nvcc,nvrtc,runtime}-cu12==12.9.*
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/13 \
 		nvidia-cuda-{nvrtc,runtime}==13.5.*
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/12-oldest nvidia-cuda-nvrtc-cu12==12.1.55
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/13-oldest nvidia-cuda-nvrtc==13.0.48
 	touch $@
 
 soak: $(VENV)/.with-test

@@ -1,5 +1,6 @@
 """The CUDA back end, without a GPU or NVIDIA's tools. tests/cuda/ has the rest."""
 
+import json
 import sys
 
 import jax
@@ -16,7 +17,13 @@ from jaxlac._backends.native.bindings.library import UnavailableError
 from jaxlac._two_stage import loop
 
 pytestmark = pytest.mark.cpu
-START, AGREE = (f"print({text!r}, flush=True);" for text in (approval.STARTED, approval.AGREED))
+
+
+def says(fault, is_lasting=True):
+    return f"print({approval.VERDICT + json.dumps([fault, is_lasting])!r})"
+
+
+AGREE = says("")
 
 
 def lowered(backend, function=jl.project):
@@ -40,20 +47,23 @@ def test_arrays_on_the_cpu_are_refused():
 
 
 class Machine:
-    """Two GPUs, whose self-check runs `code`."""
+    """Three GPUs of two models, whose self-check runs `code`."""
 
     def __init__(self, monkeypatch, folder):
         self.monkeypatch, self.log, self.driver = monkeypatch, folder / "runs", "old"
         self.log.touch()
         monkeypatch.setenv("JAXLAC_CACHE_DIR", str(folder))
         monkeypatch.delenv(approval.SWITCH, raising=False)
-        monkeypatch.setattr(approval, "gpus", lambda: [0, 1])
-        monkeypatch.setattr(launcher, "identify", lambda ordinal: f"GPU {ordinal}, {self.driver}")
+        monkeypatch.setattr(approval, "gpus", lambda: [0, 1, 2])
+        monkeypatch.setattr(
+            launcher, "identify", lambda ordinal: f"GPU {ordinal % 2}, {self.driver}"
+        )
 
-    def start(self, code=START + AGREE):
+    def start(self, code=AGREE):
         """As in a new process."""
-        count = f"import os, sys, time; open({str(self.log)!r}, 'a').write(sys.argv[1]);"
-        self.monkeypatch.setattr(approval, "COMMAND", (sys.executable, "-c", count + code))
+        count = f"import os, sys, time; open({str(self.log)!r}, 'a').write(sys.argv[-1]);"
+        self.monkeypatch.setattr(approval, "BOOTSTRAP", count)
+        self.monkeypatch.setattr(approval, "CHECK", code)
         approval._decide.cache_clear()
         jax.clear_caches()
 
@@ -70,12 +80,27 @@ def machine(monkeypatch, tmp_path):
     jax.clear_caches()
 
 
-def test_auto_takes_the_kernel_after_one_check_of_each_gpu_and_driver(machine):
+def test_auto_takes_the_kernel_after_one_check_of_each_model_and_driver(machine, capsys):
     for driver, runs in (("old", "01"), ("old", "01"), ("new", "0101")):
         machine.driver = driver
         machine.start()
         assert launcher.TARGET in lowered("auto")
         assert machine.runs == runs
+    assert capsys.readouterr().err.count("checking it against known answers") == 4
+
+
+def test_the_child_imports_the_package_that_its_parent_did(tmp_path, monkeypatch):
+    """The working directory and the path each hold another one."""
+    for name in ("used", "other"):
+        (tmp_path / name / "jaxlac").mkdir(parents=True)
+        (tmp_path / name / "jaxlac/__init__.py").write_text(says(name))
+    used = tmp_path / "used/jaxlac"
+    monkeypatch.setattr(jl, "__file__", str(used / "__init__.py"))
+    monkeypatch.setattr(jl, "__path__", [str(used)])
+    monkeypatch.chdir(tmp_path / "other")
+    monkeypatch.setattr(sys, "path", ["", str(tmp_path / "other"), *sys.path])
+    monkeypatch.setattr(approval, "CHECK", "import jaxlac")
+    assert approval._run(0).fault == "used"
 
 
 def test_a_damaged_record_or_new_device_code_is_checked_again(machine, tmp_path, monkeypatch):
@@ -94,15 +119,15 @@ def test_a_damaged_record_or_new_device_code_is_checked_again(machine, tmp_path,
 @pytest.mark.parametrize(
     ("code", "reason", "runs"),
     [
-        (START + "sys.exit('a wrong y')", r"GPU 0 failed \(a wrong y\)", "0"),
-        (START + "os.kill(os.getpid(), 9)", r"failed \(signal 9\)", "0"),
-        (START, r"failed \(exit status 0\)", "0"),
-        (START + "time.sleep(60)", "did not finish", "0"),
-        ("sys.exit('the GPU is busy')", r"could not use the GPU \(the GPU is busy\)", "00"),
-        (START + "sys.exit('RESOURCE_EXHAUSTED')", "could not use the GPU", "00"),
+        (says("failed (a wrong y)"), r"GPU 0 failed \(a wrong y\).*--check", "0"),
+        (says("could not use the GPU (busy)", False), r"could not use the GPU \(busy\)", "00"),
+        ("os.kill(os.getpid(), 9)", r"could not run \(signal 9\)", "00"),
+        ("pass", r"could not run \(exit status 0\)", "00"),
+        ("time.sleep(60)", "did not finish", "00"),
+        ("import no_such_module", "No module named 'no_such_module'", "00"),
     ],
 )
-def test_a_failed_check_is_recorded_unless_the_gpu_was_busy(
+def test_a_failed_check_is_recorded_only_if_the_kernel_is_at_fault(
     code, reason, runs, machine, monkeypatch
 ):
     monkeypatch.setattr(approval, "SECONDS", 2 if "sleep" in code else 60)
@@ -136,7 +161,7 @@ def test_the_switch_and_export_take_the_scans_without_a_check(machine, monkeypat
     assert machine.runs == ""
 
 
-def test_the_check_command(machine, monkeypatch, capsys):
+def test_the_check_command(machine, monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     main(["--check"])
     assert capsys.readouterr().out.splitlines()[1:] == [
@@ -144,6 +169,8 @@ def test_the_check_command(machine, monkeypatch, capsys):
         "self-check: not run; it is for the CUDA kernel",
     ]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    kernel, other = tmp_path / f"{approval.source.key_of('')}-sm80-12.9", tmp_path / "my-small.txt"
+    kernel.touch(), other.touch()
     for _ in range(2):
         machine.start()
         main(["--check"])
@@ -152,7 +179,7 @@ def test_the_check_command(machine, monkeypatch, capsys):
         assert checks == [
             f"self-check: GPU {i}, old: agreed with the known answers" for i in (0, 1)
         ]
-    assert machine.runs == "0101"
+    assert machine.runs == "0101" and other.exists() and not kernel.exists()
 
 
 def test_training_with_few_loop_tests_takes_the_same_steps(rng, monkeypatch):

@@ -34,4 +34,3 @@ static_assert(CUDA_SUCCESS == 0 && NVRTC_SUCCESS == 0);
 static_assert(jaxlac::kCapabilityMajor == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR);
 static_assert(jaxlac::kCapabilityMinor == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR);
 static_assert(jaxlac::kNotCapturing == CU_STREAM_CAPTURE_STATUS_NONE);
-static_assert(jaxlac::kUuidBytes == sizeof(CUuuid));

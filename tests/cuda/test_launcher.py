@@ -17,9 +17,9 @@ from jaxlac._backends.native.bindings.cuda import launcher, source
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._backends.native.bindings.library import UnavailableError
 
-OUT_OF_MEMORY = 2
+OUT_OF_MEMORY, NOT_FOUND = 2, 500
 DECLARED = re.findall(r"X\((\w+),", (source.SOURCES / "cuda/launcher/nvidia.h").read_text())
-IDENTIFYING = ["cuInit", "cuDriverGetVersion", "cuDeviceGet", "cuDeviceGetUuid_v2"]
+IDENTIFYING = ["cuInit", "cuDriverGetVersion", "cuDeviceGet", "cuDeviceGetName"]
 # These follow a failure, or have nothing to report.
 CLEANING = [
     "cuGetErrorName",
@@ -34,7 +34,7 @@ CLEANING = [
 def _defaults(stand_in):
     stand_in.calls()
     yield
-    stand_in.set(device=0, capability=0, capturing=0, nvrtc=0)
+    stand_in.set(device=0, capability=0, skip_initialize=0, nvrtc=0)
 
 
 class NewKernel:
@@ -109,14 +109,32 @@ def test_a_file_that_is_damaged_or_for_another_target_is_not_used(change, stand_
 
 
 def test_nothing_is_loaded_during_a_capture_but_a_loaded_kernel_runs(stand_in):
+    """The second stage is always captured, and the stand-ins then refuse all but a launch."""
     kernel = NewKernel()
-    stand_in.set(capturing=1)
+    stand_in.set(skip_initialize=1)
     with pytest.raises(RuntimeError, match="while its stream is captured"):
         kernel.run()
-    assert "cuModuleLoadData" not in stand_in.calls()
-    for capturing in (0, 1):
-        stand_in.set(capturing=capturing)
+    assert not {"cuModuleLoadData", "nvrtcCreateProgram"} & set(stand_in.calls())
+    for skip in (0, 1):
+        stand_in.set(skip_initialize=skip)
         kernel.run()
+
+
+def test_only_an_image_that_has_loaded_is_kept(stand_in):
+    kernel = NewKernel()
+    stand_in.set(cuModuleGetFunction=NOT_FOUND)
+    with pytest.raises(RuntimeError, match="cuModuleGetFunction failed"):
+        kernel.run()
+    assert kernel.files() == []
+
+
+@pytest.mark.parametrize("call", ["cuModuleLoadData", "cuModuleGetFunction"])
+def test_a_kept_image_that_does_not_load_is_compiled_again(call, stand_in):
+    kernel = NewKernel()
+    kernel.run()
+    stand_in.set(device=1, **{call: NOT_FOUND})
+    kernel.run()
+    assert stand_in.calls().count("nvrtcCompileProgram") == 2
 
 
 @pytest.mark.parametrize("call", [x for x in DECLARED if x not in IDENTIFYING + CLEANING])
@@ -145,7 +163,7 @@ def test_identifying_a_gpu(call, stand_in):
     stand_in.set(**{call: OUT_OF_MEMORY})
     with pytest.raises(UnavailableError, match=f"{call} failed with CUDA_ERROR_OUT_OF_MEMORY"):
         launcher.identify(1)
-    assert re.fullmatch(r"GPU-(a1){16}, sm_80, driver API 12\d+, NVRTC 0.0", launcher.identify(1))
+    assert re.fullmatch(r"Stand-in, sm_80, driver API 12\d+, NVRTC 0.0", launcher.identify(1))
 
 
 @pytest.mark.parametrize(
@@ -153,7 +171,7 @@ def test_identifying_a_gpu(call, stand_in):
     [
         ({"extra": "#error planted\n"}, {}, "(?s)nvrtcCompileProgram failed: .*planted"),
         ({}, {"capability": 61}, "cannot be compiled for sm_61"),
-        ({"threads": 256}, {}, "cuLaunchKernel failed with 701"),
+        ({"threads": 128}, {}, "cuLaunchKernel failed with 701"),
         ({"threads": 2048}, {}, "cuLaunchKernel failed with 1"),
         ({"axes": 32}, {}, "too many arrays for so many batch axes"),
     ],
@@ -164,18 +182,20 @@ def test_what_cannot_run_says_why(options, settings, message, stand_in):
         NewKernel(**options).run()
 
 
-@pytest.mark.parametrize("version", [12, 13])
+@pytest.mark.parametrize("version", emulation.NVRTC)
 def test_nvidias_own_nvrtc_gives_machine_code_or_for_a_newer_gpu_ptx(version, tmp_path):
+    """The interpreter runs the second. It is in a new process, where no other NVRTC is loaded."""
     script = f"""
 import emulation, jax, numpy as np, jaxlac as jl
-stand_in = emulation.install(nvrtc=emulation.nvrtc_library({version}), cache={str(tmp_path)!r})
-for device, capability in enumerate([86, 990]):
+stand_in = emulation.install(nvrtc=emulation.nvrtc_library({version!r}), cache={str(tmp_path)!r})
+for device, capability in enumerate([86, 81]):
     stand_in.set(device=device, capability=capability)
-    jl.project(np.ones(3), jl.Constraints(0), backend="cuda", throw=False).block_until_ready()
-print(stand_in.calls().count("cuLaunchKernel"))
+    y = jl.project(np.arange(3.0), jl.Constraints(0, total=2), backend="cuda", throw=False)
+    y.block_until_ready()
+print(stand_in.calls().count("cuLaunchKernel"), *y)
 """
-    assert run_python("-c", script).strip() == "2"
-    [machine_code], [ptx] = (tmp_path.glob(f"*-sm{target}-{version}.*") for target in (86, 990))
+    assert run_python("-c", script).strip() == "2 0.0 0.5 1.5"
+    [machine_code], [ptx] = (tmp_path.glob(f"*-sm{target}-{version[:2]}.*") for target in (86, 81))
     assert machine_code.read_bytes()[8:12] == b"\x7fELF"
     assert b".entry jaxlac(" in ptx.read_bytes()
 
@@ -192,11 +212,11 @@ except RuntimeError as error:
     assert "libnvrtc.so.0: cannot open" in run_python("-c", script)
 
 
-@pytest.mark.parametrize("version", [12, 13])
+@pytest.mark.parametrize("version", ["12", "13"])
 def test_pips_nvrtc_is_found(version, tmp_path, monkeypatch):
     (tmp_path / f"jax_cuda{version}_plugin").mkdir()
     monkeypatch.delenv("JAXLAC_NVRTC")
     monkeypatch.syspath_prepend(tmp_path)
     assert launcher.nvrtc() == f"libnvrtc.so.{version}"
-    monkeypatch.syspath_prepend(emulation.BUILD / str(version))
+    monkeypatch.syspath_prepend(emulation.BUILD / version)
     assert launcher.nvrtc() == str(emulation.nvrtc_library(version))

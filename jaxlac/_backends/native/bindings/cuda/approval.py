@@ -18,10 +18,21 @@ from jaxlac._backends.native.bindings.cuda import launcher, source
 from jaxlac._backends.native.bindings.library import UnavailableError, digest
 
 SWITCH = "JAXLAC_CUDA"
-COMMAND = (sys.executable, "-m", "jaxlac._backends.native.bindings.cuda.self_check")
-# What that command prints once JAX itself works on the GPU, and once every answer was right.
-STARTED, AGREED = "the self-check has started", "the self-check has passed"
 SECONDS = 300
+# The child imports this very package, wherever its own path would lead. The arguments are the
+# package's file, its folders and the GPU's number.
+BOOTSTRAP = """
+import importlib.util, sys
+file, *folders, ordinal = sys.argv[1:]
+spec = importlib.util.spec_from_file_location("jaxlac", file, submodule_search_locations=folders)
+sys.modules["jaxlac"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["jaxlac"])
+"""
+CHECK = "from jaxlac._self_check import main; main(int(ordinal))"
+# The child prints this, and then its `Verdict` in JSON.
+VERDICT = "jaxlac's self-check: "
+# JAX may need this one to use the GPU. Its other settings could make a right kernel fail.
+NEEDED_SETTING = "JAX_SKIP_CUDA_CONSTRAINTS_CHECK"
 
 _lock = threading.Lock()
 
@@ -33,6 +44,13 @@ class Approval(NamedTuple):
     """What the self-check found on each GPU that it was asked about."""
 
 
+class Verdict(NamedTuple):
+    fault: str
+    """Empty if every answer was right."""
+    is_lasting: bool
+    """Whether it is about the kernel, and not about the circumstances of this run."""
+
+
 def gpus() -> list[int]:
     """The driver's numbers for this process's NVIDIA GPUs."""
     try:
@@ -42,7 +60,7 @@ def gpus() -> list[int]:
 
 
 def decide(afresh: bool = False) -> Approval:
-    """`afresh` runs the self-check even if its result is on record."""
+    """`afresh` forgets the compiled kernels, and runs the self-check even if it is on record."""
     with _lock:
         return _decide(afresh)
 
@@ -55,11 +73,12 @@ def _decide(afresh: bool) -> Approval:
         return Approval(False, "JAX sees no NVIDIA GPU")
     found = _examine(ordinals, afresh)
     if not found.approved:
-        advice = (
-            f"Set {SWITCH}=0 to skip the kernel"
-            + " in every process, as all must run one program" * (jax.process_count() > 1)
+        everywhere = " in every process, as all must run one program" * (jax.process_count() > 1)
+        message = (
+            f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. '
+            "`python -m jaxlac --check` tries again. "
+            f"Set {SWITCH}=0 to skip the kernel{everywhere}."
         )
-        message = f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. {advice}.'
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return found
 
@@ -67,17 +86,23 @@ def _decide(afresh: bool) -> Approval:
 def _examine(ordinals: list[int], afresh: bool) -> Approval:
     if reason := launcher.unavailable_reason():
         return Approval(False, reason)
-    checks: tuple[str, ...] = ()
+    if afresh:
+        launcher.forget_kernels()
+    checks: dict[str, str] = {}
     for ordinal in ordinals:
         try:
             identity = launcher.identify(ordinal)
         except UnavailableError as error:
-            return Approval(False, str(error), checks)
+            return Approval(False, str(error), tuple(checks.values()))
+        if identity in checks:
+            continue
         fault = _recorded_fault(ordinal, identity, afresh)
-        checks += (f"{identity}: {fault or 'agreed with the known answers'}",)
+        checks[identity] = f"{identity}: {fault or 'agreed with the known answers'}"
         if fault:
-            return Approval(False, f"the self-check on GPU {ordinal} {fault}", checks)
-    return Approval(True, "the CUDA kernel has passed its self-check on every GPU", checks)
+            reason = f"the self-check on GPU {ordinal} {fault}"
+            return Approval(False, reason, tuple(checks.values()))
+    reason = "the CUDA kernel has passed its self-check on each model of GPU"
+    return Approval(True, reason, tuple(checks.values()))
 
 
 def _recorded_fault(ordinal: int, identity: str, afresh: bool) -> str:
@@ -86,15 +111,23 @@ def _recorded_fault(ordinal: int, identity: str, afresh: bool) -> str:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if record and not afresh:
             return str(json.loads(record.read_bytes())["fault"])
-    fault, lasting = _run(ordinal)
+    print(
+        f"jaxlac: compiling its CUDA kernel and checking it against known answers, on {identity}. "
+        "This is done once, and may take a minute.",
+        file=sys.stderr,
+        flush=True,
+    )
+    fault, is_lasting = _run(ordinal)
     with contextlib.suppress(OSError):
-        if record and lasting:
+        if record and is_lasting:
             record.write_text(json.dumps({"gpu": identity, "fault": fault}), encoding="utf-8")
+        elif record:
+            record.unlink()
     return fault
 
 
 def _record(identity: str) -> Path | None:
-    """A change of GPU, driver, jaxlib, launcher or device code gives a new file."""
+    """A change of model, driver, jaxlib, launcher or device code gives a new file."""
     driver = ""
     with contextlib.suppress(OSError):
         driver = Path("/proc/driver/nvidia/version").read_text(encoding="utf-8")
@@ -102,28 +135,39 @@ def _record(identity: str) -> Path | None:
     return (folder := launcher.cache_folder()) and folder / f"{key}.json"
 
 
-def _run(ordinal: int) -> tuple[str, bool]:
-    """The fault, and whether to record it: a GPU that is busy or full may be free later."""
-    environment = {
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        "PYTHONPATH": os.pathsep.join(sys.path),
-    }
+def _run(ordinal: int) -> Verdict:
+    """In a process of its own, as a fault on the device would end this one's use of the GPU."""
+    package = sys.modules["jaxlac"]
+    places = [os.path.abspath(x) for x in (str(package.__file__), *package.__path__)]
     try:
+        # With -P the working directory is not on the path.
         done = subprocess.run(
-            [*COMMAND, str(ordinal)],
-            env=os.environ | environment,
+            [sys.executable, "-P", "-c", BOOTSTRAP + CHECK, *places, str(ordinal)],
+            env=_environment(),
+            stdin=subprocess.DEVNULL,
             capture_output=True,
             timeout=SECONDS,
         )
-    except subprocess.TimeoutExpired as error:
-        return f"did not finish in {SECONDS} s", STARTED.encode() in (error.stdout or b"")
+    except subprocess.TimeoutExpired:
+        return Verdict(f"did not finish in {SECONDS} s", False)
     except OSError as error:
-        return f"could not start ({error})", False
+        return Verdict(f"could not start ({error})", False)
     printed, errors = (x.decode(errors="replace").strip() for x in (done.stdout, done.stderr))
-    if done.returncode == 0 and AGREED in printed:
-        return "", True
+    for line in printed.splitlines():
+        if line.startswith(VERDICT):
+            return Verdict(*json.loads(line.removeprefix(VERDICT)))
     cause = f"signal {-done.returncode}" if done.returncode < 0 else errors.rpartition("\n")[2]
-    cause = cause or f"exit status {done.returncode}"
-    if STARTED not in printed or "RESOURCE_EXHAUSTED" in errors or "OUT_OF_MEMORY" in errors:
-        return f"could not use the GPU ({cause})", False
-    return f"failed ({cause})", True
+    return Verdict(f"could not run ({cause or f'exit status {done.returncode}'})", False)
+
+
+def _environment() -> dict[str, str]:
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if name == NEEDED_SETTING or not name.startswith(("JAX_", "PYTHONWARNINGS"))
+    }
+    return inherited | {
+        "JAX_TRACEBACK_FILTERING": "off",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "PYTHONPATH": os.pathsep.join(x for x in map(str, sys.path) if os.path.isabs(x)),
+    }

@@ -32,6 +32,7 @@ def unavailable_reason() -> str | None:
 @functools.cache
 def _register() -> None:
     compiled = library.opened()
+    load_builtins(nvrtc())
     settings = (DRIVER, nvrtc(), "\n".join(source.options()), cache_folder() or "")
     compiled.jaxlac_cuda_configure(*map(os.fsencode, settings))
     stages = {
@@ -60,6 +61,14 @@ def nvrtc() -> str:
     return str(next((file for file in files if file.exists()), name))
 
 
+def load_builtins(library: str) -> None:
+    """NVRTC opens these by name, and in some releases does not look in its own folder."""
+    if os.path.dirname(library):
+        for file in Path(library).resolve().parent.glob("libnvrtc-builtins.so.*"):
+            with contextlib.suppress(OSError):
+                ctypes.CDLL(str(file))
+
+
 def cache_folder() -> Path | None:
     """For compiled kernels and the self-check's results. None if there can be none."""
     with contextlib.suppress(OSError, RuntimeError):
@@ -70,8 +79,16 @@ def cache_folder() -> Path | None:
     return None
 
 
+def forget_kernels() -> None:
+    """Remove the compiled kernels from the cache, and nothing else that the folder holds."""
+    folder = cache_folder()
+    for file in folder.glob("[0-9a-f]" * source.KEY_DIGITS + "-sm*") if folder else ():
+        with contextlib.suppress(OSError):
+            file.unlink()
+
+
 def identify(ordinal: int) -> str:
-    """The GPU, its driver and NVRTC. Only after `unavailable_reason` has returned None."""
+    """The GPU's model, its driver and NVRTC. Only after `unavailable_reason` has returned None."""
     text, ask = ctypes.create_string_buffer(1024), library.opened().jaxlac_cuda_identify
     ask.restype = ctypes.c_bool
     if not ask(ordinal, text, ctypes.c_size_t(len(text))):

@@ -1,5 +1,6 @@
 // The FFI handlers for an NVIDIA GPU. A module is loaded while XLA initialises a program, because
-// loading may wait for the device. Running one allocates nothing there and waits for nothing.
+// loading may wait for the device. Running one only launches it, so it can be captured
+// into a CUDA graph.
 #include <cstring>
 #include <map>
 #include <memory>
@@ -71,11 +72,19 @@ class Runtime {
     const int target = capability(device);
     const std::string path =
         cache_ + "/" + key + "-sm" + std::to_string(target) + "-" + nvrtc().version();
-    std::string image = cache_.empty() ? "" : read_image(path);
-    if (image.empty()) {
-      image = compile(nvrtc(), source, target, options_);
-      if (!cache_.empty()) write_image(path, image);
+    if (const std::string cached = cache_.empty() ? "" : read_image(path); !cached.empty()) {
+      try {
+        return load_image(cached);
+      } catch (const Failure&) {  // If the image is not at fault, a new one fails in the same way.
+      }
     }
+    const std::string image = compile(nvrtc(), source, target, options_);
+    CUfunc_st* const function = load_image(image);
+    if (!cache_.empty()) write_image(path, image);
+    return function;
+  }
+
+  CUfunc_st* load_image(const std::string& image) {
     CUmod_st* module;
     CUfunc_st* function;
     JAXLAC_CALL(driver(), cuModuleLoadData, &module, image.c_str());
@@ -176,22 +185,20 @@ ffi::Error refuse(ffi::RemainingArgs, ffi::RemainingRets, ffi::Dictionary) {
 }
 
 XLA_FFI_DEFINE_HANDLER(initialize, handle<false>, binding<ffi::ExecutionStage::kInitialize>());
-XLA_FFI_DEFINE_HANDLER(execute, handle<true>, binding<ffi::ExecutionStage::kExecute>());
+XLA_FFI_DEFINE_HANDLER(execute, handle<true>, binding<ffi::ExecutionStage::kExecute>(),
+                       {ffi::Traits::kCmdBufferCompatible});
 XLA_FFI_DEFINE_HANDLER(on_cpu, refuse, ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs());
 
 std::string identify(int ordinal) {
   const Driver& driver = runtime->driver();
   int device, version;
-  unsigned char uuid[kUuidBytes];
+  char name[256];
   JAXLAC_CALL(driver, cuInit, 0);
   JAXLAC_CALL(driver, cuDriverGetVersion, &version);
   JAXLAC_CALL(driver, cuDeviceGet, &device, ordinal);
-  JAXLAC_CALL(driver, cuDeviceGetUuid_v2, reinterpret_cast<CUuuid_st*>(uuid), device);
-  std::string text = "GPU-";
-  for (const int byte : uuid)
-    text += {"0123456789abcdef"[byte / 16], "0123456789abcdef"[byte % 16]};
-  return text + ", sm_" + std::to_string(runtime->capability(device)) + ", driver API " +
-         std::to_string(version) + ", NVRTC " + runtime->nvrtc().version();
+  JAXLAC_CALL(driver, cuDeviceGetName, name, sizeof name, device);
+  return std::string(name) + ", sm_" + std::to_string(runtime->capability(device)) +
+         ", driver API " + std::to_string(version) + ", NVRTC " + runtime->nvrtc().version();
 }
 
 }  // namespace
@@ -210,7 +217,7 @@ JAXLAC_EXPORT void jaxlac_cuda_configure(const char* driver, const char* nvrtc, 
   runtime = new Runtime(driver, nvrtc, options, cache);
 }
 
-// Writes what identifies a GPU and its software, or else why that is unknown.
+// Writes the model of a GPU and its software, or else why that is unknown.
 JAXLAC_EXPORT bool jaxlac_cuda_identify(int ordinal, char* text, size_t size) try {
   std::snprintf(text, size, "%s", identify(ordinal).c_str());
   return true;

@@ -9,7 +9,6 @@ struct CUctx_st;
 struct CUstream_st;
 struct CUmod_st;
 struct CUfunc_st;
-struct CUuuid_st;
 struct _nvrtcProgram;
 
 #define JAXLAC_DRIVER(X)                                                                    \
@@ -17,7 +16,7 @@ struct _nvrtcProgram;
   X(cuInit, unsigned)                                                                       \
   X(cuDriverGetVersion, int*)                                                               \
   X(cuDeviceGet, int*, int)                                                                 \
-  X(cuDeviceGetUuid_v2, CUuuid_st*, int)                                                    \
+  X(cuDeviceGetName, char*, int, int)                                                       \
   X(cuDeviceGetAttribute, int*, int, int)                                                   \
   X(cuStreamGetCtx, CUstream_st*, CUctx_st**)                                               \
   X(cuStreamIsCapturing, CUstream_st*, int*)                                                \
@@ -47,6 +46,6 @@ struct _nvrtcProgram;
 
 namespace jaxlac {
 
-constexpr int kCapabilityMajor = 75, kCapabilityMinor = 76, kNotCapturing = 0, kUuidBytes = 16;
+constexpr int kCapabilityMajor = 75, kCapabilityMinor = 76, kNotCapturing = 0;
 
 }  // namespace jaxlac
