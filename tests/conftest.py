@@ -59,6 +59,10 @@ def pytest_collection_modifyitems(config, items):
             for item in items
             if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
         ]
+        # NVRTC takes seconds for each kernel, so CI takes every third test.
+        for i, item in enumerate(items):
+            if i % 3:
+                item.add_marker(pytest.mark.exhaustive)
     grids = collections.defaultdict(list)
     for item in items:
         if backend_of(item) in OTHERS and not item.get_closest_marker("every_backend"):

@@ -169,6 +169,21 @@ void repack(const Instruction& step, Lanes* registers, Mask active) {
   });
 }
 
+// The 32-bit words of a long sum or product. "c" after the opcode reads the carry; ".cc" writes it.
+void with_carry(const Instruction& step, Lanes* registers, Mask active) {
+  const bool reads = step.words[0].back() == 'c', writes = step.has("cc"), high = step.has("hi");
+  const std::string opcode = step.words[0].substr(0, 3);
+  each_lane(active, [&](int lane) {
+    auto source = [&](int i) -> uint64_t { return uint32_t(registers[step.first[i]][lane]); };
+    const uint64_t a = source(1), b = source(2), carry = reads ? registers[kCarry][lane] : 0;
+    const uint64_t result = opcode == "add"   ? a + b + carry
+                            : opcode == "sub" ? a - b - carry
+                                              : uint32_t(a * b >> 32 * high) + source(3) + carry;
+    registers[step.first[0]][lane] = result;
+    if (writes) registers[kCarry][lane] = result >> 32 & 1;
+  });
+}
+
 // To the nearest integer of this type. NaN gives 0, or where 64 bits are involved the top bit.
 uint64_t saturated(long double x, Type to, Type from) {
   const bool is_signed = to.kind == 's';
@@ -204,6 +219,8 @@ Compute plain_function(const Instruction& step) {
       {{'u', 32}, for_integers<uint32_t>()}, {{'u', 64}, for_integers<uint64_t>()},
       {{'u', 1}, for_predicates()}};
   if (step.words[0] == "cvt") return convert;
+  if (step.has("cc") || step.has("addc") || step.has("subc") || step.has("madc"))
+    return step.type.bits == 32 ? with_carry : nullptr;
   if (step.words[0] == "mov" && step.operands[0].size() != step.operands[1].size()) return repack;
   // The name leaves out the type, and what does not choose the formula.
   std::string name = step.words[0];

@@ -15,12 +15,15 @@ using Lanes = std::array<uint64_t, kWarp>;
 using Mask = uint32_t;
 constexpr Mask kAllLanes = ~Mask{0};
 
+// The register that holds the carry flag.
+constexpr int kCarry = 0;
+
 struct Type {
   char kind = 0;  // 'b', 's', 'u' or 'f'
   int bits = 0;   // 1 for a predicate
 };
 
-// Whatever is neither of these only computes, and has a `compute` function.
+// An instruction of the first kind has a `compute` function.
 enum class Kind {
   kCompute,
   kLoad,
@@ -71,7 +74,7 @@ struct Given {
 
 struct Program {
   std::vector<Instruction> code;  // of all functions; each returns to `code.size()`
-  int entry = 0, registers = 0;
+  int entry = 0, registers = kCarry + 1;
   std::map<Given, int> given;
   unsigned most_threads = 1024;
   size_t local_bytes = 0, shared_bytes = 0, parameter_bytes = 0;
