@@ -93,7 +93,7 @@ def check_projection(n: int, dtype: Any) -> None:
     y, level, slope, active, constraints = planted = Planted.of(n, dtype)
 
     def projected(z: Any, constraints: Constraints) -> Any:
-        return CudaBackend().project(z, np.ones(1, dtype), Bounds.of(constraints, dtype), n)
+        return CudaBackend().project(z, jax.numpy.ones(1, dtype), Bounds.of(constraints, dtype), n)
 
     found = run(projected, y - slope, constraints)
     require_optimum("projection", found, planted, 1 + np.abs(level).max())
