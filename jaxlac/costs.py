@@ -44,6 +44,10 @@ __all__ = [
 
 # Up to this many slopes, going through all of them is cheaper than a table.
 _FEW_SLOPES = 5
+_FALLING_SLOPE = (
+    ". A falling slope is not convex. In a tariff with losses the likely cause is negative prices, "
+    "at which selling costs more than buying; sell = minimum(sell, buy) is a close approximation"
+)
 
 
 class Quadratic(Arithmetic, Cost):
@@ -140,15 +144,16 @@ class PiecewiseLinear(Arithmetic, Cost):
     def _input_checks(self) -> Iterator[InputCheck]:
         rising = "at least the one before it"
         for name, values in self._items():
+            advice = _FALLING_SLOPE if name == "slopes" else ""
             if self._is_short:
                 entries: tuple[Any, ...] = listed(values)
                 for i, (x, before) in enumerate(zip(entries, (-jnp.inf, *entries), strict=False)):
                     yield InputCheck(f"{name}[{i}]", x, ~jnp.isnan(x), "a number")
-                    yield InputCheck(f"{name}[{i}]", x, ~(x < before), rising)
+                    yield InputCheck(f"{name}[{i}]", x, ~(x < before), rising, advice=advice)
             else:
                 x = stacked(values)
                 yield InputCheck.on_entries(name, x, ~jnp.isnan(x), "a number")
-                yield InputCheck.on_entries(name, x, ~(x < shift(x, 1, -jnp.inf)), rising)
+                yield InputCheck.on_entries(name, x, ~(x < shift(x, 1, -jnp.inf)), rising, advice)
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         if self._is_short:

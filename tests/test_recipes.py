@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from support import ROOT, run_page
 
+import jaxlac as jl
+
 PRICE = np.array([30.0, 12, 10, 25, 60, 45, 20, 70])
 
 
@@ -23,7 +25,7 @@ def least(cost, rules):
     return cp.Problem(cp.Minimize(cost), rules).solve("CLARABEL")
 
 
-def storage(n=8, start=0.5, keep=1.0):
+def storage(n=8, start=0.5, keep=1.0, size=2.0):
     """What is stored each hour, the charge after it, the bill for the grid, and the rules."""
     bought, sold, charge = (
         cp.Variable(n, nonneg=True),
@@ -33,7 +35,7 @@ def storage(n=8, start=0.5, keep=1.0):
     y = 0.95 * bought - sold / 0.9
     rules = [charge[0] == start, charge[1:] == keep * charge[:-1] + y, cp.abs(y) <= 1]
     bill = (PRICE[:n] + 2) @ bought - PRICE[:n] @ sold
-    return y, charge[1:], bill, [*rules, charge >= 0, charge <= 2]
+    return y, charge[1:], bill, [*rules, charge >= 0, charge <= size]
 
 
 def schedule(slopes):
@@ -55,15 +57,95 @@ def test_self_discharge_up_to_its_limit(page, keep):
     assert_allclose(page.leaky(keep), y.value, atol=1e-4)
 
 
-def test_the_outer_searches(page):
-    start, peak = cp.Variable(), cp.Variable()
-    _, charge, bill, rules = storage(start=start)
-    assert_allclose(
-        page.cyclic(page.best_charge), least(bill, [*rules, charge[-1] == start]), rtol=1e-5
+def test_negative_prices_come_near_the_best_bill(page):
+    """That is the least over every choice of the hours in which to buy."""
+    buy, sell = np.array(page.spot_buy), np.array(page.spot_sell)
+    with pytest.raises(jl.SolverError, match=r"slopes\[1\].*negative prices.*minimum\(sell, buy\)"):
+        jl.solve(jl.costs.PiecewiseLinear([0.0], [sell, buy]), page.battery)
+    sums = optimize.LinearConstraint(np.tri(8), -0.5, 1.5)
+    best = min(
+        optimize.milp(np.where(buys, buy, sell), constraints=sums, bounds=(buys - 1, buys)).fun
+        for buys in np.indices([2] * 8).reshape(8, -1).T
     )
-    y, _, _, rules = storage()
-    best = least(PRICE @ y + 40 * peak, [*rules, np.array(page.load) + y <= peak])
-    assert_allclose(page.with_peak(page.best_peak), best, atol=1e-3)
+    assert best - 1e-4 <= page.bill <= page.capped.value
+    assert_allclose(page.bill, best, rtol=0.02)
+
+
+def check_search(recipe, model, at):
+    """`model(x)` gives the schedule, the cost and the rules. Any optimal schedule will do."""
+    with jax.enable_x64(False):
+        (value, found), gradient = jax.jit(jax.value_and_grad(recipe, has_aux=True))(at)
+    y, cost, rules = model(at)
+    assert_allclose(value, least(cost, rules), atol=1e-3)
+    assert_allclose(value, least(cost, [*rules, cp.abs(y - np.array(found)) <= 1e-5]), atol=5e-3)
+    above, below = (least(*model(at + step)[1:]) for step in (0.01, -0.01))
+    assert_allclose(gradient, (above - below) / 0.02, atol=1e-2)
+    return value, gradient
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.8, 2.2])
+def test_a_cyclic_store(page, size):
+    def model(size):
+        y, charge, bill, rules = storage(start=(start := cp.Variable()), size=size)
+        return y, bill, [*rules, charge[-1] == start]
+
+    check_search(page.cyclic, model, size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.8, 2.2])
+def test_a_peak_charge(page, size):
+    def model(size, charge=40):
+        y, _, bill, rules = storage(size=size)
+        meter = np.array(page.load) + cp.maximum(y / 0.95, 0.9 * y)
+        return y, bill + charge * cp.max(meter), rules
+
+    check_search(page.with_peak, model, size)
+    check_search(lambda x: page.with_peak(size, x), lambda x: model(size, x), 43.0)
+
+
+def test_known_values_of_the_peak_charge(page, x32):
+    def lossless(size):
+        def solve_at(peak):
+            store = jl.Constraints(-1, 1, -0.5, size - 0.5)
+            found = jl.solve(lambda y: page.price * y + 80 * (page.load + y - peak).clip(0), store)
+            return found.value + 40 * peak, found.y
+
+        return page.search(solve_at, 0, 4)[0]
+
+    assert_allclose(jax.grad(lossless)(0.8), -112.5, rtol=1e-5)
+    assert_allclose(page.with_peak(2.0)[0], -31.20, atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [0.7, 2.5, 9.0])
+def test_a_cap_on_cycling(page, most):
+    def model(most):
+        y, _, _, rules = storage()
+        return y, PRICE @ y, [*rules, cp.sum(cp.neg(y)) <= most]
+
+    check_search(lambda most: page.with_cap(page.price, page.battery, most), model, most)
+
+
+@pytest.mark.slow
+def test_isotonic_regression_never_falls(page, rng, x32):
+    z = (np.linspace(0, 3, 500) + rng.normal(size=(20, 500)).round(1)).astype(np.float32)
+    weights, cotangent = rng.lognormal(size=(2, *z.shape)).astype(np.float32)
+    x, pull_back = jax.vjp(jax.vmap(page.isotonic), z, weights)
+    assert (np.diff(x) >= 0).all()
+    for *inputs, seed, found, of_z, of_weights in zip(
+        z, weights, cotangent, x, *pull_back(cotangent), strict=True
+    ):
+        row, w = inputs
+        best = optimize.isotonic_regression(row, weights=w)
+        assert_allclose(found, best.x, atol=1e-5)
+        # Each block's x is its weighted mean.
+        per_weight = (np.add.reduceat(seed, best.blocks[:-1]) / best.weights).repeat(
+            np.diff(best.blocks)
+        )
+        assert_allclose(of_z, w * per_weight, rtol=1e-3, atol=1e-4)
+        assert_allclose(of_weights, (row - best.x) * per_weight, rtol=1e-3, atol=1e-3)
 
 
 def test_receding_horizon(page):
@@ -84,7 +166,6 @@ def test_lot_sizes_against_every_whole_point(page):
 
 
 def test_the_layers(page):
-    assert_allclose(page.rising, optimize.isotonic_regression(page.z).x)
     scores, y = np.array(page.scores), cp.Variable(5, nonneg=True)
     for found, cost, total in [
         (page.sparsemax, cp.sum_squares(y - scores), 1),

@@ -24,13 +24,17 @@ class InputCheck(NamedTuple):
     requirement: str
     entry: Any = None
     """For an input with several entries at each coordinate, the one that `values` is."""
+    advice: str = ""
+    """Added to the message."""
 
     @classmethod
-    def on_entries(cls, name: str, values: Any, holds: Any, requirement: str) -> "InputCheck":
+    def on_entries(
+        cls, name: str, values: Any, holds: Any, requirement: str, advice: str = ""
+    ) -> "InputCheck":
         """From arrays that have the entries on one more axis, at the end."""
         entry, place = holds.argmin(axis=-1), jnp.arange(holds.shape[-1])
         first = jnp.where(place == entry[..., None], values, 0).sum(axis=-1)
-        return cls(name, first, holds.all(axis=-1), requirement, entry)
+        return cls(name, first, holds.all(axis=-1), requirement, entry, advice)
 
 
 class FailureContext(NamedTuple):
@@ -86,7 +90,7 @@ def raise_failure(
                 value = row(check.values)[broken[0]]
                 entry = "" if check.entry is None else f"[{row(check.entry)[broken[0]]}]"
                 message = f"{check.name}{entry} must be {check.requirement}, but is {value}{index}"
-                raise SolverError(where + message, code)
+                raise SolverError(where + message + check.advice, code)
     raise SolverError(where + {**REASONS, **failure_context.reasons}[code], code)
 
 
