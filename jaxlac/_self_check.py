@@ -24,8 +24,8 @@ from jaxlac.costs import Newsvendor
 from jaxlac.demand import Empirical
 
 ROWS, BLOCK, SAMPLES = 65, 10, 8
-# A row for a part of a warp, for a block, and for a block with scratch memory.
-SHORT, LONG, LONGEST = 20, 300, 2100
+# Rows for 8 threads; for 16, or in float64 for 32; for a block; and for scratch memory.
+SHORT, MEDIUM, LONG, LONGEST = 20, 70, 300, 2100
 OPTIONS: dict[str, Any] = {"backend": "cuda", "throw": False}
 # The driver's errors that a kernel causes by what it does.
 DEVICE_FAULT = re.compile(
@@ -101,7 +101,7 @@ def check_projection(n: int, dtype: Any) -> None:
 
 
 def check_gradient() -> None:
-    y, _, slope, _, constraints = planted = Planted.of(SHORT, np.float32)
+    y, _, slope, _, constraints = planted = Planted.of(MEDIUM, np.float32)
     gradient = jax.grad(lambda z, constraints: (project(z, constraints, **OPTIONS) * y).sum())
     require("gradient", run(gradient, y - slope, constraints), planted.pulled_back(y, 1), 16)
     require("running sum", run(CudaBackend().running_sum, y), y.cumsum(-1))
@@ -151,7 +151,7 @@ CHECKS: list[Callable[[], None]] = [
     check_callable,
     check_table,
     *(functools.partial(check_projection, n, np.float32) for n in (SHORT, LONG, LONGEST)),
-    functools.partial(check_projection, LONG, np.float64),
+    functools.partial(check_projection, MEDIUM, np.float64),
     check_gradient,
 ]
 

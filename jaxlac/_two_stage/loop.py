@@ -29,10 +29,9 @@ LONGEST_RUN = 2**31 - 1
 STEPS_PER_TEST = 16
 # Short enough for the bar to move and for Ctrl-C to be prompt.
 SECONDS_PER_CALL = 0.2
-NO_FAULT, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, INTERRUPTED, STOPPED_BY_CALLBACK = range(
-    7
-)
-BAD_TRIALS, REACHED = range(7, 9)
+# Why the loop has ended.
+NO_FAULT, BAD_YIELDS, BAD_COST, BAD_GRADIENT, BAD_UPDATE, BAD_TRIALS = range(6)
+INTERRUPTED, STOPPED_BY_CALLBACK, REACHED = range(6, 9)
 
 
 class State(NamedTuple):
@@ -201,7 +200,8 @@ def _take_steps(
 
     def steps(state: Packed) -> Packed:
         """Their random numbers are drawn at once, which takes fewer launches."""
-        indices = first + state.unpacked()[2] + jnp.arange(settings.steps_per_test)
+        _, _, taken, _ = state.unpacked()
+        indices = first + taken + jnp.arange(settings.steps_per_test)
         drawn = jax.vmap(lambda index: job.random_numbers(index, settings.batch_size))(indices)
         return jax.lax.scan(step, state, drawn, len(indices))[0]
 

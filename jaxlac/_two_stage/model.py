@@ -184,7 +184,7 @@ class TwoStage(Pytree):
     def _feasible(self, alpha: Any, *, throw: bool = False) -> Array:
         """The nearest plan that meets the constraints and the resources."""
         if self.constraints is None and self.resources is None:
-            # XLA fuses this with its neighbours, which spares a GPU a launch in each step.
+            # As `project`, with NaN for NaN or +inf. XLA fuses it, which spares a GPU a launch.
             return jnp.where(alpha < jnp.inf, jnp.where(alpha > 0, alpha, 0), jnp.nan)
         plans, backend = self._plans(), select.for_any_set(self.backend)
         if self.resources is None:

@@ -32,7 +32,7 @@ OSCILLATION = 5e-3
 SAVING = 0.01
 # That plan is sought for at most so many steps.
 FIXED_STEPS = 100
-# Training can stall if too little production costs this many times what too much does.
+# Training can stall if a shortage costs this many times the unit cost.
 STEEP = 1000
 
 
@@ -91,18 +91,30 @@ class PolicyTest(TerminationTest):
         report = Termination(cost)
         if not (thorough and len(state.history)):
             return report
+        report = self._with_symptom(report, state, plan, stuck)
+        if not self._is_steep():
+            return report
+        caveat = (
+            f"a shortage costs over {STEEP:,} times the unit cost, so the policy may have stalled"
+        )
+        advice = "train with a lower penalty too, and compare the two with `evaluate`"
+        if report.caveat:
+            caveat, advice = (
+                f"{report.caveat}, and {caveat}",
+                f"{report.advice}; if that fails, {advice}",
+            )
+        return report._replace(caveat=caveat, advice=advice)
+
+    def _with_symptom(
+        self, report: Termination, state: loop.State, plan: Policy, stuck: np.ndarray
+    ) -> Termination:
+        cost = report.cost
         if (outputs := np.flatnonzero(stuck)).size:
             return report._replace(
                 caveat=f"the first stage's outputs {outputs.tolist()} are at their lower bound in "
                 "every scenario, although more would cost less",
                 advice="see that they can grow, with no relu or clip of your own at the end, and "
                 "train again",
-            )
-        if self._is_steep():
-            return report._replace(
-                caveat=f"a shortage costs over {STEEP:,} times what a surplus does, so the policy "
-                "may have stalled well above the best one",
-                advice="train with a lower penalty too, and compare the two with `evaluate`",
             )
         if state.held_out is None and (self.oscillates or _is_falling(state.history)):
             return report._replace(
@@ -120,8 +132,8 @@ class PolicyTest(TerminationTest):
         if self.fixed is None:
             return False
         objective, start = self.fixed
-        short, ample = (objective.cut_at(x * start).slope @ start for x in (1 / 4, 4))
-        return bool(0 < STEEP * ample < -short < np.inf)
+        saving = -objective.cut_at(start / 4).slope @ start
+        return bool(0 < STEEP * np.abs(objective.unit_cost) @ start < saving < np.inf)
 
 
 def _is_falling(history: np.ndarray) -> bool:

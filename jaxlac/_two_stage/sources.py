@@ -95,7 +95,7 @@ def draw(source: Any, key: Array, count: int) -> Scenarios:
 
 
 def random_numbers(source: Any, key: Array, count: int) -> Any:
-    """What `select_batch` needs."""
+    """For `select_batch`: a sampler's key, or for an array uniform numbers or indices."""
     if callable(source) or is_whole(source, count):
         return key
     if source.probabilities is not None:

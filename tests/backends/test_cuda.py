@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +122,7 @@ def test_a_damaged_record_or_new_device_code_is_checked_again(machine, tmp_path,
     [
         (says("failed (a wrong y)"), r"GPU 0 failed \(a wrong y\).*--check", "0"),
         (says("could not use the GPU (busy)", False), r"could not use the GPU \(busy\)", "00"),
-        ("os.kill(os.getpid(), 9)", r"could not run \(signal 9\)", "00"),
+        ("os.write(2, b'no memory'); os.kill(os.getpid(), 9)", r"\(signal 9: no memory\)", "00"),
         ("pass", r"could not run \(exit status 0\)", "00"),
         ("time.sleep(60)", "did not finish", "00"),
         ("import no_such_module", "No module named 'no_such_module'", "00"),
@@ -137,6 +138,24 @@ def test_a_failed_check_is_recorded_only_if_the_kernel_is_at_fault(
             assert not approval.decide().approved
         assert not approval.decide().approved
     assert machine.runs == runs
+
+
+def test_a_pass_survives_a_noisy_child_that_hangs_and_a_later_busy_gpu(machine, monkeypatch):
+    monkeypatch.setattr(approval, "SECONDS", 2)
+    monkeypatch.setattr(approval, "gpus", lambda: [0])
+    machine.start(f"print(end='noise'); {AGREE}; sys.stdout.flush(); time.sleep(60)")
+    assert approval.decide().approved
+    machine.start(says("busy", False))
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="busy"):
+        approval.decide(afresh=True)
+    assert not approval.decide(afresh=True).approved and approval.decide().approved
+    assert machine.runs == "00"
+
+
+def test_the_cache_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("JAXLAC_CACHE_DIR", "~/kernels")
+    assert launcher.cache_folder() == tmp_path / "kernels"
 
 
 def test_without_nvrtc_auto_warns_and_takes_the_scans(machine, monkeypatch):

@@ -150,3 +150,10 @@ def test_a_penalty_that_can_stall_a_policy_is_not_silent(x32):
     with pytest.warns(RuntimeWarning, match="may have stalled"):
         fit = case.train()
     assert fit.cost < 1.05 * case.optimum()
+    # With yields this low, no multiple of a first guess covers every scenario.
+    yields, features = np.geomspace(0.01, 1, 20)[:, None], np.ones((20, 1))
+    problem = jl.TwoStage([1.0], shortage({"demand": np.ones(1), "penalty": np.asarray(1e7)}))
+    with pytest.warns(RuntimeWarning, match="still falling.*may have stalled.*go on with"):
+        train(
+            problem, jl.Scenarios(yields, features), start=jl.Policy([1.0], jnp.multiply), steps=10
+        )

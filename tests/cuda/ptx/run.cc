@@ -204,7 +204,8 @@ void run(const Program& program, const Launch& launch, Counts& counts) {
   if (launch.threads % kWarp) throw Fault("a block must have whole warps");
   const DefaultFloatingPoint environment;
   const size_t count = launch.threads / kWarp;
-  // As on a GPU, registers start with whatever was left in them.
+  // As on a GPU, registers start with whatever was left in them. The caller runs one launch at a
+  // time.
   static std::vector<Lanes> registers;
   Lanes junk;
   junk.fill(0xfdfdfdfdfdfdfdfd);

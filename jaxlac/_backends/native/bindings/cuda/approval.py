@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -62,25 +63,28 @@ def gpus() -> list[int]:
 def decide(afresh: bool = False) -> Approval:
     """`afresh` forgets the compiled kernels, and runs the self-check even if it is on record."""
     with _lock:
-        return _decide(afresh)
+        found, warning = _decide(afresh)
+        # Raised as an error inside the cached function, it would have the check run again.
+        if warning:
+            warnings.warn(warning.pop(), RuntimeWarning, stacklevel=2)
+        return found
 
 
 @functools.cache
-def _decide(afresh: bool) -> Approval:
+def _decide(afresh: bool) -> tuple[Approval, list[str]]:
+    """The list holds any warning that is still to be given."""
     if os.environ.get(SWITCH, "").lower() in ("0", "false", "no", "off"):
-        return Approval(False, f"{SWITCH}={os.environ[SWITCH]} turns the CUDA kernel off")
+        return Approval(False, f"{SWITCH}={os.environ[SWITCH]} turns the CUDA kernel off"), []
     if not (ordinals := gpus()):
-        return Approval(False, "JAX sees no NVIDIA GPU")
+        return Approval(False, "JAX sees no NVIDIA GPU"), []
     found = _examine(ordinals, afresh)
-    if not found.approved:
-        everywhere = " in every process, as all must run one program" * (jax.process_count() > 1)
-        message = (
-            f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. '
-            "`python -m jaxlac --check` tries again. "
-            f"Set {SWITCH}=0 to skip the kernel{everywhere}."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return found
+    everywhere = " in every process, as all must run one program" * (jax.process_count() > 1)
+    warning = (
+        f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. '
+        "`python -m jaxlac --check` tries again. "
+        f"Set {SWITCH}=0 to skip the kernel{everywhere}."
+    )
+    return found, [] if found.approved else [warning]
 
 
 def _examine(ordinals: list[int], afresh: bool) -> Approval:
@@ -111,9 +115,10 @@ def _recorded_fault(ordinal: int, identity: str, afresh: bool) -> str:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if record and not afresh:
             return str(json.loads(record.read_bytes())["fault"])
+    again = "It is done once" if record else "Set JAXLAC_CACHE_DIR to a folder to do it only once"
     print(
         f"jaxlac: compiling its CUDA kernel and checking it against known answers, on {identity}. "
-        "This is done once, and may take a minute.",
+        f"That may take a minute. {again}.",
         file=sys.stderr,
         flush=True,
     )
@@ -121,17 +126,16 @@ def _recorded_fault(ordinal: int, identity: str, afresh: bool) -> str:
     with contextlib.suppress(OSError):
         if record and is_lasting:
             record.write_text(json.dumps({"gpu": identity, "fault": fault}), encoding="utf-8")
-        elif record:
-            record.unlink()
     return fault
 
 
 def _record(identity: str) -> Path | None:
-    """A change of model, driver, jaxlib, launcher or device code gives a new file."""
+    """A change of model, driver, jaxlib, XLA's flags, launcher or device code gives a new file."""
     driver = ""
     with contextlib.suppress(OSError):
         driver = Path("/proc/driver/nvidia/version").read_text(encoding="utf-8")
-    key = source.key_of(" ".join([identity, driver, jaxlib.__version__, digest(), source.digest()]))
+    software = driver, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")
+    key = source.key_of(" ".join([identity, *software, digest(), source.digest()]))
     return (folder := launcher.cache_folder()) and folder / f"{key}.json"
 
 
@@ -142,22 +146,24 @@ def _run(ordinal: int) -> Verdict:
     try:
         # With -P the working directory is not on the path.
         done = subprocess.run(
-            [sys.executable, "-P", "-c", BOOTSTRAP + CHECK, *places, str(ordinal)],
+            [sys.executable or "python3", "-P", "-c", BOOTSTRAP + CHECK, *places, str(ordinal)],
             env=_environment(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             timeout=SECONDS,
         )
-    except subprocess.TimeoutExpired:
-        return Verdict(f"did not finish in {SECONDS} s", False)
+    except subprocess.TimeoutExpired as error:
+        return _printed_verdict(error.stdout) or Verdict(f"did not finish in {SECONDS} s", False)
     except OSError as error:
         return Verdict(f"could not start ({error})", False)
-    printed, errors = (x.decode(errors="replace").strip() for x in (done.stdout, done.stderr))
-    for line in printed.splitlines():
-        if line.startswith(VERDICT):
-            return Verdict(*json.loads(line.removeprefix(VERDICT)))
-    cause = f"signal {-done.returncode}" if done.returncode < 0 else errors.rpartition("\n")[2]
-    return Verdict(f"could not run ({cause or f'exit status {done.returncode}'})", False)
+    end = f"signal {-done.returncode}" if done.returncode < 0 else f"exit status {done.returncode}"
+    cause = ": ".join([end, *done.stderr.decode(errors="replace").strip().splitlines()[-1:]])
+    return _printed_verdict(done.stdout) or Verdict(f"could not run ({cause})", False)
+
+
+def _printed_verdict(output: bytes | None) -> Verdict | None:
+    found = re.search(VERDICT + "(.*)\n", (output or b"").decode(errors="replace"))
+    return Verdict(*json.loads(found[1])) if found else None
 
 
 def _environment() -> dict[str, str]:

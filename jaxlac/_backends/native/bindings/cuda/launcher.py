@@ -74,8 +74,9 @@ def cache_folder() -> Path | None:
     with contextlib.suppress(OSError, RuntimeError):
         if not (folder := os.environ.get("JAXLAC_CACHE_DIR")):
             folder = str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlac"))
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-        return Path(folder).absolute()
+        path = Path(folder).expanduser().absolute()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return path
     return None
 
 
