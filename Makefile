@@ -71,7 +71,7 @@ gpu-facts: $(VENV)/.with-test build/cuda/.fetched
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.gpu
 
 # NVIDIA's compilers and headers, and XLA's GPU compiler: 1.2 GB, kept out of the environment.
-build/cuda/.fetched: | $(VENV)/.with-test
+build/cuda/.fetched: Makefile | $(VENV)/.with-test
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/cuda/12 \
 		jax-cuda12-{pjrt,plugin}==$$version nvidia-cuda-{nvcc,nvrtc,runtime}-cu12==12.9.*
