@@ -14,7 +14,7 @@ REGISTER_BLOCK, SCRATCH_BLOCK = 256, 512
 # As many as `Tile::for_each_array` visits, and as many of those as a projection uses.
 ARRAYS, PROJECTION_ARRAYS = 33, 19
 # With more coordinates in float32, a thread's arrays would outgrow its registers.
-# A cost whose slope must be inverted by a search needs the most of them.
+# A cost whose slope must be inverted by a search needs the most registers for each.
 PROJECTION_ITEMS, SOLVE_ITEMS, SEARCH_ITEMS = 8, 7, 4
 
 

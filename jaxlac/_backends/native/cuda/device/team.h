@@ -1,6 +1,6 @@
-// The team of threads that shares a row: a part of a warp, or a thread block. All their
-// communication is here. The teams of a warp run in lockstep, so every thread of the warp or block
-// must make each of these calls: a branch around one must depend on `any_row` alone.
+// The team of threads that shares a row: a part of a warp, or a thread block. These are its votes
+// and scans. The teams of a warp run in lockstep, so every thread of the warp or block must make
+// each of these calls: a branch around one must depend on `any_row` alone.
 #pragma once
 
 #include "numbers.h"
