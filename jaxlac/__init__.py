@@ -3,10 +3,11 @@
 from jaxlac import _pickles, costs, demand
 from jaxlac._problem.constraints import Constraints, ascending
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
+from jaxlac._problem.storage import Storage
 from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.keep_feasible import keep_feasible
 from jaxlac._solvers.project import project
-from jaxlac._solvers.separable.solve import solve
+from jaxlac._solvers.solve import solve
 from jaxlac._two_stage.evaluate import Evaluation, evaluate
 from jaxlac._two_stage.fit import Fit
 from jaxlac._two_stage.model import TwoStage
@@ -27,6 +28,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Status",
+    "Storage",
     "TwoStage",
     "ascending",
     "costs",

@@ -19,7 +19,7 @@ from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.optimum import AT_LOWER, FREE, PIN_LOWER, PIN_UPPER
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.project import project
-from jaxlac._solvers.separable.solve import solve
+from jaxlac._solvers.solve import solve
 from jaxlac.costs import Newsvendor
 from jaxlac.demand import Empirical
 

@@ -27,7 +27,7 @@ from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.distributions import Atoms, Demand
 from jaxlac._problem.pieces import FewPieces, ManyPieces
 from jaxlac._problem.sums import Arithmetic, inverse_of_scaled, scaled_call, times
-from jaxlac.demand import Discrete, Empirical, Exponential
+from jaxlac.demand import Discrete, Empirical, Exponential, Uniform
 
 __all__ = [
     "Custom",
@@ -62,6 +62,7 @@ class Quadratic(Arithmetic, Cost):
     _ranges: ClassVar = {"weights": POSITIVE}
     _linear: ClassVar = ("center", -1)
     _proportional_to: ClassVar = ("weights",)
+    _piecewise_quadratic = property(lambda _: True)
 
     def _value(self, y: Array) -> Array:
         return self._slope(y) * (y - self.center) / 2
@@ -373,6 +374,10 @@ class Newsvendor(Arithmetic, Cost):
         return self.demand._discrete
 
     @property
+    def _piecewise_quadratic(self) -> bool:
+        return isinstance(self.demand, Atoms | Uniform)
+
+    @property
     def _integer_breakpoints(self) -> bool:
         return self.demand._integer
 
@@ -412,6 +417,9 @@ class Newsvendor(Arithmetic, Cost):
     def _chance(self, level: Array) -> Array:
         """The probability of a shortage at the y whose slope is `level`."""
         return jnp.clip((self.overage - level) * (1 / self._stake), 0, 1)
+
+    def _breakpoints(self) -> list[Array]:
+        return self.demand._breakpoints()
 
     def _breakpoint(self, level: Array) -> Breakpoint | None:
         if not isinstance(self.demand, Atoms):

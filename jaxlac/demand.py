@@ -130,6 +130,9 @@ class Uniform(Demand):
         inside = (self.high - y) / (self.high - self.low)
         return jnp.where(y < self.low, 1, jnp.where(y > self.high, 0, inside))
 
+    def _breakpoints(self) -> list[Array]:
+        return [jnp.atleast_1d(x)[..., None, :] for x in (self.low, self.high)]
+
     def _exceeded(self, chance: Array) -> Array:
         return self.high - chance * (self.high - self.low)
 

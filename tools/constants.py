@@ -82,6 +82,7 @@ def text() -> str:
         "bindings/abi.py and assembly.py. A cost's parameters are the operands from kCount on.": [
             enum("Operation", abi.Operation.__members__),
             enum("Operand", abi.OPERANDS, counted=True),
+            enum("StorageOperand", abi.STORAGE_OPERANDS),
             enum("Result", abi.RESULTS, counted=True),
             struct("Settings", "Scalar", abi.settings(np.dtype(float), float, 1, False), uses),
             *constants(integers_of(abi, assembly)),

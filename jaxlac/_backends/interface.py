@@ -7,6 +7,7 @@ from jax import Array
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
 class Projection(NamedTuple):
@@ -76,4 +77,10 @@ class Backend(Protocol):
         `rate` is the inverse curvature, and 0 where y is held. It is infinite for a free coordinate
         without curvature: those set their block's price, and share equally what the others leave.
         Every move keeps its digits, however far apart the rates are.
+        """
+
+    def solve_storage(self, store: QuadraticStore) -> Schedule:
+        """The optimum of a store whose costs are piecewise quadratic, unchecked.
+
+        Its status says only whether the store can be run, and whether there was memory.
         """

@@ -121,3 +121,13 @@ def max_argument(dtype: Any) -> float:
 def overflow(dtype: Any) -> float:
     """An eighth power overflows here. A y that stops beyond it, at a NaN, is taken as unbounded."""
     return max_argument(dtype) ** 0.25
+
+
+def far_stock(dtype: Any) -> float:
+    """Stands in for an infinite bound on a store's flow or stock."""
+    return min(max_argument(dtype), 2.0**200)
+
+
+def steepest_slope(dtype: Any) -> float:
+    """Stands in for an infinite slope in a store. Sums of many are still far from overflow."""
+    return 2.0**500 if jnp.finfo(dtype).bits == 64 else 2.0**96

@@ -32,6 +32,11 @@ class Table(Pytree):
         """That of one entry from each column."""
         return (*self.entries.shape[:-1], self.entries.shape[-1] // self.count)
 
+    @property
+    def rows(self) -> Array:
+        """Of shape (*batch, count, n or 1)."""
+        return self._columns.swapaxes(-1, -2)
+
     def rank(self, x: Array) -> Array:
         """How many entries are at most x. The columns must not fall."""
         if self._is_single:

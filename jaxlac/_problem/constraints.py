@@ -9,6 +9,7 @@ import numpy as np
 from jaxlac._core.arrays import Shape, as_leaf, choose, result_dtype, weak, working_dtype
 from jaxlac._core.labels import labelled_like
 from jaxlac._core.pytree import Pytree
+from jaxlac._problem.storage import Storage
 
 
 class Constraints(Pytree):
@@ -74,6 +75,11 @@ def _prefix_sums(alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def shapes_of(constraints: Constraints) -> dict[str, Shape]:
     """The shape that each given bound takes part in broadcasting with."""
+    if isinstance(constraints, Storage):
+        raise ValueError(
+            "only solve takes a Storage; this needs a Constraints. The nearest schedule to z is "
+            "solve(costs.Quadratic(z), storage).y"
+        )
     if not isinstance(constraints, Constraints):
         raise ValueError(f"expected a jaxlac.Constraints, not {type(constraints).__name__}")
     shapes = {name: jnp.shape(v) for name, v in vars(constraints).items() if v is not None}

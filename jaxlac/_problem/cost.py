@@ -109,6 +109,11 @@ class Cost(Parameters):
         return False
 
     @property
+    def _piecewise_quadratic(self) -> bool:
+        """Whether its slope is linear between its `_breakpoints`, or a callable's switches."""
+        return self._piecewise_linear
+
+    @property
     def _integer_breakpoints(self) -> bool:
         """Whether its slope changes at integers only."""
         return False
@@ -171,6 +176,10 @@ class Cost(Parameters):
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
         """Newton's step towards each point at which a user's function switches its formula."""
+        return []
+
+    def _breakpoints(self) -> list[Array]:
+        """Where its formula changes: rising runs, each of shape (*batch, count, n or 1)."""
         return []
 
     def _curvature(self, y: Array) -> Array:

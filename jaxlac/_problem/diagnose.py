@@ -58,6 +58,44 @@ REASONS = {
 }
 
 
+class Failed(NamedTuple):
+    """The first member of a batch that has failed."""
+
+    member: Member
+    status: Status
+    shape: Shape
+
+    @classmethod
+    def first(cls, status: Any, inputs: Any, shape: Shape) -> "Failed | None":
+        """None if there is none, or if the inputs are not concrete."""
+        if not is_concrete((status, inputs)):
+            return None
+        status = np.asarray(gathered(status)).reshape(shape[:-1])
+        if not status.any():
+            return None
+        member = tuple(int(i) for i in np.argwhere(status)[0]) if status.ndim else ()
+        return cls(member, Status(status[member]), shape)
+
+    @property
+    def where(self) -> str:
+        """How a message about it begins."""
+        member = self.member
+        return f"batch member {member[0] if len(member) == 1 else member}: " if member else ""
+
+    def row(self, values: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values), self.shape)[self.member]
+
+    def raise_for_inputs(self, checks: Iterable[InputCheck]) -> None:
+        """Raise for the first requirement that it breaks, if any."""
+        for check in checks:
+            if (broken := np.flatnonzero(~self.row(check.holds))).size:
+                index = "" if check.name in ("total", "start", "end") else f" at index {broken[0]}"
+                value = self.row(check.values)[broken[0]]
+                entry = "" if check.entry is None else f"[{self.row(check.entry)[broken[0]]}]"
+                message = f"{check.name}{entry} must be {check.requirement}, but is {value}{index}"
+                raise SolverError(self.where + message + check.advice, self.status)
+
+
 def raise_failure(
     status: Any, inputs: Any, shape: Shape, dtype: Any, gather: Callable[..., FailureContext]
 ) -> None:
@@ -65,33 +103,15 @@ def raise_failure(
 
     `gather(*inputs, member)` is called only then.
     """
-    if not is_concrete((status, inputs)):
+    if not (failed := Failed.first(status, inputs, shape)):
         return
-    status = np.asarray(gathered(status)).reshape(shape[:-1])
-    if not status.any():
-        return
-    member = tuple(int(i) for i in np.argwhere(status)[0]) if status.ndim else ()
-    code, failure_context = Status(status[member]), gather(*gathered(inputs), member)
-    where = f"batch member {member[0] if len(member) == 1 else member}: " if member else ""
-
-    def row(values: Any) -> np.ndarray:
-        return np.broadcast_to(np.asarray(values), shape)[member]
-
-    bounds = {name: row(values) for name, values in _bounds(failure_context.constraints).items()}
-    if code == Status.INFEASIBLE:
-        raise InfeasibleError(f"{where}{_why_empty(bounds, dtype)}{failure_context.note}")
-    if code == Status.INVALID:
-        for check in (
-            *failure_context.input_checks,
-            *_nan_checks(failure_context.constraints),
-        ):
-            if (broken := np.flatnonzero(~row(check.holds))).size:
-                index = "" if check.name == "total" else f" at index {broken[0]}"
-                value = row(check.values)[broken[0]]
-                entry = "" if check.entry is None else f"[{row(check.entry)[broken[0]]}]"
-                message = f"{check.name}{entry} must be {check.requirement}, but is {value}{index}"
-                raise SolverError(where + message + check.advice, code)
-    raise SolverError(where + {**REASONS, **failure_context.reasons}[code], code)
+    context = gather(*gathered(inputs), failed.member)
+    if failed.status == Status.INFEASIBLE:
+        bounds = {name: failed.row(values) for name, values in _bounds(context.constraints).items()}
+        raise InfeasibleError(f"{failed.where}{_why_empty(bounds, dtype)}{context.note}")
+    if failed.status == Status.INVALID:
+        failed.raise_for_inputs((*context.input_checks, *_nan_checks(context.constraints)))
+    raise SolverError(failed.where + {**REASONS, **context.reasons}[failed.status], failed.status)
 
 
 def _bounds(constraints: Constraints) -> dict[str, np.ndarray]:

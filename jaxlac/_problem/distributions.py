@@ -35,6 +35,10 @@ class Demand(Parameters):
         """The y that demand exceeds with this chance; None if there is no formula."""
         return None
 
+    def _breakpoints(self) -> list[Array]:
+        """If `_survival` is piecewise linear with finitely many pieces, their ends. See `Cost`."""
+        return []
+
     def _spread(self, chance: Array, scale: Array) -> Array:
         """How fast that y grows as the chance falls, times `scale`."""
         raise NotImplementedError
@@ -69,6 +73,9 @@ class Atoms(Demand):
 
     def _exceeded(self, chance: Array) -> Array:
         return self._atom(chance)[0]
+
+    def _breakpoints(self) -> list[Array]:
+        return [self.values.rows]
 
     def _atom(self, chance: Array) -> tuple[Array, Array, Array]:
         """`_exceeded`, and the chances of a shortage just below and just above it."""

@@ -12,6 +12,8 @@ from jaxlac._problem.solution import Status
 FREE, AT_LOWER, AT_UPPER, ON_KINK = 0, 1, 2, 3
 PIN_LOWER, PIN_UPPER = 4, 8
 BOX_BITS, PIN_BITS = 3, 12
+# For a store, the bits from this one on say what holds the stock, as the first two do for the flow.
+STOCK_SHIFT = 2
 
 
 class Optimum(NamedTuple):

@@ -65,6 +65,9 @@ class FewPieces(PiecewiseLinearCost):
     def _slope(self, y: Array) -> Array:
         return _chosen(y, self.breakpoints, self._finite_slopes)
 
+    def _breakpoints(self) -> list[Array]:
+        return [jnp.atleast_1d(x)[..., None, :] for x in self.breakpoints]
+
     def _breakpoint(self, level: Array) -> Breakpoint:
         slopes, breakpoints = self._finite_slopes, _finite_entries(self.breakpoints or (0.0,))
         choices = (breakpoints, slopes[:-1] or slopes, slopes[1:] or slopes)
@@ -99,6 +102,9 @@ class ManyPieces(PiecewiseLinearCost):
 
     def _slope(self, y: Array) -> Array:
         return self.slopes[self.breakpoints.rank(y)]
+
+    def _breakpoints(self) -> list[Array]:
+        return [self.breakpoints.rows]
 
     def _breakpoint(self, level: Array) -> Breakpoint:
         piece = jnp.clip(self.slopes.rank(level) - 1, 0, self.breakpoints.count - 1)

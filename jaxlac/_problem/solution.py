@@ -57,7 +57,8 @@ class Solution(Pytree):
     """What `solve` and `minimize` return.
 
     At the optimum `gradient(y) + prices + bound_multipliers = 0`. A multiplier is positive on an
-    upper bound and negative on a lower one.
+    upper bound and negative on a lower one. For a `Storage`, `prices` is the value's derivative in
+    the inflow, and `multipliers` are those of the stock's bounds.
 
     Attributes:
         y: The minimiser, of shape (*batch, n).
@@ -67,12 +68,13 @@ class Solution(Pytree):
         bound_multipliers: One for each coordinate's `lower` and `upper`, shaped like y.
         status: A `Status` for each member, as integers of shape (*batch,).
         ok: Whether the status is `OK`, of shape (*batch,).
-        steps: Rounds of the sweep, equations of Algorithm 1, or steps of `minimize`, of shape
-            (*batch,).
+        steps: Rounds of the sweep, equations of Algorithm 1, runs of a store's dynamic programme,
+            or steps of `minimize`, of shape (*batch,).
         residual: For `solve` the relative KKT residual, and for `minimize` the estimated error
             relative to y, of shape (*batch,).
         history: From `minimize(..., history=True)`, the objective at the start and after each step,
             of shape (*batch, max_steps + 1), with NaN after the last. Otherwise None.
+        stock: For a `Storage`, the stock after each step, shaped like y. Otherwise None.
     """
 
     y: Array
@@ -84,6 +86,7 @@ class Solution(Pytree):
     steps: Array
     residual: Array
     history: Array | None = None
+    stock: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -97,8 +100,9 @@ class Solution(Pytree):
         codes, counts = np.unique(own_part(self.status), return_counts=True)
         counted = [f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True)]
         rows = {"status": ", ".join(counted) if self.status.ndim else Status(codes[0]).name}
-        for name in ("value", "y", "prices", "steps", "residual"):
-            rows[name] = summarise(getattr(self, name), indent=12)
+        for name in ("value", "y", "stock", "prices", "steps", "residual"):
+            if (values := getattr(self, name)) is not None:
+                rows[name] = summarise(values, indent=12)
         title = "Solution, as far as this process holds it" if is_spread(self.y) else "Solution"
         return "\n".join([title, *(f"  {name:<10}{text}" for name, text in rows.items())])
 

@@ -92,6 +92,7 @@ class Sum(Arithmetic, Cost):
     _may_kink = _of_parts("_may_kink", any)
     _may_have_poles = _of_parts("_may_have_poles", any)
     _piecewise_linear = _of_parts("_piecewise_linear", all)
+    _piecewise_quadratic = _of_parts("_piecewise_quadratic", all)
     _integer_breakpoints = _of_parts("_integer_breakpoints", all)
 
     def __post_init__(self) -> None:
@@ -171,6 +172,9 @@ class Sum(Arithmetic, Cost):
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
         return self.parts[-1]._steps_to_switches(y)
+
+    def _breakpoints(self) -> list[Array]:
+        return [run for part in self.parts for run in part._breakpoints()]
 
     def _inverse(self, level: Array) -> Array | None:
         if (found := self._shifted(level)) is None:

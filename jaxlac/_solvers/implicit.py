@@ -45,12 +45,12 @@ def block_ratio(x: Array, weight: Array, active: Array, backend: BackendChoice) 
 
 def bound_tangents(active: Array, d_bounds: Bounds) -> tuple[Array, Array]:
     """How the coordinates that bounds hold move, and how the pinned sums do."""
-    d_bounds = jax.tree.map(instantiate, d_bounds)
-    state = active & BOX_BITS
-    held = jnp.where(
-        state == AT_UPPER, d_bounds.upper, jnp.where(state == AT_LOWER, d_bounds.lower, 0)
-    )
-    return held, d_bounds.pinned_sums(active)
+    return held_tangent(active, d_bounds), jax.tree.map(instantiate, d_bounds).pinned_sums(active)
+
+
+def held_tangent(active: Array, d_bounds: Bounds) -> Array:
+    state, (lower, upper) = active & BOX_BITS, map(instantiate, d_bounds[:2])
+    return jnp.where(state == AT_UPPER, upper, jnp.where(state == AT_LOWER, lower, 0))
 
 
 def supply_tangent(d_held: Array, d_pinned: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
 from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.storage import Storage
 from jaxlac._solvers.project import project
 
 
@@ -86,4 +87,4 @@ def _rounded(x: Array) -> Array:
 
 
 def _is_limits(x: Any) -> bool:
-    return x is None or isinstance(x, Constraints)
+    return x is None or isinstance(x, Constraints | Storage)

@@ -38,19 +38,20 @@ def over_members(function: Callable[[Any], T], rows: Any, batch: Shape) -> T:
 def report(optimum: Optimum, value: Array, slope: Array, residual: Array, dtype: Any) -> Solution:
     """The public form of an optimum. `value` and `residual` have a last axis of length 1."""
     prices = 0 - optimum.level
-    # NaN for a failed member, whose active set is empty.
-    nothing = jax.lax.stop_gradient(jnp.where(jnp.isnan(prices), prices, 0))
-    state = optimum.active & BOX_BITS
-    bound_multipliers = jnp.where(
-        (state == AT_LOWER) | (state == AT_UPPER), optimum.level - slope, nothing
-    )
     return Solution(
         y=optimum.y.astype(dtype),
         value=value[..., 0].astype(dtype),
         prices=prices.astype(dtype),
         multipliers=(prices - shift(prices, -1, 0)).astype(dtype),
-        bound_multipliers=bound_multipliers.astype(dtype),
+        bound_multipliers=bound_multipliers(optimum.active, optimum.level, slope).astype(dtype),
         status=optimum.status[..., 0],
         steps=optimum.steps[..., 0],
         residual=residual[..., 0].astype(dtype),
     )
+
+
+def bound_multipliers(active: Array, level: Array, slope: Array) -> Array:
+    """NaN for a failed member, whose active set is empty."""
+    nothing = jax.lax.stop_gradient(jnp.where(jnp.isnan(level), level, 0))
+    state = active & BOX_BITS
+    return jnp.where((state == AT_LOWER) | (state == AT_UPPER), level - slope, nothing)

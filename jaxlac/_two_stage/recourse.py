@@ -24,7 +24,7 @@ from jaxlac._problem.leftover import WithLeftover
 from jaxlac._problem.solution import Solution
 from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.project import project
-from jaxlac._solvers.separable.solve import solve
+from jaxlac._solvers.solve import solve
 from jaxlac.costs import Linear, Quadratic
 
 # A unit is at least 2 to minus this power, so that its square is far from underflow.

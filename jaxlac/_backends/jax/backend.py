@@ -13,6 +13,7 @@ from jaxlac._backends.jax.scans import piecewise_linear, quadratic, sweep, verti
 from jaxlac._backends.jax.scans.active_set import recover_active_set
 from jaxlac._backends.jax.scans.feasibility import check_feasibility
 from jaxlac._backends.jax.scans.prefix_residual import prefix_kkt_residual
+from jaxlac._backends.jax.storage.dynamic_program import solve_storage
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
@@ -48,6 +49,7 @@ class JaxBackend:
     def running_sum(self, x: Array) -> Array:
         return jnp.cumsum(x, axis=-1)
 
+    solve_storage = staticmethod(solve_storage)
     block_ratio = staticmethod(sweep.block_ratio)
     solve_kkt_system = staticmethod(sweep.solve_kkt_system)
     check_feasibility = staticmethod(check_feasibility)

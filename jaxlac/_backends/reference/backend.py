@@ -16,6 +16,7 @@ from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +58,9 @@ class DualBackend:
 
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         return self.passes.block_ratio(x, weight, active)
+
+    def solve_storage(self, store: QuadraticStore) -> Schedule:
+        return self.passes.solve_storage(store)
 
 
 class CallbackBackend(DualBackend):

@@ -113,36 +113,54 @@ def _slope(function: Closure, y: Array) -> Array:
     return from_the_right(jax.grad(lambda y: function(y).sum()), y)
 
 
-def trace_cost(cost: Any, shapes: Mapping[str, Shape], others: Any) -> tuple[Cost, np.dtype]:
+def trace_cost(
+    cost: Any, shapes: Mapping[str, Shape], others: Any, name: str = "the cost"
+) -> tuple[Cost, np.dtype]:
     """A cost in which the user's functions are traced, and the dtype of the answer."""
     if isinstance(cost, WithLeftover):
         inner, dtype = trace_cost(cost.cost, shapes, (others, cost.most_used))
         return cost._replace(cost=inner), dtype
     if not isinstance(cost, Sum):
-        return _trace_callable(cost, shapes, others)
+        return _trace_callable(cost, shapes, others, name)
     first, *rest = cost.functions
     function = (lambda y: sum((f(y) for f in rest), first(y))) if rest else first
-    traced, dtype = _trace_callable(function, {**cost._shapes(), **shapes}, (others, cost.parts))
+    shapes, others = {**cost._shapes(), **shapes}, (others, cost.parts)
+    traced, dtype = _trace_callable(function, shapes, others, name)
     return Sum((*cost.parts, traced)), dtype
 
 
+def for_whole_batch(cost: Cost, shape: Shape) -> Cost:
+    """The cost, with a callable that was traced for one member mapped over the batch."""
+
+    def mapped(part: Any) -> Any:
+        if not is_callable(part) or part.shape == shape:
+            return part
+        function: Any = part.function
+        for _ in shape[:-1]:
+            function = jax.vmap(function)
+        like = np.zeros((), part.function.program.jaxpr.invars[-1].aval.dtype)  # type: ignore[attr-defined]
+        return CallableCost(_trace(function, shape, like, "the cost")[0], None, shape)
+
+    return jax.tree.map(mapped, cost, is_leaf=is_callable)
+
+
 def _trace_callable(
-    cost: Any, shapes: Mapping[str, Shape], others: Any
+    cost: Any, shapes: Mapping[str, Shape], others: Any, name: str
 ) -> tuple[CallableCost, np.dtype]:
     """Trace a callable for one member, or for the whole batch if its own arrays have batch axes.
 
     Returns the dtype of the answer too, in which those arrays count.
     """
     length = (jax.lax.broadcast_shapes((), *(s[-1:] for s in shapes.values())) or (1,))[-1:]
-    function, dtype = _trace(cost, length, others, "the cost")
+    function, dtype = _trace(cost, length, others, name)
     result = function.result.shape
     if not result or (length != (1,) and result[-1:] != length):
-        _reject(length, result)
-    shape = result if len(result) == 1 else problem_shape({"the cost": result, **shapes})
+        _reject(length, result, name)
+    shape = result if len(result) == 1 else problem_shape({name: result, **shapes})
     if shape != length:
-        function, dtype = _trace(cost, shape, others, "the cost")
+        function, dtype = _trace(cost, shape, others, name)
     if function.result.shape != shape:
-        _reject(length, result)
+        _reject(length, result, name)
     inverse = None
     if isinstance(cost, Custom):
         inverse, _ = _trace(cost.inverse, shape, (others, function), "inverse")
@@ -168,8 +186,8 @@ def _trace(function: Any, shape: Shape, others: Any, name: str) -> tuple[Closure
         ) from error
 
 
-def _reject(given: Shape, result: Shape) -> None:
+def _reject(given: Shape, result: Shape, name: str) -> None:
     raise ValueError(
-        f"the cost must return one value for each coordinate, but for y of shape {given} it gave "
+        f"{name} must return one value for each coordinate, but for y of shape {given} it gave "
         f"shape {result}. For an objective that is not separable, use minimize"
     )

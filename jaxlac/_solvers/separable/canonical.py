@@ -18,6 +18,7 @@ from jaxlac._solvers.report import over_members
 from jaxlac._solvers.separable.callable import is_callable
 from jaxlac._solvers.separable.optimum import Settings
 
+P = TypeVar("P")
 T = TypeVar("T")
 
 
@@ -38,22 +39,23 @@ class CanonicalProblem(NamedTuple):
         else:
             constraints = masked(cost, constraints)
         cost = cost._unmasked()
-        valid, cost = _all_hold(cost._input_checks()), cost._finite()._tabulated()
+        valid, cost = all_hold(cost._input_checks()), cost._finite()._tabulated()
         return cls(
             IntegerCost(cost) if settings.integer else cost, Bounds.of(constraints, dtype), valid
         )
 
-    def over_batch(self, members: Callable[["CanonicalProblem"], T], shape: Shape) -> T:
-        """A callable that was traced for one member is mapped; any other takes the whole batch."""
-        leaves, structure = jax.tree.flatten(self, is_callable)
-        if not any(is_callable(x) and len(x.shape) == 1 for x in leaves):
-            return members(self)
 
-        def member(rows: list[Any]) -> T:
-            parts = (x if row is None else row for x, row in zip(leaves, rows, strict=True))
-            return members(jax.tree.unflatten(structure, parts))
+def over_batch(members: Callable[[P], T], problem: P, shape: Shape) -> T:
+    """A callable that was traced for one member is mapped; any other takes the whole batch."""
+    leaves, structure = jax.tree.flatten(problem, is_callable)
+    if not any(is_callable(x) and len(x.shape) == 1 for x in leaves):
+        return members(problem)
 
-        return over_members(member, [None if is_callable(x) else x for x in leaves], shape[:-1])
+    def member(rows: list[Any]) -> T:
+        parts = (x if row is None else row for x, row in zip(leaves, rows, strict=True))
+        return members(jax.tree.unflatten(structure, parts))
+
+    return over_members(member, [None if is_callable(x) else x for x in leaves], shape[:-1])
 
 
 def within_domain(cost: Cost, constraints: Constraints) -> Constraints:
@@ -94,7 +96,7 @@ def _box(constraints: Constraints) -> tuple[Array, Array]:
     )
 
 
-def _all_hold(input_checks: Iterable[InputCheck]) -> Array | None:
+def all_hold(input_checks: Iterable[InputCheck]) -> Array | None:
     """Rules of one shape share a reduction, which costs XLA several steps."""
     by_shape: dict[Shape, Array] = {}
     for holds in (jnp.atleast_1d(check.holds) for check in input_checks):

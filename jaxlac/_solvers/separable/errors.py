@@ -16,7 +16,13 @@ from jaxlac._problem.diagnose import REASONS, FailureContext, Member
 from jaxlac._problem.integer import rounded_inward
 from jaxlac._problem.solution import Solution, Status
 from jaxlac._problem.weights import out_of_range
-from jaxlac._solvers.separable.canonical import CanonicalProblem, mask_checks, masked, within_domain
+from jaxlac._solvers.separable.canonical import (
+    CanonicalProblem,
+    mask_checks,
+    masked,
+    over_batch,
+    within_domain,
+)
 from jaxlac._solvers.separable.optimum import Settings
 from jaxlac._solvers.separable.safeguards import safeguarded
 from jaxlac.costs import Quadratic
@@ -70,14 +76,19 @@ def failure_context(
             reasons[status] = f"{reason} at index {blamed.argmax()}"
         elif status == Status.NOT_CONVEX and settings.backend.needs_strict_convexity:
             reasons[status] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
-    if status in HINTS and getattr(cost._structure, HINTS[status][0]):
-        reasons[status] = f"{reasons.get(status, REASONS[status])}. {HINTS[status][1]}"
+    if status in HINTS:
+        reasons[status] = with_hint(reasons.get(status, REASONS[status]), status, cost)
     constraints = within_domain(cost, constraints)
     input_checks = [*cost._unmasked()._input_checks(), *mask_checks(cost, constraints)]
     note = ""
     if status == Status.INFEASIBLE:
         constraints, note = _as_searched(cost, constraints, settings.integer)
     return FailureContext(constraints, input_checks, reasons, note)
+
+
+def with_hint(reason: str, status: Status, cost: Cost) -> str:
+    feature, hint = HINTS.get(status, ("", ""))
+    return f"{reason}. {hint}" if getattr(cost._structure, feature, False) else reason
 
 
 def _as_searched(cost: Cost, constraints: Constraints, integer: bool) -> tuple[Constraints, str]:
@@ -107,4 +118,4 @@ def _failing_coordinates(
             *searched,
         )
 
-    return CanonicalProblem.of(cost, constraints, settings).over_batch(members, shape)
+    return over_batch(members, CanonicalProblem.of(cost, constraints, settings), shape)

@@ -24,7 +24,17 @@ def kkt_residuals(
     """The residual of the constraints, and that of stationarity."""
     y, level = optimum.y, optimum.level
     terms = jnp.array(cost._slope_terms(y), y.dtype, ndmin=1)
-    prefix_kkt_residual = backend.prefix_kkt_residual(y, level, terms, bounds)
+    errors = stationarity_errors(cost, y, level, bounds, terms)
+    return backend.prefix_kkt_residual(y, level, terms, bounds), errors.max(axis=-1, keepdims=True)
+
+
+def stationarity_errors(
+    cost: Cost, y: Array, level: Array, bounds: Bounds, terms: Array, y_terms: Array | None = None
+) -> Array:
+    """For each coordinate. `terms` and `y_terms` are the sizes of what rounds a slope and y."""
+    if y_terms is None and cost._may_kink:
+        # A callable may add y to numbers as large as the other coordinates, and lose digits.
+        y_terms = jnp.abs(y).mean(axis=-1, keepdims=True)
 
     def stationarity_error(side: int | Array, near: Array) -> Array:
         """How far the level is past the slope on one side of y.
@@ -37,9 +47,8 @@ def kkt_residuals(
         y_tolerance = share * jnp.abs(y) + 2 * rounding.safe_min(y.dtype)
         if cost._integer:
             y_tolerance = jnp.zeros_like(y)
-        elif cost._may_kink:
-            # A callable may add y to numbers as large as the other coordinates, and lose digits.
-            y_tolerance += jnp.minimum(share * jnp.abs(y).mean(axis=-1, keepdims=True), slack / 2)
+        elif y_terms is not None:
+            y_tolerance += jnp.minimum(share * y_terms, slack / 2)
         change = 0.0 if cost._integer else side * (cost._slope(y + side * y_tolerance) - slope)
         scale = jnp.abs(level) + terms + jnp.where(change > 0, change / share, 0)
         error = jnp.maximum(side * (level - slope), 0) / jnp.maximum(
@@ -48,7 +57,5 @@ def kkt_residuals(
         return jnp.where(slack > y_tolerance, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
 
     if cost._may_kink:
-        errors = jnp.maximum(*map(stationarity_error, (-1, 1), sides(cost, y)))
-    else:
-        errors = stationarity_error(jnp.where(level > cost._slope(y), 1, -1), y)
-    return prefix_kkt_residual, errors.max(axis=-1, keepdims=True)
+        return jnp.maximum(*map(stationarity_error, (-1, 1), sides(cost, y)))
+    return stationarity_error(jnp.where(level > cost._slope(y), 1, -1), y)

@@ -11,6 +11,8 @@ import numpy as np
 from jaxlac._core import fast_paths, rounding
 
 MAX_BATCH_AXES = 32
+# A store's scratch memory. Little of that for the vertices is touched, unless it never fills.
+STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_START_VERTICES = 136, 80, 5
 
 
 class Operation(enum.IntEnum):
@@ -24,6 +26,7 @@ class Operation(enum.IntEnum):
     RUNNING_SUM = 7
     PREFIX_KKT_RESIDUAL = 8
     SOLVE_KKT_SYSTEM = 9
+    SOLVE_STORAGE = 10
 
 
 OPERANDS = (
@@ -33,12 +36,26 @@ OPERANDS = (
     *("level", "left", "right", "pins", "terms", "active"),
     *("force", "supply"),
 )
+# `SOLVE_STORAGE` has these instead: the leaves of a `QuadraticStore`.
+STORAGE_OPERANDS = (
+    *("flow_breakpoints", "flow_start_slopes", "flow_end_slopes"),
+    *("stock_breakpoints", "stock_start_slopes", "stock_end_slopes"),
+    *("retention", "inflow", "start_lower", "start_upper", "closing_level"),
+)
 # A result holds n floats for each row, n bytes of flags, a single float or a single int32.
-FLOATS = ("y", "level", "slope", "trial", "low", "high", "ratio", "sums", "move", "price")
+FLOATS = ("y", "level", "slope", "trial", "low", "high", "ratio", "sums", "move", "price", "stock")
 FLAGS = ("active", "flags")
-MEASURES = ("prefix_kkt_residual", "value", "residual")
+MEASURES = ("prefix_kkt_residual", "value", "residual", "start")
 COUNTS = ("status", "steps")
 RESULTS = (*FLOATS, *FLAGS, *MEASURES, *COUNTS, "scratch")
+
+
+def storage_scratch_bytes(n: int, intervals: int) -> int:
+    """For one row, whose two costs have so many intervals between them at each step."""
+    vertices = 2 * intervals * n + STORAGE_START_VERTICES
+    if vertices >= 2**31:
+        raise ValueError(f"{n} steps with {intervals} pieces of cost each are too many for a store")
+    return (n + 1) * STORAGE_STEP_BYTES + vertices * STORAGE_VERTEX_BYTES
 
 
 def settings(dtype: np.dtype, levels: Any, n: int, integer: bool) -> dict[str, float]:

@@ -15,13 +15,19 @@ from jaxlac._backends.jax.backend import JaxBackend
 from jaxlac._backends.jax.kkt.status import solve_and_check
 from jaxlac._backends.jax.rounds import driver
 from jaxlac._backends.jax.rounds.search import Response, Search
-from jaxlac._backends.native.bindings.abi import OPERANDS, Operation
+from jaxlac._backends.native.bindings.abi import (
+    OPERANDS,
+    STORAGE_OPERANDS,
+    Operation,
+    storage_scratch_bytes,
+)
 from jaxlac._backends.native.bindings.calls import Call, Target, routine
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 LOG = logging.getLogger("jaxlac")
 
@@ -133,3 +139,9 @@ class NativeBackend(abc.ABC):
             Operation.SOLVE_KKT_SYSTEM, active.shape[-1], ("move", "price"), **operands
         )
         return found["move"], found["price"]
+
+    def solve_storage(self, store: QuadraticStore) -> Schedule:
+        scratch = storage_scratch_bytes(store.n, store.flow.intervals + store.stock.intervals)
+        operands, results = tuple(range(len(STORAGE_OPERANDS))), Schedule._fields[:-1]
+        call = Call(Operation.SOLVE_STORAGE, store.n, operands, results, (scratch,), False)
+        return Schedule.of_one_call(routine(call, self._describe)(*store.as_rows()))

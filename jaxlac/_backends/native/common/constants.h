@@ -21,7 +21,8 @@ constexpr Scalar kProbeOffset = 0.4472135954999579, kBoxInset = 0.015625,
 constexpr int64_t kOk = 0, kInfeasible = 1, kUnbounded = 2, kInvalid = 3, kNotConvex = 4,
     kNotFinite = 5, kMaxSteps = 6, kNoMemory = 7, kInaccurate = 8;
 constexpr int64_t kFree = 0, kAtLower = 1, kAtUpper = 2, kOnKink = 3, kPinLower = 4, kPinUpper = 8,
-    kBoxBits = 3, kPinBits = 12, kLive = 0, kSolved = 1, kTangent = 2, kCollapsed = 3;
+    kBoxBits = 3, kPinBits = 12, kStockShift = 2, kLive = 0, kSolved = 1, kTangent = 2,
+    kCollapsed = 3;
 
 // cost_compiler/graph.py and routines.py
 enum class Op : int64_t { kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect, kSingle,
@@ -38,19 +39,25 @@ constexpr int64_t kMaxParameters = 64;
 
 // bindings/abi.py and assembly.py. A cost's parameters are the operands from kCount on.
 enum class Operation : int64_t { kProject, kSolve, kProjectUnchecked, kCheckFeasibility,
-    kSweepRound, kRecoverActiveSet, kBlockRatio, kRunningSum, kPrefixKktResidual, kSolveKktSystem };
+    kSweepRound, kRecoverActiveSet, kBlockRatio, kRunningSum, kPrefixKktResidual, kSolveKktSystem,
+    kSolveStorage };
 enum class Operand : int64_t { kLower, kUpper, kPrefixLower, kPrefixUpper, kTotal, kCenter,
     kWeights, kValid, kTrial, kLow, kHigh, kFlags, kY, kRate, kToBreakpoint, kRound, kLevel, kLeft,
     kRight, kPins, kTerms, kActive, kForce, kSupply, kCount };
+enum class StorageOperand : int64_t { kFlowBreakpoints, kFlowStartSlopes, kFlowEndSlopes,
+    kStockBreakpoints, kStockStartSlopes, kStockEndSlopes, kRetention, kInflow, kStartLower,
+    kStartUpper, kClosingLevel };
 enum class Result : int64_t { kY, kLevel, kSlope, kTrial, kLow, kHigh, kRatio, kSums, kMove, kPrice,
-    kActive, kFlags, kPrefixKktResidual, kValue, kResidual, kStatus, kSteps, kScratch, kCount };
+    kStock, kActive, kFlags, kPrefixKktResidual, kValue, kResidual, kStart, kStatus, kSteps,
+    kScratch, kCount };
 struct Settings {
   Scalar sum_tolerance, tangent_tolerance, bracket_tolerance, ulp, tiny, near_underflow, max_level,
     eps, bound_tolerance, kink_margin, shrink_margin, safe_min, overflow, max_argument, big_m,
     last_step_ulps, kkt_ulps, newton_rounds, max_rounds, least_share, remote, disabled;
   bool uses(FastPath path) const { return !(int(disabled) >> int(path) & 1); }
 };
-constexpr int64_t kMaxBatchAxes = 32, kArguments = 2, kMaxResults = 3;
+constexpr int64_t kMaxBatchAxes = 32, kStorageStepBytes = 136, kStorageVertexBytes = 80,
+    kStorageStartVertices = 5, kArguments = 2, kMaxResults = 3;
 
 // bindings/cuda/backend.py and layout.py
 struct LaunchConfig {

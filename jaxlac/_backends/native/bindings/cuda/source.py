@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxlac._backends.cost_compiler.graph import Leaf, Node, in_order
 from jaxlac._backends.cost_compiler.routines import Program, Routine, Traits
-from jaxlac._backends.native.bindings.abi import OPERANDS, settings
+from jaxlac._backends.native.bindings.abi import OPERANDS, Operation, settings
 from jaxlac._backends.native.bindings.calls import Call
-from jaxlac._backends.native.bindings.cuda.layout import Layout
+from jaxlac._backends.native.bindings.cuda.layout import WARP, Layout
 from jaxlac._backends.native.bindings.library import SOURCES
 
 DEVICE = SOURCES / "cuda/device"
@@ -41,6 +41,15 @@ static JAXLAC_INLINE Settings settings() {{ return {{{settings}}}; }}
 }}
 #include <kernel.h>
 """
+STORAGE_TEMPLATE = """\
+// Headers {digest}
+#define JAXLAC_SETTINGS Settings{{{settings}}}
+namespace jaxlac {{
+using Scalar = {scalar};
+constexpr int kAxes = {axes}, kParameters = 0;
+}}
+#include <storage_kernel.h>
+"""
 FORMULAS = """\
 static JAXLAC_INLINE constexpr Traits traits() {{ return {{{traits}}}; }}
 static JAXLAC_INLINE constexpr int results([[maybe_unused]] Routine routine) {{ return {counts}0; }}
@@ -67,7 +76,7 @@ def options() -> tuple[str, ...]:
 @functools.cache
 def digest() -> str:
     """A hash of every header that a device source includes, and of the compiler's flags."""
-    headers = sorted([*DEVICE.glob("*.h"), *SOURCES.glob("common/*.h")])
+    headers = sorted([*DEVICE.glob("*.h"), *SOURCES.glob("common/**/*.h")])
     return key_of("".join([*FLAGS, *(path.read_text(encoding="utf-8") for path in headers)]))
 
 
@@ -76,6 +85,9 @@ def key_of(text: str) -> str:
 
 
 def layout_of(call: Call, dtype: np.dtype) -> Layout:
+    if call.operation == Operation.SOLVE_STORAGE:
+        assert isinstance(call.program, tuple)
+        return Layout(call.n, WARP, WARP, call.program[0] // dtype.itemsize)
     return Layout.of(call.operation, call.n, dtype, not _formulas_of(call, dtype).has_inverse)
 
 
@@ -85,7 +97,8 @@ def _formulas_of(call: Call, dtype: np.dtype) -> Formulas:
 
 def source_of(call: Call, dtype: np.dtype, axes: int) -> str:
     layout = layout_of(call, dtype)
-    return TEMPLATE.format(
+    template = STORAGE_TEMPLATE if call.operation == Operation.SOLVE_STORAGE else TEMPLATE
+    return template.format(
         digest=digest(),
         items=0 if layout.scratch_length else layout.items,
         scalar="float" if dtype == np.float32 else "double",

@@ -3,6 +3,7 @@
 #include "cpu/sweep/block_ratio.h"
 #include "common/derivatives.h"
 #include "common/operations.h"
+#include "common/storage/solve.h"
 
 namespace jaxlac {
 namespace {
@@ -64,7 +65,8 @@ void recover_active_set(Tile<V>& t, const Rows<V>& rows, const Job& job) {
 template <class V>
 void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
-    case Operation::kProject: return;  // see `run`
+    case Operation::kProject:
+    case Operation::kSolveStorage: return;  // see `run`
     case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kSolve:
       return solve(t, rows,
@@ -125,6 +127,8 @@ size_t scratch_for(const Job& job) {
 }
 
 Partition partition(const Job& job) {
+  if (job.operation == Operation::kSolveStorage)
+    return {1, 1, false, *reinterpret_cast<const uint64_t*>(job.program)};
   Partition partition = {1, lanes(job), false, scratch_for<double>(job)};
   auto fit = [&](size_t bytes) {
     partition.scratch_bytes = bytes > partition.scratch_bytes ? bytes : partition.scratch_bytes;
@@ -152,7 +156,12 @@ void mark_parts_out_of_memory(const Job& job, int64_t begin, int64_t end) {
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
-  if (!scratch) mark_parts_out_of_memory(job, begin, end);
+  if (job.operation == Operation::kSolveStorage)
+    by_type(job, [&](auto type) {
+      for (int64_t row = begin; row < end; ++row)
+        storage::solve_row<decltype(type)>(job, job.batch_axes, row, job.settings, scratch);
+    });
+  else if (!scratch) mark_parts_out_of_memory(job, begin, end);
   else if (job.operation == Operation::kProject) project_parts(job, begin, end, scratch);
   else if (job.operation == Operation::kBlockRatio && lanes(job) == 1 &&
            job.settings.uses(FastPath::kDirectBlockRatio))

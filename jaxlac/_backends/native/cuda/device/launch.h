@@ -12,4 +12,17 @@ struct Launch {
   char* outputs[static_cast<int>(Result::kCount)];  // dense; null where the caller wants none
 };
 
+#if defined(__CUDACC_RTC__)
+// An array that is shared along each axis on which its stride is 0. Null if it is not given.
+struct Input {
+  const char* data;
+  int64_t length, strides[kAxes];
+};
+
+struct Job : Launch {
+  int64_t batch[kAxes];
+  Input inputs[static_cast<int>(Operand::kCount) + kParameters];
+};
+#endif
+
 }  // namespace jaxlac

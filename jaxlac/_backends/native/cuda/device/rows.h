@@ -10,17 +10,6 @@
 namespace jaxlac {
 namespace {
 
-// An array that is shared along each axis on which its stride is 0. Null if it is not given.
-struct Input {
-  const char* data;
-  int64_t length, strides[kAxes];
-};
-
-struct Job : Launch {
-  int64_t batch[kAxes];
-  Input inputs[static_cast<int>(Operand::kCount) + kParameters];
-};
-
 template <class V>
 class Rows {
  public:

@@ -1,0 +1,156 @@
+"""Closing a cycle, by a search for the multiplier of `start = last stock`.
+
+With that constraint priced instead of imposed, the store is an ordinary one with a free start. Its
+surplus, the last stock less the start, rises with the multiplier, and has a root or a jump across
+0. At a jump both ends of the bracket are optimal, and so is the blend of them that closes the
+cycle.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.jax.storage.model import cost_change
+from jaxlac._core import rounding
+from jaxlac._core.arrays import is_last, joint_zeros
+from jaxlac._core.placement import counter
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
+from jaxlac._problem.schedule import QuadraticStore, Schedule, packed, unpacked
+from jaxlac._problem.solution import Status
+
+T = TypeVar("T")
+
+# A search takes about ten. The rest is for bisecting where rounding misleads the other rules.
+MAX_TRIALS = 160
+# A surplus this small, relative to the largest amount, is 0. Before there is a bracket a larger one
+# is accepted, as the cycle may close only to the rounding of a long sum.
+ROOT_ULPS, UNBRACKETED_ULPS = 4, 64
+
+
+class End(NamedTuple):
+    """One end of the bracket. Its multiplier is infinite until there has been a trial there."""
+
+    multiplier: Array
+    schedule: Schedule
+
+    @property
+    def surplus(self) -> Array:
+        return self.schedule.stock[..., -1:] - self.schedule.start
+
+
+class Search(NamedTuple):
+    low: End
+    high: End
+    trial: Array
+    margin: Array
+    """How many times the resolution the next trial must be from each end."""
+    going: Array
+    calls: Array
+    count: Array
+
+
+def chosen(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -> Schedule:
+    """The optimum that ends on its start. The start's range must be that of the last stock."""
+    zeros = joint_zeros([x[..., 0, :] for x in (*store.flow, *store.stock)] + [*store[2:]])
+    zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
+    steepest = rounding.steepest_slope(zeros.dtype)
+    is_curved = _is_curved(store)
+
+    def step(old: Search) -> Search:
+        new = End(old.trial, solve(store._replace(closing_level=old.trial)))
+        is_open = jnp.isinf(old.low.multiplier) | jnp.isinf(old.high.multiplier)
+        size = new.schedule.largest_amount(store.inflow)
+        ulps = jnp.where(is_open & (old.count > 0), UNBRACKETED_ULPS, ROOT_ULPS)
+        is_root = jnp.abs(new.surplus) <= ulps * eps * size
+        is_root |= (new.schedule.status != Status.OK.value) | new.schedule.is_far()
+        low = chosen(old.going & (is_root | (new.surplus < 0)), new, old.low)
+        high = chosen(old.going & (is_root | (new.surplus > 0)), new, old.high)
+
+        level = jnp.abs(new.schedule.level).mean(axis=-1, keepdims=True)
+        width = high.multiplier - low.multiplier
+        resolution = _resolution(store, old.trial, level)
+        wanted = _interpolated(store, low, high, is_curved & (old.count % 2 == 1))
+        least = jnp.minimum(old.margin * resolution, width / 2)
+        inside = jnp.clip(wanted, low.multiplier + least, high.multiplier - least)
+        # Each step outwards is a larger multiple of the one before.
+        reach = jnp.where(old.count > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.count), level)
+        outside = jnp.minimum(jnp.where(reach > 0, reach, 1), steepest) * -jnp.sign(new.surplus)
+        trial = jnp.where(width < jnp.inf, inside, outside).astype(zeros.dtype)
+
+        apart = jnp.abs(low.schedule.level - high.schedule.level)
+        agree = apart <= rounding.BOUND_ULPS * eps * (jnp.abs(new.schedule.level) + level)
+        is_narrow = (width <= 2 * resolution) | agree.all(axis=-1, keepdims=True)
+        ends = jnp.where(width < jnp.inf, is_narrow, jnp.abs(old.trial) >= steepest)
+        going = old.going & ~(is_root | ends)
+        margin = jnp.where((width < jnp.inf) & (inside != wanted), 4 * old.margin, 1)
+        calls = old.calls + old.going
+        return Search(low, high, jnp.where(going, trial, 0), margin, going, calls, old.count + 1)
+
+    blank, count = Schedule.blank(zeros), zero.astype(jnp.int32)
+    first = End(zero - jnp.inf, blank), End(zero + jnp.inf, blank), zero, zero + 1, zero == 0
+    found = jax.lax.while_loop(
+        lambda search: search.going.any() & (search.count < MAX_TRIALS),
+        step,
+        Search(*first, count, counter()),
+    )
+    schedule = _blended(store, found.low, found.high)
+    has_bracket = found.high.multiplier - found.low.multiplier < jnp.inf
+    status = jnp.where(has_bracket, schedule.status, Status.INFEASIBLE.value)
+    return schedule._replace(status=status, steps=found.calls)
+
+
+def _is_curved(store: QuadraticStore) -> Array:
+    bends = [(x.end_slopes > x.start_slopes).any(axis=(-2, -1)) for x in (store.flow, store.stock)]
+    return (bends[0] | bends[1])[..., None]
+
+
+def _resolution(store: QuadraticStore, multiplier: Array, level: Array) -> Array:
+    """A late level is the multiplier over the retention up to its step, so that counts too."""
+    eps = rounding.eps(level.dtype)
+    kept = jnp.broadcast_to(store.retention, (*store.retention.shape[:-1], store.n))
+    scale = jnp.abs(multiplier) + jnp.maximum(kept.prod(axis=-1, keepdims=True), eps) * level
+    return rounding.BRACKET_ULPS * eps * scale + rounding.safe_min(level.dtype)
+
+
+def _interpolated(store: QuadraticStore, low: End, high: End, by_secant: Array) -> Array:
+    """The secant's root, which is exact on one quadratic piece; or else the multiplier at which
+    both ends cost the same, which is exact if one jump lies between them."""
+    a, b, rise = low.schedule, high.schedule, high.surplus - low.surplus
+    change = cost_change(store.flow, a.y, b.y) + cost_change(store.stock, a.stock, b.stock)
+    secant = (high.surplus * low.multiplier - low.surplus * high.multiplier) / rise
+    found = jnp.where(by_secant, secant, change / rise)
+    return jnp.where(jnp.isnan(found), low.multiplier, found)
+
+
+def _blended(store: QuadraticStore, low: End, high: End) -> Schedule:
+    """It has the levels of the nearer end. What that end holds stays held, unless it has moved."""
+    near, far = chosen(-low.surplus < high.surplus, (low, high), (high, low))
+    rise = far.surplus - near.surplus
+    share = jnp.where(rise == 0, 0, -near.surplus / rise)
+    a, b = near.schedule, far.schedule
+    noise = rounding.BOUND_ULPS * rounding.eps(share.dtype) * a.largest_amount(store.inflow)
+
+    def blend(ours: Array, theirs: Array, state: Any) -> tuple[Array, Array]:
+        stays = (state != FREE) & (jnp.abs(theirs - ours) <= noise)
+        return jnp.where(stays, ours, ours + share * (theirs - ours)), jnp.where(stays, state, FREE)
+
+    flow_state, stock_state = unpacked(a.active)
+    y, flow_state = blend(a.y, b.y, flow_state)
+    stock, stock_state = blend(a.stock, b.stock, stock_state)
+    bound = jnp.where(
+        a.start <= store.start_lower, AT_LOWER, AT_UPPER * (a.start >= store.start_upper)
+    )
+    start, start_state = blend(a.start, b.start, bound)
+    # A bound that holds the start holds the last stock, as the two are one.
+    held = is_last(store.n) & (start_state != FREE)
+    stock, stock_state = jnp.where(held, start, stock), jnp.where(held, start_state, stock_state)
+    return a._replace(
+        y=y, stock=stock, start=stock[..., -1:], active=packed(flow_state, stock_state)
+    )

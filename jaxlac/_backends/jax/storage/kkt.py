@@ -1,0 +1,107 @@
+"""The optimality conditions of a store, tested with its true costs and not their models."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.jax.kkt.residual import stationarity_errors, tolerance
+from jaxlac._backends.jax.kkt.spot_checks import spot_checks
+from jaxlac._backends.jax.kkt.values import ValueCheck
+from jaxlac._core import rounding
+from jaxlac._problem.local import LocalSlopes, beside
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
+from jaxlac._problem.schedule import Schedule, StorageProblem, Term, unpacked
+from jaxlac._problem.solution import Status
+
+# A flow is found as a difference of stocks, to a few ulps of those: this share of the tolerance.
+STOCK_SHARE = 1 / 16
+
+
+class Condition(NamedTuple):
+    """That x minimises its cost less `level * x`, within its bounds."""
+
+    term: Term
+    x: Array
+    level: Array
+    state: Array
+    x_terms: Array
+    level_terms: Array
+    """The sizes of what x and the level were computed from, which sets their rounding."""
+
+    def errors(self) -> Array:
+        cost, bounds = self.term
+        terms = self.level_terms + cost._slope_terms(self.x)
+        return stationarity_errors(cost, self.x, self.level, bounds, terms, self.x_terms)
+
+    def local(self, extra_margin: Any = 0) -> LocalSlopes:
+        return LocalSlopes.of(self.term.cost, self.x, self.level, self.term.bounds, extra_margin)
+
+    def values(self) -> Array:
+        cost = self.term.cost
+        values = cost(self.x)
+        if not cost._has_callable:
+            return values
+        # A formula such as y log y is NaN on its bound, so take the limit there.
+        return jnp.where(jnp.isnan(values), cost(self.local().point), values)
+
+    def true_state(self) -> Array:
+        """What holds x. A model has breakpoints that are no kinks, and rounds off hidden ones."""
+        share = tolerance(self.x.dtype)
+        _, left, right = self.local(share * (jnp.abs(self.x) + self.x_terms))
+        noise = share * (jnp.abs(self.level) + self.level_terms)
+        inside = (left + noise < self.level) & (self.level < right - noise)
+        kinked = (left < right) & ((self.state == ON_KINK) | inside)
+        on_bound = (self.state == AT_LOWER) | (self.state == AT_UPPER)
+        return jnp.where(on_bound, self.state, jnp.where(kinked, ON_KINK, FREE))
+
+    def failures(self) -> Iterator[tuple[Array, Status]]:
+        """The coordinates at which a callable is seen not to be separable, or not convex."""
+        cost, bounds = self.term
+        if cost._has_callable:
+            yield from spot_checks(cost, self.x, bounds)
+
+    def is_refuted(self) -> Array:
+        """Whether values contradict the slopes. The level's own error must not count."""
+        cost, bounds = self.term
+        left, right = map(cost._slope, sides := beside(self.x))
+        level = jnp.where((sides[0] > bounds.lower) & (self.level < left), left, self.level)
+        level = jnp.where((sides[1] < bounds.upper) & (level > right), right, level)
+        return ValueCheck.of(cost, self.x, level, bounds).is_refuted()
+
+    def has_underflowed(self) -> Array:
+        """Whether x has stopped only because a slope such as that of exp(-x) has vanished."""
+        cost, bounds = self.term
+        slope = cost._slope(self.x * (1 - rounding.UNDERFLOW_PROBE))
+        is_open = jnp.where(self.x > 0, bounds.upper == jnp.inf, bounds.lower == -jnp.inf)
+        faint = jnp.abs(slope) < rounding.near_underflow(self.x.dtype)
+        return is_open & faint & (jnp.sign(slope) * self.x < 0) & (self.level == 0)
+
+
+def conditions(problem: StorageProblem, schedule: Schedule) -> tuple[Condition, Condition]:
+    """Those on the flow and on the stock."""
+    y, stock, level = schedule[:3]
+    later = problem.next_step(problem.retention * level)
+    amounts = STOCK_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
+    levels = _mean_size(level)
+    flow_state, stock_state = unpacked(schedule.active)
+    stock_terms = levels + jnp.abs(later) + jnp.abs(level)
+    return (
+        Condition(problem.flow, y, level, flow_state, amounts, levels),
+        Condition(problem.stock, stock, later - level, stock_state, amounts, stock_terms),
+    )
+
+
+def kkt_residual(problem: StorageProblem, schedule: Schedule) -> Array:
+    """The largest relative error in stationarity, or in the balance of a step."""
+    flow, stock = conditions(problem, schedule)
+    carried = problem.retention * schedule.previous_stock() + problem.inflow
+    size = schedule.largest_amount(problem.inflow) + rounding.safe_min(schedule.y.dtype)
+    imbalance = jnp.abs(schedule.stock - carried - schedule.y) / size
+    errors = jnp.maximum(imbalance, jnp.maximum(flow.errors(), stock.errors()))
+    return errors.max(axis=-1, keepdims=True)
+
+
+def _mean_size(x: Array) -> Array:
+    return jnp.abs(x).mean(axis=-1, keepdims=True)

@@ -1,0 +1,133 @@
+"""The piecewise-quadratic cost whose slope interpolates that of a given one."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.schedule import PiecewiseQuadratic, Term
+from jaxlac._tracing.switches import MAX_SWITCHES, thresholds
+
+# So many breakpoints are merged into a sorted list one at a time, which is quicker than a sort.
+FEW_BREAKPOINTS = 16
+
+
+def is_exact(term: Term, n: int) -> bool:
+    """Whether the cost is known to equal its model."""
+    cost = term.cost
+    if not cost._has_callable:
+        return cost._piecewise_quadratic
+    switches = jax.eval_shape(cost._steps_to_switches, term.zeros(n))
+    findable = not cost._structure.hidden_switches and len(switches) < MAX_SWITCHES
+    return findable and cost._piecewise_quadratic
+
+
+def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
+    """Where the cost changes its formula, in order along the last axis but one.
+
+    0 is among them too. It is the flow that is preferred in a tie, and a point of moderate size
+    from which to interpolate a curved cost.
+    """
+    cost, zeros = term.cost, term.zeros(n)
+    runs = [run + zeros[..., None, :] for run in cost._breakpoints()]
+    if cost._structure.switches:
+        lower, upper = (side + zeros for side in term.box())
+        steps = rounding.THRESHOLD_STEPS if cost._structure.hidden_switches else 2
+        start = jnp.clip(zeros + rounding.PROBE_OFFSET, lower, upper)
+        found = thresholds(cost._steps_to_switches, start, 1.0, lower, upper, steps)
+        runs += [x[..., None, :] for x in found]
+    if is_flow or not cost._piecewise_linear:
+        runs.append(zeros[..., None, :])
+    return merged(runs or [zeros[..., None, :][..., :0, :]])
+
+
+def merged(runs: Sequence[Array]) -> Array:
+    """One rising run from several, along the last axis but one."""
+    longest, *others = sorted(runs, key=lambda run: -run.shape[-2])
+    for run in others:
+        if run.shape[-2] > FEW_BREAKPOINTS:
+            longest = jnp.sort(_joined(longest, run), axis=-2)
+            continue
+        for i in range(run.shape[-2]):
+            x = run[..., i : i + 1, :]
+            longest = _joined(
+                jnp.minimum(longest[..., :1, :], x),
+                jnp.clip(x, longest[..., :-1, :], longest[..., 1:, :]),
+                jnp.maximum(longest[..., -1:, :], x),
+            )
+    return longest
+
+
+def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
+    """The model that has the cost's own slopes on both sides of these breakpoints."""
+    cost, dtype = term.cost, inner.dtype
+    lower, upper = (side[..., None, :] for side in term.box())
+    lower, upper = (side + jnp.zeros(inner.shape[-1], dtype) for side in (lower, upper))
+    breakpoints = _joined(lower, jnp.clip(inner, lower, upper), upper)
+    starts, ends = breakpoints[..., :-1, :], breakpoints[..., 1:, :]
+    exact = is_exact(term, inner.shape[-1])
+    if exact and cost._piecewise_linear:
+        slopes = _limited(_slopes(cost, starts / 2 + ends / 2), 0)
+        return PiecewiseQuadratic(breakpoints, slopes, slopes)
+
+    def inset(x: Array) -> Array:
+        """A callable's kink is known only to rounding."""
+        ulps = rounding.KINK_ULPS if cost._has_callable else 1
+        margin = ulps * rounding.eps(dtype) * jnp.abs(x) + rounding.safe_min(dtype)
+        return jnp.minimum(margin, (ends - starts) / 2)
+
+    # A slope that is NaN is taken to lie beyond the end of the domain that is further from 0.
+    middle = jnp.clip(0, lower, upper)
+    first = _limited(_slopes(cost, starts + inset(starts)), jnp.where(starts > middle, 1, -1))
+    last = _limited(_slopes(cost, ends - inset(ends)), jnp.where(ends < middle, -1, 1))
+    if not exact:
+        first, last = _steep_towards_infinity(cost, starts, ends, first, last)
+    return PiecewiseQuadratic(breakpoints, first, last)
+
+
+def _steep_towards_infinity(
+    cost: Cost, starts: Array, ends: Array, first: Array, last: Array
+) -> tuple[Array, Array]:
+    """A slope that levels off has a nearly flat secant to infinity, along which x would run away.
+
+    Such an interval gets the slope from far out instead, so that x stops at the last breakpoint.
+    """
+    far, eps = rounding.far_stock(starts.dtype), rounding.eps(starts.dtype)
+    halfway = _slopes(cost, starts / 2 + ends / 2)
+    excess = halfway - (first / 2 + last / 2)
+    noise = rounding.KINK_ULPS * eps * (jnp.abs(first) + jnp.abs(last))
+    return (
+        jnp.where((ends >= far) & (excess > noise), last, first),
+        jnp.where((starts <= -far) & (excess < -noise), first, last),
+    )
+
+
+def cost_change(model: PiecewiseQuadratic, before: Array, after: Array) -> Array:
+    """The integral of the slope, which keeps the digits that two values would cancel."""
+    starts, ends = model.breakpoints[..., :-1, :], model.breakpoints[..., 1:, :]
+    a, b = (jnp.clip(x[..., None, :], starts, ends) for x in (before, after))
+    middle, rise = a / 2 + b / 2, model.end_slopes - model.start_slopes
+    rate = jnp.where(ends > starts, rise / (ends - starts), 0)
+    slope = jnp.where(
+        middle - starts < ends - middle,
+        model.start_slopes + rate * (middle - starts),
+        model.end_slopes - rate * (ends - middle),
+    )
+    return jnp.where(a == b, 0, (b - a) * slope).sum(axis=(-2, -1))[..., None]
+
+
+def _slopes(cost: Cost, points: Array) -> Array:
+    return jax.vmap(cost._slope, -2, -2)(points)
+
+
+def _limited(slopes: Array, side_of_nan: Array | int) -> Array:
+    steepest = rounding.steepest_slope(slopes.dtype)
+    return jnp.where(jnp.isnan(slopes), side_of_nan * steepest, slopes).clip(-steepest, steepest)
+
+
+def _joined(*runs: Array) -> Array:
+    zeros = sum(jnp.zeros_like(run[..., :1, :]) for run in runs if run.shape[-2])
+    return jnp.concatenate([run + zeros for run in runs], axis=-2)

@@ -1,0 +1,49 @@
+"""Breakpoints for a closer model of a cost, around the last answer.
+
+The slope is interpolated between them, so for a smooth cost the error falls about quadratically,
+as in Newton's method. Further out they are spaced geometrically, which keeps long steps safe.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._backends.jax.rounds.inversion import Inversion
+from jaxlac._backends.jax.storage.model import merged
+from jaxlac._core import rounding
+from jaxlac._problem.schedule import Term
+
+# On each side of x there are so many, from a share of the row's last move to a multiple of its size.
+RUNGS, NEAREST, FURTHEST = 6, 1 / 8, 8
+
+
+def refined(term: Term, known: Array, x: Array, level: Array, move: Array, size: Array) -> Array:
+    """`move` is how far x has just come, and `size` the largest amount in its row.
+
+    One breakpoint is the response, where the true slope meets the level. That finds a hidden kink.
+    """
+    far = rounding.far_stock(x.dtype)
+    response = _response(term, x, level)
+    response = jnp.where(jnp.abs(response) < far, response, x)
+    miss = response - x
+
+    size = jnp.where(size > 0, size, jnp.abs(miss).max(axis=-1, keepdims=True))
+    size = jnp.where(size > 0, size, 1)
+    recent = jnp.maximum(jnp.abs(move), jnp.abs(miss)).max(axis=-1, keepdims=True)
+    nearest = NEAREST * jnp.clip(recent, rounding.KKT_ULPS * rounding.eps(x.dtype) * size, size)
+    powers = jnp.linspace(0, 1, RUNGS, dtype=x.dtype)[:, None]
+    distances = nearest[..., None] * (FURTHEST * size / nearest)[..., None] ** powers
+    centre = x[..., None, :]
+    ladder = [centre - distances[..., ::-1, :], centre, centre + distances]
+    own = [point[..., None, :] for point in (x + miss / 2, response, response + miss)]
+    return merged([jnp.concatenate(ladder, axis=-2), *own, known])
+
+
+def _response(term: Term, x: Array, level: Array) -> Array:
+    """The point nearest to x at which the slope meets the level, or else a bound."""
+    lower, upper = (side + jnp.zeros_like(x) for side in term.box())
+    slope = term.cost._slope(x)
+    rises = (slope < level) | (jnp.isnan(slope) & (x <= lower))
+    low, high = jnp.where(rises, x, lower), jnp.where(rises, upper, x)
+    side = jnp.where(rises, 1, -1).astype(x.dtype)
+    found = Inversion(term.cost._slope, level, low, high, x, x, side).run(slope != level)[0]
+    return jnp.clip(found, lower, upper)

@@ -1,0 +1,102 @@
+// A scalar linear-quadratic control problem, by a Riccati recursion.
+//
+//   state[k] = scale[k] * state[k - 1] + shift[k] + control[k]
+//
+// Each control and each state has a quadratic cost and a range. The ranges are those of an optimal
+// active set, so they bind only by rounding, and where the costs leave a choice.
+//
+// Once the active set is known, the flows and stocks solve one such problem forwards in time, and
+// the levels solve its dual backwards. Each scale is at most 1 in its own direction, so rounding
+// errors die away however long the horizon is. Twin: jax/storage/chain.py.
+#pragma once
+
+#include "slope_graph.h"
+
+namespace jaxlac {
+namespace {
+namespace storage {
+
+// A cost whose slope is `intercept + curvature * x`. If it is held, its range is one point.
+struct Quadratic {
+  double low, high, intercept, curvature;
+
+  JAXLAC_INLINE bool is_held() const { return low == high; }
+
+  // The one whose slope's graph is the segment from a to b.
+  static JAXLAC_INLINE Quadratic through(Point a, Point b) {
+    if (a.slope == b.slope || a.x == b.x) return {a.x, b.x, a.slope, 0};
+    const double curvature = lesser((b.slope - a.slope) / (b.x - a.x), kSteepest);
+    const Point near = -a.slope < b.slope ? a : b;
+    return {a.x, b.x, near.slope - curvature * near.x, curvature};
+  }
+};
+
+struct Stage {
+  double scale, shift;
+  Quadratic control, state;
+  Quadratic to_go;  // the state's cost with the least of all later stages, where those can be met
+
+  JAXLAC_INLINE void set(Carryover carryover, Quadratic of_control, Quadratic of_state) {
+    scale = carryover.retention, shift = carryover.inflow, control = of_control, state = of_state;
+  }
+};
+
+// The last state also pays `final_slope`. A state may miss its equation by `slack` times the terms,
+// to reach a later one that is held. `store(k, control, state)` gets the answer.
+template <class Store>
+JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, double final_slope,
+                               double slack, Store store) {
+  Quadratic later = {-kSteepest, kSteepest, final_slope, 0};
+  double aim = 0;  // where a later held state pins this one, if `is_pinned`
+  bool is_pinned = false;
+  for (int k = count - 1; k >= 0; --k) {
+    Stage& stage = stages[k];
+    const Quadratic control = stage.control, own = stage.state;
+    is_pinned |= own.is_held(), aim = clamp(aim, own.low, own.high);
+    later = {is_pinned ? aim : clamp(later.low, own.low, own.high),
+             is_pinned ? aim : clamp(later.high, own.low, own.high),
+             later.intercept + own.intercept, later.curvature + own.curvature};
+    stage.to_go = later;
+
+    // Minimise over the control, which leaves a cost of `scale * state + shift`.
+    double intercept = later.intercept, curvature = later.curvature;
+    if (control.is_held()) {
+      aim -= control.low, intercept += curvature * control.low;
+    } else if (is_pinned) {
+      intercept = -control.intercept - control.curvature * aim, curvature = control.curvature;
+      is_pinned = false;
+    } else if (const double total = curvature + control.curvature; total > 0) {
+      const double share = control.curvature / total;
+      intercept = share * intercept - curvature / total * control.intercept, curvature *= share;
+    }
+    const double growth = 1 / stage.scale;
+    aim = (aim - stage.shift) * growth;
+    later = {(later.low - control.high - stage.shift) * growth,
+             (later.high - control.low - stage.shift) * growth,
+             stage.scale * (intercept + curvature * stage.shift),
+             stage.scale * stage.scale * curvature};
+  }
+
+  double state = first_state;
+  for (int k = 0; k < count; ++k) {
+    const Stage& stage = stages[k];
+    const Quadratic control = stage.control, cost = stage.to_go;
+    const double drift = stage.scale * state + stage.shift;
+    double chosen = control.low;
+    if (!control.is_held()) {
+      const double total = control.curvature + cost.curvature;
+      const double force = -control.intercept - cost.intercept - cost.curvature * drift;
+      chosen = clamp(total > 0 ? force / total : 0, cost.low - drift, cost.high - drift);
+      chosen = clamp(chosen, control.low, control.high);
+    }
+    state = drift + chosen;
+    const double allowed = slack * (magnitude(drift) + magnitude(chosen));
+    state = clamp(clamp(state, cost.low, cost.high), state - allowed, state + allowed);
+    state = clamp(state, stage.state.low, stage.state.high);
+    store(k, chosen, state);
+  }
+}
+
+}  // namespace storage
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,246 @@
+// One row of a store whose costs are piecewise quadratic: docs/algorithms.md derives the method.
+//
+// It is scalar code in double, which a CPU thread and a GPU thread run alike. Twin:
+// jax/storage/dynamic_program.py.
+#pragma once
+
+#include "chain.h"
+
+namespace jaxlac {
+namespace {
+namespace storage {
+
+// One row of an operand.
+template <class T>
+struct Column {
+  const T* data;
+  int64_t length;
+
+  JAXLAC_INLINE double operator[](int64_t t) const { return data[length > 1 ? t : 0]; }
+};
+
+template <class T>
+struct Outputs {
+  T *y, *stock, *level, *start;
+  signed char* active;
+};
+
+// A step's two costs, and the piece of each on which the optimum lies.
+struct Step {
+  int first, flow_count, stock_count;  // the stock's vertices follow the flow's
+  int flow_piece, stock_piece;
+};
+
+// A `PiecewiseQuadratic` of _problem/schedule.py.
+template <class T>
+struct CostTable {
+  Column<T> breakpoints, start_slopes, end_slopes;
+
+  // Writes the vertices of step t, without the empty intervals, and returns their count.
+  JAXLAC_INLINE int read(int64_t t, int64_t n, CostVertex* vertices) const {
+    int count = 0;
+    Point last = {breakpoints.data[t], -kSteepest};
+    for (int64_t at = t; at < start_slopes.length; at += n) {
+      const double end = breakpoints.data[at + n];
+      if (!(end > last.x)) continue;
+      vertices[count++].at = last = {last.x, greater(start_slopes.data[at], last.slope)};
+      vertices[count++].at = last = {end, greater(end_slopes.data[at], last.slope)};
+    }
+    if (count) return count;
+    vertices[0].at = vertices[1].at = {last.x, greater(start_slopes.data[t], last.slope)};
+    return 2;
+  }
+};
+
+// The start is step 0: a flow into an empty store, at `closing_level` a unit. The last stock earns
+// as much, and step t of the data is step t + 1 here.
+template <class T>
+class Solver {
+ public:
+  // `input(operand)` gives this row of a StorageOperand.
+  template <class Read>
+  JAXLAC_INLINE Solver(int64_t n, Read input)
+      : n_(n),
+        flow_{input(StorageOperand::kFlowBreakpoints), input(StorageOperand::kFlowStartSlopes),
+              input(StorageOperand::kFlowEndSlopes)},
+        stock_{input(StorageOperand::kStockBreakpoints), input(StorageOperand::kStockStartSlopes),
+               input(StorageOperand::kStockEndSlopes)},
+        retention_(input(StorageOperand::kRetention)),
+        inflow_(input(StorageOperand::kInflow)),
+        start_lower_(input(StorageOperand::kStartLower)[0]),
+        start_upper_(input(StorageOperand::kStartUpper)[0]),
+        closing_level_(input(StorageOperand::kClosingLevel)[0]) {}
+
+  // Returns the status. The outputs are written only if that is kOk.
+  JAXLAC_INLINE int solve(void* scratch, const Settings& settings, const Outputs<T>& out) {
+    using Graph = SlopeGraph;
+    static_assert(sizeof(Stage) + sizeof(Step) <= kStorageStepBytes, "see bindings/abi.py");
+    static_assert(
+        Graph::kFewestHidden * (kStorageVertexBytes - sizeof(CostVertex) - sizeof(Graph::Vertex)) >=
+            sizeof(Graph::Group),
+        "see bindings/abi.py");
+    stages_ = static_cast<Stage*>(scratch);
+    costs_ = reinterpret_cast<CostVertex*>(stages_ + n_ + 1);
+    auto* const vertices = reinterpret_cast<Graph::Vertex*>(costs_ + most_vertices());
+    auto* const groups = reinterpret_cast<Graph::Group*>(vertices + most_vertices());
+    steps_ = reinterpret_cast<Step*>(groups + most_vertices() / Graph::kFewestHidden);
+
+    Graph graph(vertices, groups);
+    if (!add_costs(graph, settings.bound_tolerance)) return kInfeasible;
+    trace_back(graph.edge_with(closing_level_));
+    store_flows(out, settings.eps), store_levels(out);
+    return kOk;
+  }
+
+ private:
+  JAXLAC_INLINE int64_t most_vertices() const {
+    return 2 * (flow_.start_slopes.length + stock_.start_slopes.length) + kStorageStartVertices;
+  }
+
+  // Into step t.
+  JAXLAC_INLINE Carryover carryover(int64_t t) const {
+    return t > 0 && t <= n_ ? Carryover{retention_[t - 1], inflow_[t - 1]} : Carryover{1, 0};
+  }
+
+  // The forward pass. Returns whether every step can be reached, to within the rounding of the
+  // sums that lead to it.
+  JAXLAC_INLINE bool add_costs(SlopeGraph& graph, double tolerance) {
+    double low_error = 0, high_error = 0;
+    int first = 0;
+    for (int64_t t = 0; t <= n_; ++t) {
+      CostVertex* const flow = costs_ + first;
+      const int flow_count = t ? flow_.read(t - 1, n_, flow) : 2;
+      CostVertex* const stock = flow + flow_count;
+      const int stock_count = t ? stock_.read(t - 1, n_, stock) : 2;
+      if (!t) {
+        flow[0].at = {start_lower_, closing_level_}, flow[1].at = {start_upper_, closing_level_};
+        stock[0].at = {-kSteepest, 0}, stock[1].at = {kSteepest, 0};
+      }
+      steps_[t] = {first, flow_count, stock_count, 0, 0}, first += flow_count + stock_count;
+
+      graph.add<Sum::kHorizontal>(flow, flow_count);
+      const Carryover last = carryover(t);
+      auto widened = [&](double error, double y, double reached) {
+        return last.retention * error + tolerance * (magnitude(last.inflow) + magnitude(y)) +
+               kDoubleEpsilon * magnitude(reached);
+      };
+      const double lowest = graph.lowest(), highest = graph.highest();
+      low_error = widened(low_error, flow[0].at.x, lowest);
+      high_error = widened(high_error, flow[flow_count - 1].at.x, highest);
+
+      double &lower = stock[0].at.x, &upper = stock[stock_count - 1].at.x;
+      const double floor = lower, ceiling = upper;
+      if (!(floor - highest <= high_error + tolerance * magnitude(floor) &&
+            lowest - ceiling <= low_error + tolerance * magnitude(ceiling)))
+        return false;
+      if (floor - lowest > low_error) low_error = tolerance * magnitude(floor);
+      if (highest - ceiling > high_error) high_error = tolerance * magnitude(ceiling);
+      lower = lesser(floor, highest), upper = greater(ceiling, lowest);
+      graph.add<Sum::kVertical>(stock, stock_count, carryover(t + 1));
+      lower = floor, upper = ceiling;
+    }
+    return true;
+  }
+
+  JAXLAC_INLINE void trace_back(int edge) {
+    auto piece_of = [&](int first, int count) {
+      int piece = 0;
+      for (int j = 0; j < count; ++j) piece += costs_[first + j].rank < edge;
+      return edge -= piece, piece;
+    };
+    for (int64_t t = n_; t >= 0; --t) {
+      Step& step = steps_[t];
+      step.stock_piece = piece_of(step.first + step.flow_count, step.stock_count);
+      step.flow_piece = piece_of(step.first, step.flow_count);
+    }
+  }
+
+  // The piece of a cost on which the optimum lies.
+  struct Segment {
+    Point from, to;
+    int state;
+
+    JAXLAC_INLINE Segment(const CostVertex* cost, int count, int j)
+        : from(j ? cost[j - 1].at : Point{cost[0].at.x, -kSteepest}),
+          to(j < count ? cost[j].at : Point{cost[j - 1].at.x, kSteepest}),
+          state(j == count          ? kAtUpper
+                : from.x < to.x     ? kFree
+                : j == 0 || (j & 1) ? kAtLower
+                                    : kOnKink) {}
+  };
+
+  JAXLAC_INLINE Segment flow_at(int64_t t) const {
+    return {costs_ + steps_[t].first, steps_[t].flow_count, steps_[t].flow_piece};
+  }
+  JAXLAC_INLINE Segment stock_at(int64_t t) const {
+    const Step& step = steps_[t];
+    return {costs_ + step.first + step.flow_count, step.stock_count, step.stock_piece};
+  }
+
+  JAXLAC_INLINE void store_flows(const Outputs<T>& out, double eps) {
+    for (int64_t t = 0; t <= n_; ++t) {
+      const Segment flow = flow_at(t), stock = stock_at(t);
+      stages_[t].set(carryover(t), Quadratic::through(flow.from, flow.to),
+                     Quadratic::through(stock.from, stock.to));
+      if (t) out.active[t - 1] = flow.state | stock.state << kStockShift;
+    }
+    solve_chain(stages_, n_ + 1, 0, -closing_level_, eps, [&](int64_t t, double y, double stock) {
+      if (t) out.y[t - 1] = y, out.stock[t - 1] = stock;
+      else *out.start = y;
+    });
+  }
+
+  // In the dual the axes of each graph change places. The level is the state, and the control is
+  // minus the slope of the stock's cost.
+  JAXLAC_INLINE void store_levels(const Outputs<T>& out) {
+    for (int64_t t = 0; t <= n_; ++t) {
+      const Segment flow = flow_at(t), stock = stock_at(t);
+      const double inflow = carryover(t).inflow;
+      stages_[n_ - t].set(
+          {carryover(t + 1).retention, 0},
+          Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x}),
+          Quadratic::through({flow.from.slope, flow.from.x + inflow},
+                             {flow.to.slope, flow.to.x + inflow}));
+    }
+    solve_chain(stages_, n_ + 1, closing_level_, 0, kDoubleEpsilon,
+                [&](int64_t k, double, double level) {
+                  if (k < n_) out.level[n_ - k - 1] = level;
+                });
+  }
+
+  static constexpr double kDoubleEpsilon = 0x1p-52;
+  const int64_t n_;
+  const CostTable<T> flow_, stock_;
+  const Column<T> retention_, inflow_;
+  const double start_lower_, start_upper_, closing_level_;
+  Stage* stages_;
+  CostVertex* costs_;
+  Step* steps_;
+};
+
+// `Job` is the platform's, and has so many batch axes. bindings/abi.py gives the size of the
+// scratch, which is null if there was no memory. A row that fails gets zeros.
+template <class T, class Job>
+JAXLAC_INLINE void solve_row(const Job& job, int axes, int64_t row, const Settings& settings,
+                             void* scratch) {
+  Solver<T> solver(job.n, [&](StorageOperand operand) {
+    const auto& input = job.inputs[static_cast<int>(operand)];
+    const char* start = input.data;
+    for (int64_t axis = axes - 1, rest = row; axis >= 0; rest /= job.batch[axis--])
+      start += rest % job.batch[axis] * input.strides[axis];
+    return Column<T>{reinterpret_cast<const T*>(start), input.length};
+  });
+  auto output = [&](Result result) { return job.outputs[static_cast<int>(result)]; };
+  auto floats = [&](Result result) { return reinterpret_cast<T*>(output(result)) + row * job.n; };
+  const Outputs<T> out = {floats(Result::kY), floats(Result::kStock), floats(Result::kLevel),
+                          reinterpret_cast<T*>(output(Result::kStart)) + row,
+                          reinterpret_cast<signed char*>(output(Result::kActive)) + row * job.n};
+  const int status = scratch ? solver.solve(scratch, settings, out) : kNoMemory;
+  reinterpret_cast<int*>(output(Result::kStatus))[row] = status;
+  for (int64_t t = 0; status != kOk && t < job.n; ++t)
+    out.y[t] = out.stock[t] = out.level[t] = *out.start = out.active[t] = 0;
+}
+
+}  // namespace storage
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,169 @@
+"""A store in the forms that its solver takes, and its answer."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import is_last, joint_zeros, shift
+from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.optimum import BOX_BITS, STOCK_SHIFT
+from jaxlac._problem.solution import Status
+
+
+class Term(NamedTuple):
+    """A tabulated cost, and the box in which it is defined. No prefix is bounded."""
+
+    cost: Cost
+    bounds: Bounds
+
+    def box(self) -> tuple[Array, Array]:
+        """The bounds, with far ones for those that are infinite."""
+        far = rounding.far_stock(self.bounds.lower.dtype)
+        return self.bounds.lower.clip(-far, far), self.bounds.upper.clip(-far, far)
+
+    def zeros(self, n: int) -> Array:
+        """A callable takes the one shape that it was traced for. Any other cost broadcasts."""
+        shapes = self.cost._shapes().values() if self.cost._has_callable else ()
+        return jnp.zeros(jax.lax.broadcast_shapes((n,), *shapes), self.bounds.lower.dtype)
+
+
+class StorageProblem(NamedTuple):
+    """A store and its costs in one dtype. `end` is in the stock's bounds.
+
+    The last three have a last axis of length 1.
+    """
+
+    flow: Term
+    stock: Term
+    retention: Array
+    inflow: Array
+    start: Array | None
+    valid: Array
+    is_empty: Array
+    """Whether the bounds of some step conflict."""
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.start is None
+
+    def next_step(self, x: Array) -> Array:
+        """x at the following step. After the last comes the first of a cycle, or else 0."""
+        return jnp.where(is_last(x.shape[-1]), x[..., :1] if self.is_cyclic else 0, shift(x, -1, 0))
+
+    def zeros(self, n: int) -> Array:
+        """With the shape and placement of y."""
+        zeros = joint_zeros((self.flow.bounds, self.stock.bounds, self[2:5], is_last(n)))
+        return joint_zeros([zeros, *(term.cost._slope(zeros + term.zeros(n)) for term in self[:2])])
+
+
+class PiecewiseQuadratic(NamedTuple):
+    """A convex cost whose slope is linear between breakpoints, the outer two of which are bounds.
+
+    Each array is finite, and has shape (*batch, entries, n). An interval may be empty. None holds
+    0 inside it, unless the cost is on the stock and is linear there.
+    """
+
+    breakpoints: Array
+    start_slopes: Array
+    end_slopes: Array
+    """Just inside each end of each interval."""
+
+    @property
+    def intervals(self) -> int:
+        return self.start_slopes.shape[-2]
+
+
+class QuadraticStore(NamedTuple):
+    """A store as a back end takes it. The last three have a last axis of length 1."""
+
+    flow: PiecewiseQuadratic
+    stock: PiecewiseQuadratic
+    retention: Array
+    inflow: Array
+    start_lower: Array
+    start_upper: Array
+    closing_level: Array
+    """What a unit of the start costs, and a unit of the last stock earns: a cycle's multiplier."""
+
+    @property
+    def n(self) -> int:
+        return self.flow.breakpoints.shape[-1]
+
+    def as_rows(self) -> list[Array]:
+        """Every array, with the entries of a cost end to end along the last axis."""
+        tables = (*self.flow, *self.stock)
+        return [*(x.reshape(*x.shape[:-2], x.shape[-2] * self.n) for x in tables), *self[2:]]
+
+
+class Schedule(NamedTuple):
+    """A solved batch of stores. The last three have a last axis of length 1."""
+
+    y: Array
+    stock: Array
+    level: Array
+    """The slope of the flow's cost, with the multiplier of its bounds."""
+    active: Array
+    start: Array
+    status: Array
+    steps: Array
+    """How often the dynamic programme was run."""
+
+    @classmethod
+    def of_one_call(cls, found: Sequence[Array]) -> "Schedule":
+        """From every field but the last."""
+        return cls._make((*found, jnp.ones_like(found[-1])))
+
+    @classmethod
+    def blank(cls, zeros: Array) -> "Schedule":
+        count = zeros[..., :1].astype(jnp.int32)
+        return cls(zeros, zeros, zeros, zeros.astype(jnp.int8), zeros[..., :1], count, count)
+
+    def previous_stock(self) -> Array:
+        return jnp.where(jnp.arange(self.y.shape[-1]) == 0, self.start, shift(self.stock, 1, 0))
+
+    def largest_amount(self, inflow: Array | float = 0) -> Array:
+        largest = jnp.maximum(jnp.maximum(jnp.abs(self.y), jnp.abs(self.stock)), jnp.abs(inflow))
+        return largest.max(axis=-1, keepdims=True)
+
+    def is_far(self) -> Array:
+        """Whether it has gone out to where an infinite bound is cut off."""
+        return self.largest_amount() >= rounding.far_stock(self.y.dtype) / 4
+
+
+class CheckedSchedule(NamedTuple):
+    """A `Schedule` with its final status, as `CheckedOptimum` is an `Optimum`."""
+
+    schedule: Schedule
+    value: Array
+    flow_slope: Array
+    stock_slope: Array
+    residual: Array
+
+    @property
+    def has_y(self) -> Array:
+        status = self.schedule.status
+        return (status == Status.OK.value) | (status == Status.INACCURATE.value)
+
+    def without_failures(self) -> "CheckedSchedule":
+        """A member without an answer gets NaN, and nothing active."""
+
+        def kept(x: Array) -> Array:
+            if x.dtype == jnp.int32:
+                return x
+            return jnp.where(self.has_y, x, 0 if x.dtype == jnp.int8 else jnp.nan)
+
+        return jax.tree.map(kept, self)
+
+
+def packed(flow_state: Array, stock_state: Array) -> Array:
+    """A store's active set, from what holds each flow and each stock."""
+    return flow_state.astype(jnp.int8) | stock_state.astype(jnp.int8) << STOCK_SHIFT
+
+
+def unpacked(active: Array) -> tuple[Array, Array]:
+    return active & BOX_BITS, active >> STOCK_SHIFT

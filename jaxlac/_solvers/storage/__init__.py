@@ -1,0 +1,1 @@
+"""`solve` for a `Storage`: its canonical form, its derivative and its errors."""

@@ -1,0 +1,121 @@
+"""The canonical form of a store: its costs traced, and each confined to its domain."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlac._core import rounding
+from jaxlac._core.arrays import Shape, cast, is_last, problem_shape, result_dtype, working_dtype
+from jaxlac._core.placement import on_mesh
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.diagnose import InputCheck
+from jaxlac._problem.schedule import StorageProblem, Term
+from jaxlac._problem.storage import Storage
+from jaxlac._problem.sums import is_built_in
+from jaxlac._solvers.separable.callable import for_whole_batch, is_callable, trace_cost
+from jaxlac._solvers.separable.canonical import CanonicalProblem, all_hold
+from jaxlac._solvers.separable.optimum import Settings
+
+NAMES = ("the cost", "stock_cost")
+
+
+class Given(NamedTuple):
+    """The arguments of `solve`, once their callables are traced."""
+
+    cost: Cost
+    stock_cost: Cost
+    storage: Storage
+
+    @classmethod
+    def of(cls, cost: Any, stock_cost: Any, storage: Storage) -> tuple["Given", Shape, np.dtype]:
+        """Also returns the shape and the dtype of the answer.
+
+        Either callable may be what sets those, so the other may have to be traced again.
+        """
+        given = dict(zip(NAMES, (cost, stock_cost), strict=True))
+        costs = {name: x for name, x in given.items() if is_built_in(x)}
+        callables = [name for name in NAMES if name not in costs]
+        dtype = result_dtype((costs, storage))
+        for name in callables + callables[:-1]:
+            costs.pop(name, None)
+            others = costs, storage
+            costs[name], dtype = trace_cost(given[name], _shapes(*others), others, name)
+        shape = problem_shape(_shapes(costs, storage))
+        traced = filter(is_callable, jax.tree.leaves(costs, is_callable))
+        if any(len(x.shape) > 1 for x in traced):
+            costs = {name: for_whole_batch(x, shape) for name, x in costs.items()}
+        return cls(costs[NAMES[0]], costs[NAMES[1]], storage), shape, dtype
+
+    def boxes(self) -> tuple[Constraints, Constraints]:
+        """The bounds on the flow and on the stock."""
+        x = self.storage
+        return Constraints(x.lower, x.upper), Constraints(x.stock_lower, x.stock_upper)
+
+    def canonical(self, settings: Settings) -> StorageProblem:
+        dtype = working_dtype(settings.dtype)
+        flow, stock = (
+            CanonicalProblem.of(*x, settings) for x in zip(self[:2], self.boxes(), strict=True)
+        )
+        storage = cast(self.storage, dtype)
+        checks = list(input_checks(storage))
+        for bounds in (flow.bounds, stock.bounds):
+            checks += [InputCheck("", x, ~jnp.isnan(x), "") for x in bounds[:2]]
+        flags = [x for x in (all_hold(checks), flow.valid, stock.valid) if x is not None]
+        valid = functools.reduce(jnp.logical_and, flags)
+
+        bounds = stock.bounds
+        empty = _is_empty(*flow.bounds[:2]) | _is_empty(*bounds[:2])
+        if storage.end is not None:
+            end, last = storage.end[..., None], is_last(settings.n)
+            slack = rounding.BOUND_ULPS * rounding.eps(dtype) * jnp.abs(end)
+            empty |= last & ((end + slack < bounds.lower) | (end - slack > bounds.upper))
+            lower, upper = (jnp.where(last, end, side) for side in bounds[:2])
+            bounds = bounds._replace(lower=lower, upper=upper)
+
+        def usable(x: Any, holds: Any, otherwise: float) -> Any:
+            """The status will refuse such a row, but a back end still goes through it."""
+            return on_mesh(jnp.atleast_1d(jnp.where(holds, x, otherwise)))
+
+        start = None if storage.cyclic else storage.start[..., None]
+        return StorageProblem(
+            Term(flow.cost, flow.bounds),
+            Term(stock.cost, bounds),
+            usable(storage.retention, _is_share(storage.retention), 1),
+            usable(storage.inflow, jnp.isfinite(storage.inflow), 0),
+            None if start is None else usable(start, jnp.isfinite(start), 0),
+            valid,
+            empty.any(axis=-1, keepdims=True),
+        )
+
+
+def input_checks(storage: Storage) -> Iterator[InputCheck]:
+    yield InputCheck(
+        "retention", storage.retention, _is_share(storage.retention), "above 0 and at most 1"
+    )
+    yield InputCheck("inflow", storage.inflow, jnp.isfinite(storage.inflow), "finite")
+    for name in ("start", "end"):
+        if (x := getattr(storage, name)) is not None:
+            x = jnp.asarray(x)[..., None]
+            yield InputCheck(name, x, jnp.isfinite(x), "finite")
+
+
+def _is_share(x: Any) -> Any:
+    return (x > 0) & (x <= 1)
+
+
+def _is_empty(lower: Any, upper: Any) -> Any:
+    return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
+
+
+def _shapes(costs: dict[str, Cost], storage: Storage) -> dict[str, Shape]:
+    shapes = storage._shapes()
+    for owner, cost in costs.items():
+        shapes |= {
+            f"{x} of {owner}".removeprefix("the cost of "): s for x, s in cost._shapes().items()
+        }
+    return shapes

@@ -1,0 +1,52 @@
+"""`solve`, for a store."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxlac._backends.select import resolve
+from jaxlac._core.arrays import Shape, broadcasting
+from jaxlac._core.placement import on_own_mesh
+from jaxlac._problem.constraints import Constraints
+from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.schedule import StorageProblem, unpacked
+from jaxlac._problem.solution import Solution
+from jaxlac._problem.storage import Storage
+from jaxlac._solvers.report import bound_multipliers, report
+from jaxlac._solvers.separable.canonical import over_batch
+from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.storage.canonical import Given
+from jaxlac._solvers.storage.errors import raise_storage_failure
+from jaxlac._solvers.storage.optimum import checked_schedule
+from jaxlac.costs import Linear
+
+
+def solve_storage(
+    cost: Any, storage: Storage, stock_cost: Any, backend: str, throw: bool
+) -> Solution:
+    given, shape, dtype = Given.of(cost, Linear(0.0) if stock_cost is None else stock_cost, storage)
+    settings = Settings(shape[-1], resolve(backend, Constraints(), shape[-1]), False, dtype)
+    solution = _solve(given, shape, settings)
+    if throw:
+        raise_storage_failure(given, solution, settings)
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+@on_own_mesh
+@broadcasting
+def _solve(given: Given, shape: Shape, settings: Settings) -> Solution:
+    def members(problem: StorageProblem) -> Solution:
+        schedule, value, flow_slope, stock_slope, residual = checked_schedule(problem, settings)
+        y, stock, level, active, _, status, steps = schedule
+        flow_state, stock_state = unpacked(active)
+        optimum = Optimum(y, level, flow_state, status, steps)
+        stock_level: Array = problem.next_step(problem.retention * level) - level
+        multipliers = bound_multipliers(stock_state, stock_level, stock_slope)
+        return report(optimum, value, flow_slope, residual, settings.dtype)._replace(
+            multipliers=multipliers.astype(settings.dtype), stock=stock.astype(settings.dtype)
+        )
+
+    return over_batch(members, given.canonical(settings), shape)
