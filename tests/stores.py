@@ -34,7 +34,9 @@ class Pieces(NamedTuple):
         total = times(self.slopes[0], x)
         for kink, before, after in zip(self.kinks, self.slopes, self.slopes[1:], strict=False):
             total += times(after - before, maximum(x - kink, 0) - (abs(kink) - kink) / 2)
-        return total if self.weight is None else total + times(self.weight / 2, (x - self.center) ** 2)
+        return (
+            total if self.weight is None else total + times(self.weight / 2, (x - self.center) ** 2)
+        )
 
     def slope(self, x):
         linear = self.slopes[0] + (np.diff(self.slopes, axis=0) * (x >= self.kinks)).sum(axis=0)
@@ -76,7 +78,10 @@ class Stores(NamedTuple):
         # A cycle with no bound on its stock and no leak may gain for ever by a larger start.
         open_stock = ~open_flow & (ending != "cyclic") | (curved[1] or not sure)
         storage = jl.Storage(
-            *(side(y, sign, 1, open_flow | (either and (curved[1] or not sure))) for sign in (-1, 1)),
+            *(
+                side(y, sign, 1, open_flow | (either and (curved[1] or not sure)))
+                for sign in (-1, 1)
+            ),
             *(side(stock, sign, size, open_stock) for sign in (-1, 1)),
             inflow=inflow,
             retention=retention,
@@ -89,7 +94,9 @@ class Stores(NamedTuple):
         return jax.tree.map(lambda x: np.asarray(x, dtype), self)
 
     def row(self, i):
-        flow, stock = (Pieces(*(x if x is None else x[..., i, :] for x in cost)) for cost in self[:2])
+        flow, stock = (
+            Pieces(*(x if x is None else x[..., i, :] for x in cost)) for cost in self[:2]
+        )
         return Stores(flow, stock, jax.tree.map(lambda x: x[i], self.storage))
 
     def solve(self, callables=False, **options):
@@ -104,12 +111,16 @@ class Stores(NamedTuple):
             return flow.value(y, cp.maximum, cp.multiply) + stock.value(s, cp.maximum, cp.multiply)
 
         is_linear = flow.weight is None and stock.weight is None
-        return with_cvxpy(costs, storage, len(storage.inflow), "HIGHS" if is_linear else "CLARABEL")[:2]
+        return with_cvxpy(
+            costs, storage, len(storage.inflow), "HIGHS" if is_linear else "CLARABEL"
+        )[:2]
 
     def kkt_residual(self, solution):
         flow, stock, storage = self.cast(float)
-        value = sum(x.value(np.asarray(at, float), np.maximum, np.multiply) for x, at in (
-            (flow, solution.y), (stock, solution.stock)))
+        value = sum(
+            x.value(np.asarray(at, float), np.maximum, np.multiply)
+            for x, at in ((flow, solution.y), (stock, solution.stock))
+        )
         sizes = np.abs(value).sum(-1) + 8 * value.shape[-1]
         misvalued = np.abs(value.sum(-1) - np.asarray(solution.value)) / sizes
         return np.maximum(misvalued, kkt_residual(solution, storage, flow.slope, stock.slope))
@@ -130,7 +141,11 @@ def with_cvxpy(costs, storage, n, solver="CLARABEL"):
             rules.append(sign * x[at] <= sign * side[at])
     if cp.Problem(cp.Minimize(0), rules).solve("HIGHS") == np.inf:
         return jl.Status.INFEASIBLE, None, None, None
-    options = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10} if solver == "CLARABEL" else {"presolve": "off"}
+    options = (
+        {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+        if solver == "CLARABEL"
+        else {"presolve": "off"}
+    )
     value = cp.Problem(cp.Minimize(cp.sum(costs(y, stock))), rules).solve(solver, **options)
     return jl.Status.UNBOUNDED if value == -np.inf else jl.Status.OK, value, y.value, stock.value
 

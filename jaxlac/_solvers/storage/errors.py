@@ -102,12 +102,14 @@ def _why_infeasible(given: Given, failed: Failed, dtype: np.dtype) -> str:
     ):
         message = (
             f"the store cannot be run at step {step}: {subject} must be at least "
-            f"{dtype.type(least[0])!s} (by {least[1]}) and at most {dtype.type(most[0])!s} (by {most[1]})"
+            f"{dtype.type(least[0])!s} (by {least[1]}) and at most "
+            f"{dtype.type(most[0])!s} (by {most[1]})"
         )
         if not least[0] - most[0] < tolerance * (abs(least[0]) + abs(most[0])):
             return message + note
         slight = slight or message
-    cycle = f"the store cannot be run as a cycle: no start can be reached again by step {len(columns[0]) - 1}"
+    last = len(columns[0]) - 1
+    cycle = f"the store cannot be run as a cycle: from no start can step {last} end on that stock"
     return (cycle if storage.cyclic else slight or "the store cannot be run") + note
 
 

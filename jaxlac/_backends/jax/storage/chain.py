@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxlac._core import rounding
 
+CHAIN_ULPS = 4
+
 
 class Point(NamedTuple):
     x: Array
@@ -30,6 +32,19 @@ class Quadratic(NamedTuple):
         curvature = jnp.where(bends, jnp.minimum((b.slope - a.slope) / (b.x - a.x), steepest), 0)
         x, slope = (jnp.where(-a.slope < b.slope, *ends) for ends in zip(a, b, strict=True))
         return cls(a.x, b.x, slope - curvature * x, curvature)
+
+    def with_slope(self, slope: Array, terms: Array) -> "Quadratic":
+        """The same, on the part of its range where its slope is this one, to rounding."""
+        margin = CHAIN_ULPS * rounding.eps(slope.dtype) * (terms + jnp.abs(self.intercept))
+        low, high = (
+            jnp.where(
+                self.curvature > 0,
+                _clamp((slope + side * margin - self.intercept) / self.curvature, *self[:2]),
+                end,
+            )
+            for side, end in ((-1, self.low), (1, self.high))
+        )
+        return self._replace(low=low, high=high)
 
 
 class Stage(NamedTuple):

@@ -61,7 +61,7 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
     zeros = joint_zeros([x[..., 0, :] for x in (*store.flow, *store.stock)] + [*store[2:]])
     zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
     steepest = rounding.steepest_slope(zeros.dtype)
-    is_curved = _is_curved(store)
+    is_curved, typical_slope = _is_curved(store), _typical_slope(store)
 
     def step(old: Search) -> Search:
         new = End(old.trial, solve(store._replace(closing_level=old.trial)))
@@ -74,17 +74,19 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         high = chosen(old.going & (is_root | (new.surplus > 0)), new, old.high)
 
         level = jnp.abs(new.schedule.level).mean(axis=-1, keepdims=True)
+        level += eps * typical_slope
         width = high.multiplier - low.multiplier
         resolution = _resolution(store, old.trial, level)
         wanted = _interpolated(store, low, high, is_curved & (old.count % 2 == 1))
         least = jnp.minimum(old.margin * resolution, width / 2)
         inside = jnp.clip(wanted, low.multiplier + least, high.multiplier - least)
         # Each step outwards is a larger multiple of the one before.
-        reach = jnp.where(old.count > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.count), level)
-        outside = jnp.minimum(jnp.where(reach > 0, reach, 1), steepest) * -jnp.sign(new.surplus)
+        first = jnp.where(level > 2 * eps * typical_slope, level, typical_slope)
+        reach = jnp.where(old.count > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.count), first)
+        outside = jnp.minimum(reach, steepest) * -jnp.sign(new.surplus)
         trial = jnp.where(width < jnp.inf, inside, outside).astype(zeros.dtype)
 
-        apart = jnp.abs(low.schedule.level - high.schedule.level)
+        apart = jnp.maximum(jnp.abs(low.schedule.level - high.schedule.level), width)
         agree = apart <= rounding.BOUND_ULPS * eps * (jnp.abs(new.schedule.level) + level)
         is_narrow = (width <= 2 * resolution) | agree.all(axis=-1, keepdims=True)
         ends = jnp.where(width < jnp.inf, is_narrow, jnp.abs(old.trial) >= steepest)
@@ -111,6 +113,16 @@ def _is_curved(store: QuadraticStore) -> Array:
     return (bends[0] | bends[1])[..., None]
 
 
+def _typical_slope(store: QuadraticStore) -> Array:
+    """The scale of the multiplier, for when every level is 0."""
+    largest: Any = 0
+    for cost in (store.flow, store.stock):
+        sizes = jnp.minimum(jnp.abs(cost.start_slopes), jnp.abs(cost.end_slopes))
+        sizes = jnp.where(sizes < rounding.far_stock(sizes.dtype) ** 0.5, sizes, 0)
+        largest = jnp.maximum(largest, sizes.max(axis=(-2, -1))[..., None])
+    return jnp.where(largest > 0, largest, 1)
+
+
 def _resolution(store: QuadraticStore, multiplier: Array, level: Array) -> Array:
     """A late level is the multiplier over the retention up to its step, so that counts too."""
     eps = rounding.eps(level.dtype)
@@ -130,16 +142,23 @@ def _interpolated(store: QuadraticStore, low: End, high: End, by_secant: Array) 
 
 
 def _blended(store: QuadraticStore, low: End, high: End) -> Schedule:
-    """It has the levels of the nearer end. What that end holds stays held, unless it has moved."""
-    near, far = chosen(-low.surplus < high.surplus, (low, high), (high, low))
+    """It has the levels of one end. What that end holds stays held, unless it has moved.
+
+    The end is that of the lesser multiplier, which is exact if the root is at 0.
+    """
+    near, far = chosen(-low.multiplier < high.multiplier, (low, high), (high, low))
     rise = far.surplus - near.surplus
-    share = jnp.where(rise == 0, 0, -near.surplus / rise)
+    own_share = jnp.where(rise == 0, 1, far.surplus / rise)
+    other_share = jnp.where(rise == 0, 0, -near.surplus / rise)
     a, b = near.schedule, far.schedule
-    noise = rounding.BOUND_ULPS * rounding.eps(share.dtype) * a.largest_amount(store.inflow)
+    tolerance = rounding.BOUND_ULPS * rounding.eps(rise.dtype)
+    noise = tolerance * jnp.minimum(*(x.largest_amount(store.inflow) for x in (a, b)))
 
     def blend(ours: Array, theirs: Array, state: Any) -> tuple[Array, Array]:
-        stays = (state != FREE) & (jnp.abs(theirs - ours) <= noise)
-        return jnp.where(stays, ours, ours + share * (theirs - ours)), jnp.where(stays, state, FREE)
+        mixed = own_share * ours + other_share * theirs
+        cancels = jnp.abs(mixed) <= tolerance * jnp.abs(own_share * ours)
+        stays = (ours == theirs) | ((state != FREE) & (jnp.abs(theirs - ours) <= noise))
+        return jnp.where(stays, ours, jnp.where(cancels, 0, mixed)), jnp.where(stays, state, FREE)
 
     flow_state, stock_state = unpacked(a.active)
     y, flow_state = blend(a.y, b.y, flow_state)

@@ -101,8 +101,7 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
     """A cycle's start is free, so it needs finite bounds. They widen for as long as they bind."""
     if not problem.is_cyclic:
         return _by_models(problem, n, backend)
-    cost, bounds = problem.stock
-    zeros = problem.zeros(n)
+    bounds, zeros = problem.stock.bounds, problem.zeros(n)
     open_below, open_above = (
         is_last(n) & (jnp.abs(side) >= rounding.far_stock(zeros.dtype))
         for side in (bounds.lower, bounds.upper)

@@ -63,12 +63,12 @@ def _row(n: int, *operands: Array) -> list[Array]:
     (a, b, flow_state), (c, d, stock_state) = map(jax.vmap(_segment), (flow, stock), pieces)
     primal = Stage(kept[:-1], added[:-1], Quadratic.through(a, b), Quadratic.through(c, d))
     y, stocks = solve_chain(primal, 0 * closing[0], -closing[0])
-    dual = Stage(
-        kept[1:],
-        0 * kept[1:],
-        Quadratic.through(Point(-d.slope, -d.x), Point(-c.slope, -c.x)),
-        Quadratic.through(Point(a.slope, a.x + added[:-1]), Point(b.slope, b.x + added[:-1])),
-    )
+    inflow = added[:-1]
+    terms = jnp.abs(inflow) + jnp.abs(y) + jnp.abs(stocks)
+    control = Quadratic.through(Point(-d.slope, -d.x), Point(-c.slope, -c.x))
+    state = Quadratic.through(Point(a.slope, a.x + inflow), Point(b.slope, b.x + inflow))
+    costs = control.with_slope(-stocks, terms), state.with_slope(y + inflow, terms)
+    dual = Stage(kept[1:], 0 * inflow, *costs)
     level = solve_chain(jax.tree.map(jnp.flip, dual), closing[0], 0 * closing[0])[1][::-1]
     found = y[1:], stocks[1:], level[1:], packed(flow_state, stock_state)[1:], y[:1]
     status = jnp.where(feasible, Status.OK.value, Status.INFEASIBLE.value).astype(jnp.int32)

@@ -12,7 +12,7 @@ from jaxlac._backends.jax.storage.model import merged
 from jaxlac._core import rounding
 from jaxlac._problem.schedule import Term
 
-# On each side of x there are so many, from a share of the row's last move to a multiple of its size.
+# So many lie on each side of x, from a share of the last move to a multiple of the row's size.
 RUNGS, NEAREST, FURTHEST = 6, 1 / 8, 8
 
 

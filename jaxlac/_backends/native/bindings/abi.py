@@ -11,8 +11,11 @@ import numpy as np
 from jaxlac._core import fast_paths, rounding
 
 MAX_BATCH_AXES = 32
-# A store's scratch memory. Little of that for the vertices is touched, unless it never fills.
-STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_START_VERTICES = 136, 80, 5
+# The entries of a node in a store's B+ tree, and enough levels of those for 2^31 vertices.
+STORAGE_FANOUT, STORAGE_LEVELS = 32, 8
+# The sizes of the structs in common/storage/.
+STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_LEVEL_BYTES = 152, 24, 56
+STORAGE_NODE_BYTES = 56 + STORAGE_FANOUT * STORAGE_VERTEX_BYTES
 
 
 class Operation(enum.IntEnum):
@@ -51,11 +54,17 @@ RESULTS = (*FLOATS, *FLAGS, *MEASURES, *COUNTS, "scratch")
 
 
 def storage_scratch_bytes(n: int, intervals: int) -> int:
-    """For one row, whose two costs have so many intervals between them at each step."""
-    vertices = 2 * intervals * n + STORAGE_START_VERTICES
-    if vertices >= 2**31:
+    """For one row, whose two costs have so many intervals between them at each step.
+
+    Few of the nodes are touched, unless the store never fills.
+    """
+    vertices = 2 * intervals * (n + 1)
+    if vertices >= 2**31 - 2:
         raise ValueError(f"{n} steps with {intervals} pieces of cost each are too many for a store")
-    return (n + 1) * STORAGE_STEP_BYTES + vertices * STORAGE_VERTEX_BYTES
+    level = STORAGE_LEVEL_BYTES + 2 * (STORAGE_FANOUT + 2 * intervals) * STORAGE_VERTEX_BYTES
+    nodes = vertices // (STORAGE_FANOUT // 2 - 1) + STORAGE_LEVELS
+    tree = STORAGE_LEVELS * level + nodes * STORAGE_NODE_BYTES
+    return (n + 1) * STORAGE_STEP_BYTES + vertices * STORAGE_VERTEX_BYTES + tree
 
 
 def settings(dtype: np.dtype, levels: Any, n: int, integer: bool) -> dict[str, float]:

@@ -10,11 +10,13 @@
 // errors die away however long the horizon is. Twin: jax/storage/chain.py.
 #pragma once
 
-#include "slope_graph.h"
+#include "pieces.h"
 
 namespace jaxlac {
 namespace {
 namespace storage {
+
+constexpr double kDoubleEpsilon = 0x1p-52, kChainUlps = 4;
 
 // A cost whose slope is `intercept + curvature * x`. If it is held, its range is one point.
 struct Quadratic {
@@ -28,6 +30,14 @@ struct Quadratic {
     const double curvature = lesser((b.slope - a.slope) / (b.x - a.x), kSteepest);
     const Point near = -a.slope < b.slope ? a : b;
     return {a.x, b.x, near.slope - curvature * near.x, curvature};
+  }
+
+  // The same, on the part of its range where its slope is this one, to the rounding of `terms`.
+  JAXLAC_INLINE Quadratic with_slope(double slope, double terms) const {
+    if (!(curvature > 0)) return *this;
+    const double margin = kChainUlps * kDoubleEpsilon * (terms + magnitude(intercept));
+    return {clamp((slope - margin - intercept) / curvature, low, high),
+            clamp((slope + margin - intercept) / curvature, low, high), intercept, curvature};
   }
 };
 

@@ -1,292 +1,224 @@
 // The graph of a convex function's slope, as a rising polyline that costs can be added to.
 //
-// It is a linked list of vertices, with a vertical ray at each end. A long list is kept short by
-// hiding runs of it in groups, which nest like the nodes of a B-tree. Adding a cost moves a whole
-// group by one affine map, and opens only those in which the cost has a vertex. So it takes a time
-// that is logarithmic in the size of the graph.
+// The vertices are the leaves' entries of a B+ tree, and there is a vertical ray at each end.
+// Adding a cost moves a whole subtree by one affine map, which is postponed, and opens only those
+// subtrees in which the cost has a vertex. So it takes a time that is logarithmic in the size of
+// the graph. A small graph is one leaf.
 //
-// A vertex's rank counts all that were ever inserted to its left, also those since removed. An edge
-// is known by the rank of the vertex that ends it. Edge e of a sum is made of the cost's piece j
-// and of the old edge e - j, where j of the cost's vertices have a rank below e. That lets an
-// answer be traced back by integers alone, with no old graph kept.
-//
-// Twin: jax/storage/dynamic_program.py. The includer defines JAXLAC_INLINE.
+// A vertex's rank counts all that are to its left, also those that were cut off. An edge is known
+// by the rank of the vertex that ends it. Edge e of a sum is made of the cost's piece j and of the
+// old edge e - j, where j of the cost's vertices have a rank below e. That lets an answer be traced
+// back by integers alone, with no old graph kept. Twin: jax/storage/dynamic_program.py.
 #pragma once
+
+#include "pieces.h"
 
 namespace jaxlac {
 namespace {
 namespace storage {
 
-// With retention below 1 old slopes grow geometrically. They stop here, and by then their edges
-// are too narrow to matter.
-constexpr double kSteepest = 0x1p900;
-
-// A NaN in the first argument gives the second, and in `clamp` it gives `low`.
-JAXLAC_INLINE double lesser(double a, double b) { return a < b ? a : b; }
-JAXLAC_INLINE double greater(double a, double b) { return a > b ? a : b; }
-JAXLAC_INLINE double clamp(double x, double low, double high) {
-  return lesser(greater(x, low), high);
-}
-JAXLAC_INLINE double magnitude(double x) { return greater(x, -x); }
-
-struct Point {
-  double x, slope;
-};
-
-// A vertex of a cost's graph, and the rank that it had when the cost was added. A cost has two for
-// each interval on which it is quadratic. Its piece j ends at vertex j: an odd piece is such an
-// interval, and an even one is vertical.
-struct CostVertex {
-  Point at;
-  int rank;
-};
-
-// Takes a stock to `retention * stock + inflow`.
-struct Carryover {
-  double retention, inflow;
-};
-
-// The flow's cost is added horizontally, at equal slope, which is an infimal convolution. The
-// stock's is added vertically, at equal x, and the graph is cut off at its bounds.
-enum class Sum { kHorizontal, kVertical };
-
 class SlopeGraph {
  public:
-  static constexpr int kNone = -1;
-  // A group hides from 3 to 7 vertices, so there is at most one for every three.
-  static constexpr int kFewestHidden = 3, kMostHidden = 7;
-  // Runs are hidden once the list is longer than the first, until it is as short as the second.
-  static constexpr int kLongList = 64, kShortList = 24;
-
-  struct Vertex {
-    Point at;
-    int rank, next;
-    int group;  // hides the vertices between this one and the one before it
+  struct Subtree {
+    int node, vertices;
   };
 
-  struct Affine {
-    Point of_x, of_slope, offset;
+  // A node is split when it is full, so there is at most one for every kStorageFanout / 2 - 1
+  // vertices that were ever inserted.
+  struct Node {
+    Affine pending;              // still to be applied to all that is in it
+    int count;                   // or in the list of free nodes, the next one
+    Point last[kStorageFanout];  // a vertex, or the last one of a subtree
+    Subtree subtrees[kStorageFanout];
+  };
 
-    JAXLAC_INLINE Point linear(Point p) const {
-      return {of_x.x * p.x + of_slope.x * p.slope, of_x.slope * p.x + of_slope.slope * p.slope};
+  // The entries of a node while it is open.
+  struct List {
+    Point* last;
+    Subtree* subtrees;
+    int count;
+  };
+
+  // The open node at one height: as it was, how far it has been read, and as it becomes.
+  struct Level {
+    List old, sum;
+    int next;
+  };
+
+  // It starts as the vertical line through 0. `take(pointer, count)` hands out scratch memory, and
+  // `most_added` is the most vertices that one cost has.
+  template <class Take>
+  JAXLAC_INLINE SlopeGraph(int64_t most_added, Take take) {
+    take(levels_, kStorageLevels);
+    for (Level* level = levels_; level != levels_ + kStorageLevels; ++level) {
+      const int64_t room = kStorageFanout + most_added;
+      take(level->old.last, room), take(level->old.subtrees, room);
+      take(level->sum.last, room), take(level->sum.subtrees, room);
     }
-    JAXLAC_INLINE Point operator()(Point p) const {
-      const Point moved = linear(p);
-      return {moved.x + offset.x, moved.slope + offset.slope};
-    }
-  };
-
-  struct Group {
-    Affine pending;  // still to be applied to all that it hides
-    int pending_rank, first, height;
-    int inner;  // the group that its vertex had before
-  };
-
-  // The graph starts as the vertical line through 0.
-  JAXLAC_INLINE SlopeGraph(Vertex* vertices, Group* groups) : vertices_(vertices), groups_(groups) {
-    vertices_[0] = {{0, 0}, 0, kNone, kNone};
+    take(nodes_, 0);
+    List& root = levels_[0].old;
+    root.last[0] = {0, 0}, root.last[1] = {kBeyond, kBeyond}, root.count = 2;
   }
 
-  JAXLAC_INLINE double lowest() const { return vertices_[head_].at.x; }
-  JAXLAC_INLINE double highest() const { return highest_; }
-
-  // Adds a cost, sets the ranks of its vertices, and then carries the stock over. For a vertical
-  // sum the cost's bounds must meet the graph's.
+  // Adds a cost, and sets the ranks of its vertices.
   template <Sum kSum>
-  JAXLAC_INLINE void add(CostVertex* cost, int count, Carryover carryover = {1, 0}) {
-    constexpr bool kCuts = kSum == Sum::kVertical;
-    using Axes = AxesOf<kSum>;
-    const double growth = 1 / carryover.retention;
-    auto carried = [&](Point p) -> Point {
-      if (!kCuts) return p;
-      return {carryover.retention * p.x + carryover.inflow,
-              clamp(p.slope * growth, -kSteepest, kSteepest)};
-    };
-
-    int *link = &head_, v = head_, length = 0;
-    bool is_on_left_ray = true;
-    Point previous = vertices_[v].at;  // the last old vertex, as it was
-    Point kept = {-kSteepest, 0};      // the last vertex of the new graph
-    auto keep = [&](int vertex, Point at) {
-      if (at.x == kept.x && at.slope == kept.slope) return release(vertex), false;
-      vertices_[vertex].at = kept = at;
-      *link = vertex, link = &vertices_[vertex].next, ++length;
-      return true;
-    };
-
-    int right_ray = right_ray_ + count;
-    for (int j = 0;; ++j) {
-      // Move the old vertices that lie on the cost's piece j.
-      const Piece<kSum> piece(cost, count, j);
-      while (v != kNone) {
-        Vertex& vertex = vertices_[v];
-        if (piece.ends_before(Axes::key(vertex.at))) {
-          if (vertex.group == kNone) break;
-          v = open(v, previous);
-          continue;
-        }
-        const int own = v;
-        previous = vertex.at, v = vertex.next, is_on_left_ray = false;
-        if (kCuts && (j == 0 || j == count)) {
-          release(own);
-        } else if (keep(own, carried(piece.moved(previous)))) {
-          vertex.rank += j;
-          if (vertex.group != kNone) postpone(vertex.group, piece.map(carryover, growth), j);
-        }
-      }
-      if (j == count) break;
-
-      // Insert the vertex that ends it.
-      const bool is_on_ray = is_on_left_ray || v == kNone;
-      cost[j].rank = (v == kNone ? right_ray_ : vertices_[v].rank) + j;
-      if (kCuts && is_on_ray) {
-        if (v == kNone) --right_ray;
+  JAXLAC_INLINE void add(CostVertex* cost, int count, Carryover carryover = {}) {
+    Progress progress = {cost, count, carryover, cut_off_};
+    int height = height_;
+    levels_[height].next = levels_[height].sum.count = 0;
+    for (;;) {
+      Level& level = levels_[height];
+      if (!height) add_to_leaf<kSum>(level, progress);
+      else if (pass_subtrees<kSum>(level, progress)) {
+        open(height--, progress.previous);
         continue;
       }
-      if (kCuts && j == count - 1) right_ray = cost[j].rank + 1;
-      const double key = Axes::key(cost[j].at);
-      const double old = is_on_ray ? previous.x : Axes::between(previous, vertices_[v].at, key);
-      const int added = allocate(free_vertex_, used_vertices_, vertices_, &Vertex::next);
-      vertices_[added].rank = cost[j].rank, vertices_[added].group = kNone;
-      keep(added, carried(Axes::point(key, old + Axes::summand(cost[j].at))));
+      if (height == height_ && level.sum.count <= kStorageFanout) break;
+      if (height == height_)
+        levels_[++height_].old.count = levels_[height + 1].next = levels_[height + 1].sum.count = 0;
+      close(height++);
     }
-    *link = kNone, highest_ = kept.x, right_ray_ = right_ray;
-    if (kCuts && length > kLongList) hide_runs(length);
+    Level& root = levels_[height];
+    const List sum = root.sum;
+    root.sum = root.old, root.old = sum, root.next = 0;
+    if (height_ && sum.count == 1) open(height_--, {-kBeyond, -kBeyond});
   }
 
-  // The edge on which the graph has this slope. If there are several, the one nearest to x = 0.
+  // The edge on which the graph has this slope; of several, the one nearest to x = 0. The graph is
+  // of no more use after this.
   JAXLAC_INLINE int edge_with(double slope) {
-    Point previous = {};
-    for (int v = head_; v != kNone;) {
-      const Vertex& vertex = vertices_[v];
-      if (vertex.at.slope < slope || (vertex.at.slope == slope && vertex.at.x < 0))
-        previous = vertex.at, v = vertex.next;
-      else if (vertex.group != kNone) v = open(v, previous);
-      else return vertex.rank;
+    Point previous = {-kBeyond, -kBeyond};
+    for (int height = height_, rank = cut_off_;; open(height--, previous)) {
+      Level& level = levels_[height];
+      for (level.next = 0;; ++level.next) {
+        const Point p = level.old.last[level.next];
+        if (level.next == level.old.count - 1 || p.slope > slope || (p.slope == slope && p.x >= 0))
+          break;
+        previous = p, rank += height ? level.old.subtrees[level.next].vertices : 1;
+      }
+      if (!height) return rank;
     }
-    return right_ray_;
   }
 
  private:
-  // Two graphs are added along one axis, at points that share their key on the other.
-  template <Sum kSum>
-  struct AxesOf {
-    static constexpr bool kByX = kSum == Sum::kVertical;
-    static JAXLAC_INLINE double key(Point p) { return kByX ? p.x : p.slope; }
-    static JAXLAC_INLINE double summand(Point p) { return kByX ? p.slope : p.x; }
-    static JAXLAC_INLINE Point point(double key, double summand) {
-      return kByX ? Point{key, summand} : Point{summand, key};
-    }
-    // It starts from the nearer end, as the other may stand for infinity.
-    static JAXLAC_INLINE double between(Point a, Point b, double at) {
-      const double rise = summand(b) - summand(a);
-      if (rise == 0) return summand(a);
-      const Point near = at - key(a) < key(b) - at ? a : b;
-      return clamp(summand(near) + (at - key(near)) / (key(b) - key(a)) * rise, summand(a),
-                   summand(b));
+  // How far the sum has come, from left to right.
+  struct Progress {
+    CostVertex* cost;
+    int count;
+    Carryover carryover;
+    int rank;  // of the sum's next vertex
+    int piece = 0;
+    Point previous = {-kBeyond, -kBeyond};  // the last old vertex
+
+    template <Sum kSum>
+    JAXLAC_INLINE Piece<kSum> current() const {
+      return {cost, count, piece, carryover};
     }
   };
 
-  // A piece of the cost, as what it adds at each key.
   template <Sum kSum>
-  struct Piece {
-    using Axes = AxesOf<kSum>;
-    double end, least, most, rate = 0;
-    Point anchor;
-    bool takes_ties;  // whether an old vertex with the key `end` belongs to it
+  JAXLAC_INLINE void add_to_leaf(Level& level, Progress& progress) {
+    constexpr bool kCuts = kSum == Sum::kVertical;
+    const Point *old = level.old.last, *const end = old + level.old.count;
+    Point* sum = level.sum.last;
+    for (;;) {
+      const Piece<kSum> piece = progress.current<kSum>();
+      const Point* const first = old;
+      if (kCuts && !progress.piece) {
+        while (old != end && piece.takes(*old)) ++old, ++cut_off_;
+      } else {
+        while (old != end && piece.takes(*old)) *sum++ = piece.moved(*old++);
+      }
+      if (old != first) progress.rank += old - first, progress.previous = old[-1];
+      if (old == end) break;
 
-    // Ties are broken so that a flow stays at 0 if it can, and so that a bound on the stock holds
-    // only where the graph goes beyond it.
-    JAXLAC_INLINE Piece(const CostVertex* cost, int count, int j) {
-      const Point from = cost[j ? j - 1 : 0].at, to = cost[j < count ? j : j - 1].at;
-      end = j < count ? Axes::key(to) : 2 * kSteepest;
-      takes_ties = Axes::kByX ? j >= count - 1 : j < count && cost[j & ~1].at.x >= 0;
-      least = Axes::summand(from), most = Axes::summand(to);
-      anchor = -from.x < to.x ? from : to;
-      const double width = Axes::key(to) - Axes::key(from);
-      if (most > least && width > 0) rate = lesser((most - least) / width, kSteepest);
-    }
-
-    JAXLAC_INLINE bool ends_before(double key) const { return takes_ties ? end < key : end <= key; }
-
-    JAXLAC_INLINE Point moved(Point p) const {
-      const double key = Axes::key(p);
-      if (rate == 0) return Axes::point(key, Axes::summand(p) + least);
-      const double added = Axes::summand(anchor) + rate * (key - Axes::key(anchor));
-      return Axes::point(key, Axes::summand(p) + clamp(added, least, most));
-    }
-
-    JAXLAC_INLINE Affine map(Carryover carryover, double growth) const {
-      const double offset = Axes::summand(anchor) - rate * Axes::key(anchor);
-      if (!Axes::kByX) return {{1, 0}, {rate, 1}, {offset, 0}};
-      return {
-          {carryover.retention, rate * growth}, {0, growth}, {carryover.inflow, offset * growth}};
-    }
-  };
-
-  template <class T>
-  static JAXLAC_INLINE int allocate(int& free, int& used, T* pool, int T::* next) {
-    const int taken = free;
-    if (taken == kNone) return used++;
-    return free = pool[taken].*next, taken;
-  }
-
-  // What the vertex hides is not used again. The pools have room for every vertex of every cost.
-  JAXLAC_INLINE void release(int v) { vertices_[v].next = free_vertex_, free_vertex_ = v; }
-
-  JAXLAC_INLINE void postpone(int group, const Affine& map, int ranks) {
-    Affine& pending = groups_[group].pending;
-    pending = {map.linear(pending.of_x), map.linear(pending.of_slope), map(pending.offset)};
-    groups_[group].pending_rank += ranks;
-  }
-
-  // Brings back what `v` hides, and returns the first of them. Clamping keeps the graph rising,
-  // whatever a long product of maps has rounded or overflowed to.
-  JAXLAC_INLINE int open(int v, Point previous) {
-    const int number = vertices_[v].group;
-    const Group group = groups_[number];
-    const Point end = vertices_[v].at;
-    for (Vertex* hidden = vertices_ + group.first;; hidden = vertices_ + hidden->next) {
-      const Point at = group.pending(hidden->at);
-      hidden->at =
-          previous = {clamp(at.x, previous.x, end.x), clamp(at.slope, previous.slope, end.slope)};
-      hidden->rank += group.pending_rank;
-      if (hidden->group != kNone) postpone(hidden->group, group.pending, group.pending_rank);
-      if (hidden->next == v) break;
-    }
-    if (group.inner != kNone) postpone(group.inner, group.pending, group.pending_rank);
-    vertices_[v].group = group.inner;
-    groups_[number].first = free_group_, free_group_ = number;
-    return group.first;
-  }
-
-  JAXLAC_INLINE int height_of(int v) const {
-    return vertices_[v].group == kNone ? 0 : groups_[vertices_[v].group].height;
-  }
-
-  // The lowest runs go first, which keeps the tree balanced. The first vertex is never hidden.
-  JAXLAC_INLINE void hide_runs(int length) {
-    for (int height = 0; length > kShortList; ++height) {
-      for (int before = head_, first; (first = vertices_[before].next) != kNone;) {
-        int last = first, hidden = 0;
-        for (int next; height_of(first) <= height && hidden < kMostHidden &&
-                       (next = vertices_[last].next) != kNone && height_of(next) <= height;)
-          last = next, ++hidden;
-        if (hidden >= kFewestHidden) {
-          const int group = allocate(free_group_, used_groups_, groups_, &Group::first);
-          groups_[group] = {{{1, 0}, {0, 1}, {0, 0}}, 0, first, height + 1, vertices_[last].group};
-          vertices_[last].group = group, vertices_[before].next = last, length -= hidden;
-        }
-        before = last;
+      // On a ray, the stock's cost adds nothing, unless its bounds miss the graph by rounding.
+      const bool on_left = progress.previous.x == -kBeyond, on_right = old->x == kBeyond;
+      const int j = progress.piece++;
+      progress.cost[j].rank = progress.rank++;
+      if (kCuts && on_left && j < progress.count - 1) ++cut_off_;
+      else if (!kCuts || !on_right || !j)
+        *sum++ = piece.end_between(on_left ? *old : progress.previous,
+                                   on_right ? progress.previous : *old);
+      if (kCuts && progress.piece == progress.count) {
+        *sum++ = {kBeyond, kBeyond};
+        break;
       }
     }
+    level.sum.count = sum - level.sum.last;
   }
 
-  Vertex* const vertices_;
-  Group* const groups_;
-  int head_ = 0, right_ray_ = 1;
-  int used_vertices_ = 1, used_groups_ = 0, free_vertex_ = kNone, free_group_ = kNone;
-  double highest_ = 0;
+  // Moves the subtrees that lie on the current piece. Returns whether there is one that does not.
+  template <Sum kSum>
+  JAXLAC_INLINE bool pass_subtrees(Level& level, Progress& progress) {
+    constexpr bool kCuts = kSum == Sum::kVertical;
+    const Piece<kSum> piece = progress.current<kSum>();
+    const Affine map = piece.map();
+    const List old = level.old;
+    List sum = level.sum;
+    int i = level.next;
+    for (; i < old.count && piece.takes(old.last[i]); ++i) {
+      const Subtree subtree = old.subtrees[i];
+      progress.previous = old.last[i], progress.rank += subtree.vertices;
+      if (kCuts && (!progress.piece || progress.piece == progress.count)) {
+        cut_off_ += progress.piece ? 0 : subtree.vertices;
+        release(subtree.node);
+      } else {
+        nodes_[subtree.node].pending = map.after(nodes_[subtree.node].pending);
+        sum.subtrees[sum.count] = subtree, sum.last[sum.count++] = piece.moved(old.last[i]);
+      }
+    }
+    level.next = i, level.sum.count = sum.count;
+    return i < old.count;
+  }
+
+  // Reads the next subtree of this height into the level below. Clamping keeps the graph rising,
+  // whatever a long product of maps has rounded or overflowed to.
+  JAXLAC_INLINE void open(int height, Point previous) {
+    Level &above = levels_[height], &level = levels_[height - 1];
+    const Point last = above.old.last[above.next];
+    const int number = above.old.subtrees[above.next++].node;
+    const Node& node = nodes_[number];
+    const Affine pending = node.pending;
+    const List old = {level.old.last, level.old.subtrees, node.count};
+    for (int i = 0; i < old.count; ++i) {
+      const Point p = pending(node.last[i]);
+      old.last[i] = {clamp(p.x, previous.x, last.x), clamp(p.slope, previous.slope, last.slope)};
+    }
+    old.last[old.count - 1] = last;
+    for (int i = 0; height > 1 && i < old.count; ++i) {
+      Affine& below = nodes_[(old.subtrees[i] = node.subtrees[i]).node].pending;
+      below = pending.after(below);
+    }
+    level.old.count = old.count, level.next = level.sum.count = 0;
+    release(number);
+  }
+
+  // Writes a level's sum into as few nodes as can hold it, which join the level above.
+  JAXLAC_INLINE void close(int height) {
+    const List sum = levels_[height].sum;
+    List& above = levels_[height + 1].sum;
+    for (int first = 0, left = (sum.count + kStorageFanout - 1) / kStorageFanout; left; --left) {
+      const int count = left > 1 ? (sum.count - first) / left : sum.count - first;
+      Subtree subtree = {free_ < 0 ? used_++ : free_, height ? 0 : count};
+      Node& node = nodes_[subtree.node];
+      if (free_ >= 0) free_ = node.count;
+      node.pending = {{1, 0}, {0, 1}, {0, 0}}, node.count = count;
+      for (int i = 0; i < count; ++i) node.last[i] = sum.last[first + i];
+      for (int i = 0; height && i < count; ++i)
+        subtree.vertices += (node.subtrees[i] = sum.subtrees[first + i]).vertices;
+      first += count;
+      above.subtrees[above.count] = subtree, above.last[above.count++] = sum.last[first - 1];
+    }
+  }
+
+  // The nodes below it are not used again.
+  JAXLAC_INLINE void release(int node) { nodes_[node].count = free_, free_ = node; }
+
+  Level* levels_;
+  Node* nodes_;
+  int height_ = 0, used_ = 0, free_ = -1;
+  int cut_off_ = 0;  // the rank of the first vertex
 };
 
 }  // namespace storage

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "chain.h"
+#include "slope_graph.h"
 
 namespace jaxlac {
 namespace {
@@ -29,6 +30,7 @@ struct Outputs {
 struct Step {
   int first, flow_count, stock_count;  // the stock's vertices follow the flow's
   int flow_piece, stock_piece;
+  double y, stock;
 };
 
 // A `PiecewiseQuadratic` of _problem/schedule.py.
@@ -73,19 +75,20 @@ class Solver {
 
   // Returns the status. The outputs are written only if that is kOk.
   JAXLAC_INLINE int solve(void* scratch, const Settings& settings, const Outputs<T>& out) {
-    using Graph = SlopeGraph;
-    static_assert(sizeof(Stage) + sizeof(Step) <= kStorageStepBytes, "see bindings/abi.py");
-    static_assert(
-        Graph::kFewestHidden * (kStorageVertexBytes - sizeof(CostVertex) - sizeof(Graph::Vertex)) >=
-            sizeof(Graph::Group),
-        "see bindings/abi.py");
-    stages_ = static_cast<Stage*>(scratch);
-    costs_ = reinterpret_cast<CostVertex*>(stages_ + n_ + 1);
-    auto* const vertices = reinterpret_cast<Graph::Vertex*>(costs_ + most_vertices());
-    auto* const groups = reinterpret_cast<Graph::Group*>(vertices + most_vertices());
-    steps_ = reinterpret_cast<Step*>(groups + most_vertices() / Graph::kFewestHidden);
-
-    Graph graph(vertices, groups);
+    static_assert(sizeof(Stage) + sizeof(Step) <= kStorageStepBytes &&
+                      sizeof(CostVertex) <= kStorageVertexBytes &&
+                      sizeof(SlopeGraph::Node) <= kStorageNodeBytes &&
+                      sizeof(SlopeGraph::Level) <= kStorageLevelBytes &&
+                      sizeof(Point) + sizeof(SlopeGraph::Subtree) <= kStorageVertexBytes,
+                  "storage_scratch_bytes in bindings/abi.py must cover all that is taken here");
+    char* unused = static_cast<char*>(scratch);
+    auto take = [&](auto*& array, int64_t count) {
+      void* const start = unused;
+      array = static_cast<decltype(+array)>(start), unused += count * sizeof *array;
+    };
+    const int64_t vertices = 2 * (flow_.start_slopes.length + stock_.start_slopes.length) / n_;
+    take(stages_, n_ + 1), take(steps_, n_ + 1), take(costs_, (n_ + 1) * vertices);
+    SlopeGraph graph(vertices, take);
     if (!add_costs(graph, settings.bound_tolerance)) return kInfeasible;
     trace_back(graph.edge_with(closing_level_));
     store_flows(out, settings.eps), store_levels(out);
@@ -93,19 +96,15 @@ class Solver {
   }
 
  private:
-  JAXLAC_INLINE int64_t most_vertices() const {
-    return 2 * (flow_.start_slopes.length + stock_.start_slopes.length) + kStorageStartVertices;
-  }
-
   // Into step t.
   JAXLAC_INLINE Carryover carryover(int64_t t) const {
-    return t > 0 && t <= n_ ? Carryover{retention_[t - 1], inflow_[t - 1]} : Carryover{1, 0};
+    return t > 0 && t <= n_ ? Carryover{retention_[t - 1], inflow_[t - 1]} : Carryover{};
   }
 
   // The forward pass. Returns whether every step can be reached, to within the rounding of the
   // sums that lead to it.
   JAXLAC_INLINE bool add_costs(SlopeGraph& graph, double tolerance) {
-    double low_error = 0, high_error = 0;
+    double lowest = 0, highest = 0, low_error = 0, high_error = 0;
     int first = 0;
     for (int64_t t = 0; t <= n_; ++t) {
       CostVertex* const flow = costs_ + first;
@@ -116,28 +115,25 @@ class Solver {
         flow[0].at = {start_lower_, closing_level_}, flow[1].at = {start_upper_, closing_level_};
         stock[0].at = {-kSteepest, 0}, stock[1].at = {kSteepest, 0};
       }
-      steps_[t] = {first, flow_count, stock_count, 0, 0}, first += flow_count + stock_count;
+      steps_[t] = {first, flow_count, stock_count, 0, 0, 0, 0}, first += flow_count + stock_count;
 
-      graph.add<Sum::kHorizontal>(flow, flow_count);
       const Carryover last = carryover(t);
-      auto widened = [&](double error, double y, double reached) {
-        return last.retention * error + tolerance * (magnitude(last.inflow) + magnitude(y)) +
-               kDoubleEpsilon * magnitude(reached);
+      auto advance = [&](double& reach, double& error, double y) {
+        reach = last.retention * reach + last.inflow + y;
+        error = last.retention * error + tolerance * (magnitude(last.inflow) + magnitude(y)) +
+                kDoubleEpsilon * magnitude(reach);
       };
-      const double lowest = graph.lowest(), highest = graph.highest();
-      low_error = widened(low_error, flow[0].at.x, lowest);
-      high_error = widened(high_error, flow[flow_count - 1].at.x, highest);
-
-      double &lower = stock[0].at.x, &upper = stock[stock_count - 1].at.x;
-      const double floor = lower, ceiling = upper;
+      advance(lowest, low_error, flow[0].at.x);
+      advance(highest, high_error, flow[flow_count - 1].at.x);
+      const double floor = stock[0].at.x, ceiling = stock[stock_count - 1].at.x;
       if (!(floor - highest <= high_error + tolerance * magnitude(floor) &&
             lowest - ceiling <= low_error + tolerance * magnitude(ceiling)))
         return false;
-      if (floor - lowest > low_error) low_error = tolerance * magnitude(floor);
-      if (highest - ceiling > high_error) high_error = tolerance * magnitude(ceiling);
-      lower = lesser(floor, highest), upper = greater(ceiling, lowest);
+      if (floor > lowest) lowest = floor, low_error = tolerance * magnitude(floor);
+      if (ceiling < highest) highest = ceiling, high_error = tolerance * magnitude(ceiling);
+
+      graph.add<Sum::kHorizontal>(flow, flow_count);
       graph.add<Sum::kVertical>(stock, stock_count, carryover(t + 1));
-      lower = floor, upper = ceiling;
     }
     return true;
   }
@@ -185,22 +181,26 @@ class Solver {
       if (t) out.active[t - 1] = flow.state | stock.state << kStockShift;
     }
     solve_chain(stages_, n_ + 1, 0, -closing_level_, eps, [&](int64_t t, double y, double stock) {
+      steps_[t].y = y, steps_[t].stock = stock;
       if (t) out.y[t - 1] = y, out.stock[t - 1] = stock;
       else *out.start = y;
     });
   }
 
   // In the dual the axes of each graph change places. The level is the state, and the control is
-  // minus the slope of the stock's cost.
+  // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
+  // to different optima, so the dual is kept to the flows and stocks that were found.
   JAXLAC_INLINE void store_levels(const Outputs<T>& out) {
     for (int64_t t = 0; t <= n_; ++t) {
       const Segment flow = flow_at(t), stock = stock_at(t);
-      const double inflow = carryover(t).inflow;
-      stages_[n_ - t].set(
-          {carryover(t + 1).retention, 0},
-          Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x}),
-          Quadratic::through({flow.from.slope, flow.from.x + inflow},
-                             {flow.to.slope, flow.to.x + inflow}));
+      const double inflow = carryover(t).inflow, y = steps_[t].y, held = steps_[t].stock;
+      const double terms = magnitude(inflow) + magnitude(y) + magnitude(held);
+      const Quadratic control =
+          Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x});
+      const Quadratic state = Quadratic::through({flow.from.slope, flow.from.x + inflow},
+                                                 {flow.to.slope, flow.to.x + inflow});
+      stages_[n_ - t].set({carryover(t + 1).retention, 0}, control.with_slope(-held, terms),
+                          state.with_slope(y + inflow, terms));
     }
     solve_chain(stages_, n_ + 1, closing_level_, 0, kDoubleEpsilon,
                 [&](int64_t k, double, double level) {
@@ -208,7 +208,6 @@ class Solver {
                 });
   }
 
-  static constexpr double kDoubleEpsilon = 0x1p-52;
   const int64_t n_;
   const CostTable<T> flow_, stock_;
   const Column<T> retention_, inflow_;
