@@ -33,16 +33,16 @@ class Quadratic(NamedTuple):
         x, slope = (jnp.where(-a.slope < b.slope, *ends) for ends in zip(a, b, strict=True))
         return cls(a.x, b.x, slope - curvature * x, curvature)
 
-    def with_slope(self, slope: Array, terms: Array) -> "Quadratic":
-        """The same, on the part of its range where its slope is this one, to rounding."""
-        margin = CHAIN_ULPS * rounding.eps(slope.dtype) * (terms + jnp.abs(self.intercept))
+    def with_slopes(self, least: Array, most: Array, terms: Array) -> "Quadratic":
+        """The same, on the part of its range that has these slopes, to rounding."""
+        margin = CHAIN_ULPS * rounding.eps(terms.dtype) * (terms + jnp.abs(self.intercept))
         low, high = (
             jnp.where(
                 self.curvature > 0,
-                _clamp((slope + side * margin - self.intercept) / self.curvature, *self[:2]),
+                _clamp((slope - self.intercept) / self.curvature, *self[:2]),
                 end,
             )
-            for side, end in ((-1, self.low), (1, self.high))
+            for slope, end in ((least - margin, self.low), (most + margin, self.high))
         )
         return self._replace(low=low, high=high)
 
@@ -67,6 +67,10 @@ def solve_chain(stages: Stage, first_state: Array, final_slope: Array) -> tuple[
 
         intercept, curvature = to_go[2:]
         held, total = control.low == control.high, curvature + control.curvature
+        slopes = -intercept - curvature * high, -intercept - curvature * low
+        narrow = control.with_slopes(*slopes, jnp.abs(intercept))
+        is_settled = ~pinned & (curvature < rounding.eps(low.dtype) ** 0.4 * control.curvature)
+        least, most = (jnp.where(is_settled, narrow[i], control[i]) for i in range(2))
         share = jnp.where(total > 0, control.curvature / total, 1)
         blend = share * intercept - jnp.where(total > 0, curvature / total, 0) * control.intercept
         aimed = -control.intercept - control.curvature * aim
@@ -77,8 +81,8 @@ def solve_chain(stages: Stage, first_state: Array, final_slope: Array) -> tuple[
             held, curvature, jnp.where(pinned, control.curvature, share * curvature)
         )
         earlier = Quadratic(
-            (low - control.high - shift) / scale,
-            (high - control.low - shift) / scale,
+            (low - most - shift) / scale,
+            (high - least - shift) / scale,
             scale * (intercept + curvature * shift),
             scale * scale * curvature,
         )

@@ -24,7 +24,9 @@ from jaxlac._problem.solution import Status
 T = TypeVar("T")
 
 # A search takes about ten. The rest is for bisecting where rounding misleads the other rules.
-MAX_TRIALS = 160
+MAX_TRIALS = 256
+# Every so many trials, a bracket that has not halved is bisected.
+PATIENCE = 4
 # A surplus this small, relative to the largest amount, is 0. Before there is a bracket a larger one
 # is accepted, as the cycle may close only to the rounding of a long sum.
 ROOT_ULPS, UNBRACKETED_ULPS = 4, 64
@@ -47,6 +49,8 @@ class Search(NamedTuple):
     trial: Array
     margin: Array
     """How many times the resolution the next trial must be from each end."""
+    earlier_width: Array
+    """That of the bracket when its progress was last tested."""
     going: Array
     calls: Array
     count: Array
@@ -77,7 +81,14 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         level += eps * typical_slope
         width = high.multiplier - low.multiplier
         resolution = _resolution(store, old.trial, level)
-        wanted = _interpolated(store, low, high, is_curved & (old.count % 2 == 1))
+        replaced = chosen(new.surplus < 0, old.low, old.high)
+        by_secant = is_curved & (old.count % 2 == 1)
+        wanted = jnp.where(
+            by_secant, _secant(low, high, new, replaced), _break_even(store, low, high)
+        )
+        is_tested = old.count % PATIENCE == 0
+        bisects = jnp.isnan(wanted) | (is_tested & (width > old.earlier_width / 2))
+        wanted = jnp.where(bisects, low.multiplier + width / 2, wanted)
         least = jnp.minimum(old.margin * resolution, width / 2)
         inside = jnp.clip(wanted, low.multiplier + least, high.multiplier - least)
         # Each step outwards is a larger multiple of the one before.
@@ -93,14 +104,15 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         going = old.going & ~(is_root | ends)
         margin = jnp.where((width < jnp.inf) & (inside != wanted), 4 * old.margin, 1)
         calls = old.calls + old.going
-        return Search(low, high, jnp.where(going, trial, 0), margin, going, calls, old.count + 1)
+        trial, width = jnp.where(going, trial, 0), jnp.where(is_tested, width, old.earlier_width)
+        return Search(low, high, trial, margin, width, going, calls, old.count + 1)
 
     blank, count = Schedule.blank(zeros), zero.astype(jnp.int32)
-    first = End(zero - jnp.inf, blank), End(zero + jnp.inf, blank), zero, zero + 1, zero == 0
+    unknown = End(zero - jnp.inf, blank), End(zero + jnp.inf, blank)
     found = jax.lax.while_loop(
         lambda search: search.going.any() & (search.count < MAX_TRIALS),
         step,
-        Search(*first, count, counter()),
+        Search(*unknown, zero, zero + 1, zero + jnp.inf, zero == 0, count, counter()),
     )
     schedule = _blended(store, found.low, found.high)
     has_bracket = found.high.multiplier - found.low.multiplier < jnp.inf
@@ -131,21 +143,28 @@ def _resolution(store: QuadraticStore, multiplier: Array, level: Array) -> Array
     return rounding.BRACKET_ULPS * eps * scale + rounding.safe_min(level.dtype)
 
 
-def _interpolated(store: QuadraticStore, low: End, high: End, by_secant: Array) -> Array:
-    """The secant's root, which is exact on one quadratic piece; or else the multiplier at which
-    both ends cost the same, which is exact if one jump lies between them."""
-    a, b, rise = low.schedule, high.schedule, high.surplus - low.surplus
+def _secant(low: End, high: End, new: End, replaced: End) -> Array:
+    """It is exact if both its points are on the root's own piece, as two on one side often are."""
+
+    def root(a: End, b: End) -> Array:
+        return a.multiplier - a.surplus * (b.multiplier - a.multiplier) / (b.surplus - a.surplus)
+
+    onward = root(new, replaced)
+    inside = (
+        (low.multiplier <= onward) & (onward <= high.multiplier) & jnp.isfinite(replaced.multiplier)
+    )
+    return jnp.where(inside, onward, root(new, chosen(new.surplus < 0, high, low)))
+
+
+def _break_even(store: QuadraticStore, low: End, high: End) -> Array:
+    """The multiplier at which both ends cost the same. It is exact if one jump lies between."""
+    a, b = low.schedule, high.schedule
     change = cost_change(store.flow, a.y, b.y) + cost_change(store.stock, a.stock, b.stock)
-    secant = (high.surplus * low.multiplier - low.surplus * high.multiplier) / rise
-    found = jnp.where(by_secant, secant, change / rise)
-    return jnp.where(jnp.isnan(found), low.multiplier, found)
+    return change / (high.surplus - low.surplus)
 
 
 def _blended(store: QuadraticStore, low: End, high: End) -> Schedule:
-    """It has the levels of one end. What that end holds stays held, unless it has moved.
-
-    The end is that of the lesser multiplier, which is exact if the root is at 0.
-    """
+    """What the end with the lesser multiplier holds stays held, unless it has moved."""
     near, far = chosen(-low.multiplier < high.multiplier, (low, high), (high, low))
     rise = far.surplus - near.surplus
     own_share = jnp.where(rise == 0, 1, far.surplus / rise)
@@ -170,6 +189,7 @@ def _blended(store: QuadraticStore, low: End, high: End) -> Schedule:
     # A bound that holds the start holds the last stock, as the two are one.
     held = is_last(store.n) & (start_state != FREE)
     stock, stock_state = jnp.where(held, start, stock), jnp.where(held, start_state, stock_state)
-    return a._replace(
-        y=y, stock=stock, start=stock[..., -1:], active=packed(flow_state, stock_state)
-    )
+    # Levels that are all 0 have no rounding in which the other end's could hide.
+    exact = (a.level == 0).all(axis=-1, keepdims=True)
+    level = jnp.where(exact, 0, a.level + other_share * (b.level - a.level))
+    return Schedule(y, stock, level, packed(flow_state, stock_state), stock[..., -1:], *a[-2:])

@@ -67,7 +67,7 @@ def _row(n: int, *operands: Array) -> list[Array]:
     terms = jnp.abs(inflow) + jnp.abs(y) + jnp.abs(stocks)
     control = Quadratic.through(Point(-d.slope, -d.x), Point(-c.slope, -c.x))
     state = Quadratic.through(Point(a.slope, a.x + inflow), Point(b.slope, b.x + inflow))
-    costs = control.with_slope(-stocks, terms), state.with_slope(y + inflow, terms)
+    costs = (cost.with_slopes(x, x, terms) for cost, x in ((control, -stocks), (state, y + inflow)))
     dual = Stage(kept[1:], 0 * inflow, *costs)
     level = solve_chain(jax.tree.map(jnp.flip, dual), closing[0], 0 * closing[0])[1][::-1]
     found = y[1:], stocks[1:], level[1:], packed(flow_state, stock_state)[1:], y[:1]

@@ -12,7 +12,7 @@ from jaxlac._core import fast_paths, rounding
 
 MAX_BATCH_AXES = 32
 # The entries of a node in a store's B+ tree, and enough levels of those for 2^31 vertices.
-STORAGE_FANOUT, STORAGE_LEVELS = 32, 8
+STORAGE_FANOUT, STORAGE_LEVELS = 64, 7
 # The sizes of the structs in common/storage/.
 STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_LEVEL_BYTES = 152, 24, 56
 STORAGE_NODE_BYTES = 56 + STORAGE_FANOUT * STORAGE_VERTEX_BYTES

@@ -56,9 +56,9 @@ struct Settings {
     last_step_ulps, kkt_ulps, newton_rounds, max_rounds, least_share, remote, disabled;
   bool uses(FastPath path) const { return !(int(disabled) >> int(path) & 1); }
 };
-constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 32, kStorageLevels = 8,
+constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 64, kStorageLevels = 7,
     kStorageStepBytes = 152, kStorageVertexBytes = 24, kStorageLevelBytes = 56,
-    kStorageNodeBytes = 824, kArguments = 2, kMaxResults = 3;
+    kStorageNodeBytes = 1592, kArguments = 2, kMaxResults = 3;
 
 // bindings/cuda/backend.py and layout.py
 struct LaunchConfig {

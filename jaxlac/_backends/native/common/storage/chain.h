@@ -17,6 +17,8 @@ namespace {
 namespace storage {
 
 constexpr double kDoubleEpsilon = 0x1p-52, kChainUlps = 4;
+// A curvature below this share of another hardly changes the sum's minimiser.
+constexpr double kNegligible = 0x1p-20;
 
 // A cost whose slope is `intercept + curvature * x`. If it is held, its range is one point.
 struct Quadratic {
@@ -32,12 +34,12 @@ struct Quadratic {
     return {a.x, b.x, near.slope - curvature * near.x, curvature};
   }
 
-  // The same, on the part of its range where its slope is this one, to the rounding of `terms`.
-  JAXLAC_INLINE Quadratic with_slope(double slope, double terms) const {
+  // The same, on the part of its range that has these slopes, to the rounding of `terms`.
+  JAXLAC_INLINE Quadratic with_slopes(double least, double most, double terms) const {
     if (!(curvature > 0)) return *this;
     const double margin = kChainUlps * kDoubleEpsilon * (terms + magnitude(intercept));
-    return {clamp((slope - margin - intercept) / curvature, low, high),
-            clamp((slope + margin - intercept) / curvature, low, high), intercept, curvature};
+    return {clamp((least - margin - intercept) / curvature, low, high),
+            clamp((most + margin - intercept) / curvature, low, high), intercept, curvature};
   }
 };
 
@@ -61,7 +63,8 @@ JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, dou
   bool is_pinned = false;
   for (int k = count - 1; k >= 0; --k) {
     Stage& stage = stages[k];
-    const Quadratic control = stage.control, own = stage.state;
+    Quadratic control = stage.control;
+    const Quadratic own = stage.state;
     is_pinned |= own.is_held(), aim = clamp(aim, own.low, own.high);
     later = {is_pinned ? aim : clamp(later.low, own.low, own.high),
              is_pinned ? aim : clamp(later.high, own.low, own.high),
@@ -76,6 +79,11 @@ JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, dou
       intercept = -control.intercept - control.curvature * aim, curvature = control.curvature;
       is_pinned = false;
     } else if (const double total = curvature + control.curvature; total > 0) {
+      // An earlier control that has a choice must not count on this one to make up for it.
+      if (curvature < kNegligible * control.curvature) {
+        control = control.with_slopes(-intercept - curvature * later.high,
+                                      -intercept - curvature * later.low, magnitude(intercept));
+      }
       const double share = control.curvature / total;
       intercept = share * intercept - curvature / total * control.intercept, curvature *= share;
     }

@@ -74,8 +74,10 @@ class SlopeGraph {
         continue;
       }
       if (height == height_ && level.sum.count <= kStorageFanout) break;
-      if (height == height_)
-        levels_[++height_].old.count = levels_[height + 1].next = levels_[height + 1].sum.count = 0;
+      if (height == height_) {
+        Level& root = levels_[++height_];
+        root.old.count = root.next = root.sum.count = 0;
+      }
       close(height++);
     }
     Level& root = levels_[height];

@@ -199,8 +199,8 @@ class Solver {
           Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x});
       const Quadratic state = Quadratic::through({flow.from.slope, flow.from.x + inflow},
                                                  {flow.to.slope, flow.to.x + inflow});
-      stages_[n_ - t].set({carryover(t + 1).retention, 0}, control.with_slope(-held, terms),
-                          state.with_slope(y + inflow, terms));
+      stages_[n_ - t].set({carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
+                          state.with_slopes(y + inflow, y + inflow, terms));
     }
     solve_chain(stages_, n_ + 1, closing_level_, 0, kDoubleEpsilon,
                 [&](int64_t k, double, double level) {
