@@ -18,9 +18,10 @@ from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.optimum import AT_LOWER, FREE, PIN_LOWER, PIN_UPPER
 from jaxlac._problem.solution import Status
+from jaxlac._problem.storage import Storage
 from jaxlac._solvers.project import project
 from jaxlac._solvers.solve import solve
-from jaxlac.costs import Newsvendor
+from jaxlac.costs import Newsvendor, Quadratic
 from jaxlac.demand import Empirical
 
 ROWS, BLOCK, SAMPLES = 65, 10, 8
@@ -147,12 +148,29 @@ def check_table() -> None:
     require("newsvendor's gradient", gradient, shortage, 16)
 
 
+def check_store() -> None:
+    """Every flow is free, and a quadratic cost holds each stock off its bounds."""
+    y, level, *_ = planted = Planted.of(LONG, np.float32)
+    stock, later = np.roll(y, 1, axis=0) + 1, np.pad(level[:, 1:] / 2, ((0, 0), (0, 1)))
+    inflow = stock - np.pad(stock[:, :-1] / 2, ((0, 0), (1, 0))) - y
+    upper = np.where(np.arange(ROWS)[:, None] == ROWS - 1, -9, 4).astype(y.dtype)
+
+    def solved(center: Any, stock_center: Any, storage: Storage) -> Any:
+        return solve(Quadratic(center), storage, stock_cost=Quadratic(stock_center), **OPTIONS)
+
+    storage = Storage(-16, upper, inflow=inflow, retention=0.5)
+    found = run(solved, y - level, stock - later + level, storage)
+    require_optimum("store's solution", found, planted, 1 + np.abs(level).max())
+    require("store's price", found.prices, -level, 16)
+
+
 CHECKS: list[Callable[[], None]] = [
     check_callable,
     check_table,
     *(functools.partial(check_projection, n, np.float32) for n in (SHORT, LONG, LONGEST)),
     functools.partial(check_projection, MEDIUM, np.float64),
     check_gradient,
+    check_store,
 ]
 
 

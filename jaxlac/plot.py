@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import Solution
+from jaxlac._problem.storage import Storage
 from jaxlac._two_stage.fit import MOST_ROWS, Fit
 
 try:
@@ -20,43 +21,50 @@ except ImportError as error:
 __all__ = ["history", "plan", "solution"]
 
 
-def solution(result: Solution, constraints: Constraints, *, member: Any = ()) -> Figure:
-    """The prefix sums inside their bounds, with the active ones marked, above the prices.
+def solution(result: Solution, constraints: Constraints | Storage, *, member: Any = ()) -> Figure:
+    """The prefix sums or the stock, inside their bounds with the active ones marked, and prices.
 
     Args:
         result: From `solve` or `minimize`, with y of shape (*batch, n).
-        constraints: The set that it was solved on.
+        constraints: The set or the store that it was solved on.
         member: The index of one problem in the batch.
 
     Returns:
         A new figure with two axes.
 
     Raises:
-        ValueError: `member` does not select exactly one problem.
+        ValueError: `member` does not select exactly one problem, or the result is of the other
+            kind than `constraints`.
     """
-    shape = result.y.shape
+    shape, is_store = result.y.shape, isinstance(constraints, Storage)
+    if is_store != (result.stock is not None):
+        raise ValueError(f"the solution was not found on a {type(constraints).__name__}")
     result = jax.tree.map(lambda x: np.asarray(x, float)[member], result)
     if result.y.ndim != 1:
         raise ValueError(f"the solution has shape {shape}: choose one problem with member=")
     figure, (top, bottom) = plt.subplots(
         2, sharex=True, height_ratios=(2, 1), figsize=(7, 4.5), layout="constrained"
     )
-    place, sums = np.arange(shape[-1]), np.cumsum(result.y)
-    for name, colour in (("prefix_upper", "C3"), ("prefix_lower", "C2")):
+    place, sums = (
+        np.arange(shape[-1]),
+        np.cumsum(result.y) if result.stock is None else result.stock,
+    )
+    bounded = "stock" if is_store else "prefix"
+    for name, colour in ((f"{bounded}_upper", "C3"), (f"{bounded}_lower", "C2")):
         if (bound := getattr(constraints, name)) is not None:
             values = np.broadcast_to(np.asarray(bound, float), shape)[member]
             top.plot(
                 place, np.where(np.isfinite(values), values, np.nan), "--", color=colour, label=name
             )
-    top.plot(place, sums, color="C0", label="cumsum(y)")
+    top.plot(place, sums, color="C0", label="stock" if is_store else "cumsum(y)")
     active = result.multipliers != 0
     top.plot(place[active], sums[active], "o", color="black", markersize=5, label="active")
-    top.set(ylabel="prefix sum")
+    top.set(ylabel="stock" if is_store else "prefix sum")
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     bottom.stairs(
         result.prices, np.arange(shape[-1] + 1) - 0.5, baseline=None, color="C1", linewidth=2
     )
-    bottom.set(xlabel="coordinate", ylabel="price")
+    bottom.set(xlabel="step" if is_store else "coordinate", ylabel="price")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

@@ -64,7 +64,8 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
     """The optimum that ends on its start. The start's range must be that of the last stock."""
     zeros = joint_zeros([x[..., 0, :] for x in (*store.flow, *store.stock)] + [*store[2:]])
     zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
-    steepest = rounding.steepest_slope(zeros.dtype)
+    # A model may be that steep, and the multiplier is a sum of its slopes.
+    steepest = rounding.steepest_slope(zeros.dtype) / eps
     is_curved, typical_slope = _is_curved(store), _typical_slope(store)
 
     def step(old: Search) -> Search:

@@ -12,7 +12,7 @@ from jaxlac._backends.jax.kkt.residual import tolerance
 from jaxlac._backends.jax.storage import model
 from jaxlac._backends.jax.storage.cycle import chosen, closed
 from jaxlac._backends.jax.storage.kkt import Condition, conditions, kkt_residual
-from jaxlac._backends.jax.storage.refinement import refined
+from jaxlac._backends.jax.storage.refinement import TARGET_ULPS, Hint, polished, refined
 from jaxlac._core import rounding
 from jaxlac._core.arrays import is_last
 from jaxlac._core.placement import counter
@@ -23,12 +23,12 @@ from jaxlac._problem.schedule import (
     Schedule,
     StorageProblem,
     packed,
+    unpacked,
 )
 from jaxlac._problem.solution import Status
 
-# Models are refined until the residual is this small, or is within the tolerance and has stopped
-# falling. That takes about six rounds.
-TARGET_ULPS, MAX_MODELS = 8, 64
+# Refinement takes about six models. It also ends once so many have been within the tolerance.
+MAX_MODELS, ENOUGH_PASSES = 64, 4
 # The factor by which the room for an unbounded cyclic stock grows. Ties may put the stock anywhere
 # in that room, so a larger factor would cost digits.
 WIDENING = 16
@@ -39,6 +39,10 @@ Failure = tuple[Array, Status]
 class Attempt(NamedTuple):
     schedule: Schedule
     residual: Array
+
+    @classmethod
+    def of(cls, problem: StorageProblem, schedule: Schedule) -> "Attempt":
+        return cls(schedule, kkt_residual(problem, schedule))
 
     @property
     def is_usable(self) -> Array:
@@ -115,9 +119,8 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
             upper=jnp.where(open_above, room, bounds.upper),
         )
         within = problem._replace(stock=problem.stock._replace(bounds=limited))
-        new = Attempt(
-            found := _by_models(within, n, backend).schedule, kkt_residual(problem, found)
-        )
+        found = _by_models(within, n, backend).schedule
+        new = Attempt.of(problem, found)
         binds = (jnp.abs(found.start) >= room) & ~(new.residual <= tolerance(zeros.dtype))
         again = is_open & jnp.where(new.is_usable, binds, found.status == Status.INFEASIBLE.value)
         # By now the other amounts are lost in the rounding of the stock.
@@ -127,7 +130,8 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         return old.followed_by(new, going), WIDENING * room, going & again & ~gives_up
 
     scale = zeros[..., :1] + _typical_amount(problem, n)
-    start = Attempt(Schedule.blank(zeros), zeros[..., :1]), 2 * scale, scale > 0
+    # An irrational factor keeps the limit off an optimum at a round number.
+    start = Attempt(Schedule.blank(zeros), zeros[..., :1]), 5**0.5 * scale, scale > 0
     return jax.lax.while_loop(lambda state: state[-1].any(), widen, start)[0]
 
 
@@ -149,7 +153,7 @@ def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
     known = [model.known_breakpoints(term, n, term is problem.flow) for term in terms]
     exact = [model.is_exact(term, n) for term in terms]
 
-    def attempt(breakpoints: list[Array]) -> Attempt:
+    def solved(breakpoints: list[Array]) -> Schedule:
         flow, stock = map(model.interpolated, terms, breakpoints)
         lower, upper = (side[..., -1:] for side in problem.stock.box())
         if problem.start is not None:
@@ -157,38 +161,38 @@ def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         level = jnp.zeros(1, lower.dtype)
         store = QuadraticStore(flow, stock, problem.retention, problem.inflow, lower, upper, level)
         solve = backend.solve_storage
-        schedule = closed(store, solve) if problem.is_cyclic else solve(store)
-        return Attempt(schedule, kkt_residual(problem, schedule))
+        return closed(store, solve) if problem.is_cyclic else solve(store)
 
-    first = attempt(known)
+    first = Attempt.of(problem, solved(known))
     if all(exact):
         return first
     dtype = first.residual.dtype
 
-    def is_improvable(new: Attempt, before: Array | float) -> Array:
-        stalled = (new.residual <= tolerance(dtype)) & (new.residual > before / 2)
-        met = stalled | (new.residual <= TARGET_ULPS * rounding.eps(dtype))
-        return new.is_usable & problem.valid & ~problem.is_empty & ~met
+    def judged(new: Attempt, passes: Array | int) -> tuple[Array, Array]:
+        """How often the tolerance has been met, and whether to go on."""
+        passed = new.residual <= tolerance(dtype)
+        passes = passed.astype(jnp.int32) + passes
+        met = (passed & (passes >= ENOUGH_PASSES)) | (
+            new.residual <= TARGET_ULPS * rounding.eps(dtype)
+        )
+        return passes, new.is_usable & problem.valid & ~problem.is_empty & ~met
 
     def refine(state: Any) -> Any:
-        old, moves, going, count = state
+        old, hints, passes, going, count = state
         size = old.schedule.largest_amount(problem.inflow)
-        closer = (
-            kinks if is_exact else refined(now.term, kinks, now.x, now.level, move, size)
-            for now, kinks, is_exact, move in zip(
-                conditions(problem, old.schedule), known, exact, moves, strict=True
-            )
-        )
-        new = attempt(list(closer))
-        moves = new.schedule.y - old.schedule.y, new.schedule.stock - old.schedule.stock
-        # An answer that is good enough is not given up for a worse one.
-        better = going & ~((old.residual <= tolerance(dtype)) & ~(new.residual < old.residual))
-        return (
-            old.followed_by(new, better),
-            moves,
-            better & is_improvable(new, old.residual),
-            count + 1,
-        )
+        closer = {i: refined(known[i], old.schedule[i], hints[i], size) for i in hints}
+        found = solved([closer.get(i, x) for i, x in enumerate(known)])
+        amounts, states = list(found[:2]), list(unpacked(found.active))
+        noise = rounding.BOUND_ULPS * rounding.eps(dtype) * found.largest_amount(problem.inflow)
+        both, hints = conditions(problem, found), dict(hints)
+        for i in hints:
+            amounts[i], states[i], hints[i] = polished(both[i], old.schedule[i], noise)
+        found = found._replace(y=amounts[0], stock=amounts[1], active=packed(*states))
+        new = Attempt.of(problem, found)
+        passes, goes_on = judged(new, passes)
+        return old.followed_by(new, going), hints, passes, going & goes_on, count + 1
 
-    start = first, first.schedule[:2], is_improvable(first, jnp.inf), counter()
-    return jax.lax.while_loop(lambda x: x[2].any() & (x[3] < MAX_MODELS), refine, start)[0]
+    # Both the flow and the stock are known by their place: in a problem, and in its schedule.
+    hints = {i: Hint(first.schedule[i], first.schedule[i]) for i in range(2) if not exact[i]}
+    start = first, hints, *judged(first, 0), counter()
+    return jax.lax.while_loop(lambda x: x[3].any() & (x[4] < MAX_MODELS), refine, start)[0]

@@ -12,7 +12,7 @@ from jaxlac._problem.schedule import PiecewiseQuadratic, Term
 from jaxlac._tracing.switches import MAX_SWITCHES, thresholds
 
 # So many breakpoints are merged into a sorted list one at a time, which is quicker than a sort.
-FEW_BREAKPOINTS = 16
+FEW_BREAKPOINTS = 24
 
 
 def is_exact(term: Term, n: int) -> bool:
@@ -47,18 +47,20 @@ def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
 def merged(runs: Sequence[Array]) -> Array:
     """One rising run from several, along the last axis but one."""
     longest, *others = sorted(runs, key=lambda run: -run.shape[-2])
-    for run in others:
-        if run.shape[-2] > FEW_BREAKPOINTS:
-            longest = jnp.sort(_joined(longest, run), axis=-2)
-            continue
-        for i in range(run.shape[-2]):
-            x = run[..., i : i + 1, :]
-            longest = _joined(
-                jnp.minimum(longest[..., :1, :], x),
-                jnp.clip(x, longest[..., :-1, :], longest[..., 1:, :]),
-                jnp.maximum(longest[..., -1:, :], x),
-            )
-    return longest
+    if not others:
+        return longest
+    rest = _joined(*others)
+    if rest.shape[-2] > FEW_BREAKPOINTS:
+        return jnp.sort(_joined(longest, rest), axis=-2)
+
+    def insert(run: Array, x: Array) -> tuple[Array, None]:
+        before = jnp.concatenate(
+            [jnp.full_like(run[..., :1, :], -jnp.inf), run[..., :-1, :]], axis=-2
+        )
+        return jnp.clip(x[..., None, :], before, run), None
+
+    padded = _joined(longest, jnp.full_like(rest, jnp.inf))
+    return jax.lax.scan(insert, padded, jnp.moveaxis(rest, -2, 0))[0]
 
 
 def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:

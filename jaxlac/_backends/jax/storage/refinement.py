@@ -4,28 +4,37 @@ The slope is interpolated between them, so for a smooth cost the error falls abo
 as in Newton's method. Further out they are spaced geometrically, which keeps long steps safe.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.jax.rounds.inversion import Inversion
+from jaxlac._backends.jax.storage.kkt import Condition
 from jaxlac._backends.jax.storage.model import merged
 from jaxlac._core import rounding
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
 from jaxlac._problem.schedule import Term
 
 # So many lie on each side of x, from a share of the last move to a multiple of the row's size.
 RUNGS, NEAREST, FURTHEST = 6, 1 / 8, 8
+# A residual this small needs no closer model.
+TARGET_ULPS = 8
 
 
-def refined(term: Term, known: Array, x: Array, level: Array, move: Array, size: Array) -> Array:
-    """`move` is how far x has just come, and `size` the largest amount in its row.
+class Hint(NamedTuple):
+    """What the last model says about the next."""
 
-    One breakpoint is the response, where the true slope meets the level. That finds a hidden kink.
-    """
-    far = rounding.far_stock(x.dtype)
-    response = _response(term, x, level)
-    response = jnp.where(jnp.abs(response) < far, response, x)
+    move: Array
+    """How far x has just come."""
+    response: Array
+    """Where the true slope meets the level. As a breakpoint, it finds a hidden kink."""
+
+
+def refined(known: Array, x: Array, hint: Hint, size: Array) -> Array:
+    """The breakpoints that are known, and new ones. `size` is the largest amount in the row."""
+    move, response = hint
     miss = response - x
-
     size = jnp.where(size > 0, size, jnp.abs(miss).max(axis=-1, keepdims=True))
     size = jnp.where(size > 0, size, 1)
     recent = jnp.maximum(jnp.abs(move), jnp.abs(miss)).max(axis=-1, keepdims=True)
@@ -36,6 +45,24 @@ def refined(term: Term, known: Array, x: Array, level: Array, move: Array, size:
     ladder = [centre - distances[..., ::-1, :], centre, centre + distances]
     own = [point[..., None, :] for point in (x + miss / 2, response, response + miss)]
     return merged([jnp.concatenate(ladder, axis=-2), *own, known])
+
+
+def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array, Hint]:
+    """x, what holds it, and a hint. x becomes the response if that is within `noise` of it.
+
+    A graph cannot tell apart breakpoints that are nearer than its own rounding. Beside a pole, as
+    of `x log x`, the slope changes a great deal between those.
+    """
+    x, (lower, upper) = now.x, now.term.bounds[:2]
+    response = _response(now.term, x, now.level)
+    response = jnp.where(jnp.abs(response) < rounding.far_stock(x.dtype), response, x)
+    snaps = (jnp.abs(response - x) <= noise) & (now.errors() > TARGET_ULPS * rounding.eps(x.dtype))
+    state = jnp.where(response <= lower, AT_LOWER, jnp.where(response >= upper, AT_UPPER, FREE))
+    return (
+        jnp.where(snaps, response, x),
+        jnp.where(snaps, state, now.state),
+        Hint(x - before, response),
+    )
 
 
 def _response(term: Term, x: Array, level: Array) -> Array:
