@@ -57,15 +57,15 @@ test-kernel: $(VENV)/.with-test
 	PYTHON="$(abspath $(BIN))/python" bash tests/kernel.sh
 
 # These need no GPU, but x86-64 Linux and GCC. SUITE chooses among the main suite's tests.
-SUITE ?= tests/solvers/{separable,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_cost_compiler.py
+SUITE ?= tests/solvers/{separable,storage,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_cost_compiler.py
 test-cuda: $(VENV)/.with-test build/cuda/.fetched
 	$(PYTEST) tests/cuda
 	$(PYTEST) --emulate -m "not slow and not exhaustive" $(SUITE)
-	$(BIN)/python tests/soak.py --emulate --count 4000 --formulas 1 --rows 100 --lengths 1 30
+	$(BIN)/python tests/soak.py --emulate --count 4000 --stores 0 --formulas 1 --rows 100 --lengths 1 30
 
 soak-cuda: $(VENV)/.with-test build/cuda/.fetched
 	$(PYTEST) --emulate -m "not slow" $(SUITE)
-	$(BIN)/python tests/soak.py --emulate --count 100000 --formulas 12 --rows 200 $(ARGS)
+	$(BIN)/python tests/soak.py --emulate --count 100000 --stores 5000 --formulas 12 --rows 200 $(ARGS)
 
 gpu-facts: $(VENV)/.with-test build/cuda/.fetched
 	PYTHONPATH=tests $(BIN)/python -m benchmarks.gpu

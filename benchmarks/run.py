@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, costs, one_thread, peers, plans
+from . import chart, costs, one_thread, peers, plans, storage
 from .targets import Target, ratios, require
 from .timing import DOCS, duration, in_turns, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
@@ -273,6 +273,8 @@ def main() -> None:
     targets = [target for name in ("TP-1", "TP-2", "TP-3") for target in paper_targets(name)]
     publish(PAGE, "smooth", ratios([*targets, *two_stage_targets()]))
     publish(PAGE, "costs", ratios(costs.targets()))
+    publish(PAGE, "stores", ratios(storage.targets()))
+    publish(PAGE, "store growth", storage.growth_table())
     publish(PAGE, "plans", plans.plans_table())
     publish(PAGE, "memory", costs.memory_table())
 

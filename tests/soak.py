@@ -15,6 +15,7 @@ import numpy as np
 from grammar import Formula, is_optimal, wrong_gradients
 from oracles import kkt_residual
 from scipy import special
+from stores import ENDINGS, Stores
 
 import jaxlac as jl
 
@@ -24,6 +25,8 @@ LIMIT = 40
 # What the status promises is 256 eps, which the oracle measures with a rounding of its own.
 CALLABLE_LIMIT = 512
 MOST_REFUSED = 0.001
+# A store is held to what its status promises.
+STORE_LIMIT = 256
 PATTERNS = ("random", "ties", "tenths", "sorted", "reversed", "geometric", "equal", "scaled")
 COSTS = (
     "quadratic",
@@ -193,10 +196,35 @@ def soak_callables(formulas, rows, seed, backend, lengths=(3, 12, 60)):
     return results
 
 
+def soak_stores(count, seed, backend, lengths):
+    """For each ending and dtype: how many stores there were and were refused, the worst residual of
+    the others, and the most runs.
+    """
+    rng, results = np.random.default_rng(seed), {}
+    kinds = list(
+        itertools.product(itertools.product((False, True), repeat=2), (False, True), (1, 30))
+    )
+    shares = 1 / np.maximum(lengths, 16)
+    for ending, dtype in itertools.product(ENDINGS, (np.float64, np.float32)):
+        total = refused = worst = runs = 0
+        for n, share in zip(lengths, shares / shares.sum(), strict=True):
+            rows = int(np.ceil(count * share / len(kinds) / len(ENDINGS) / 2))
+            for curved, ties, size in kinds:
+                stores = Stores.draw(rng, (rows, n), ending, curved, ties, size=size).cast(dtype)
+                found = stores.solve(backend=backend)
+                residual = stores.kkt_residual(found)[np.asarray(found.ok)] / np.finfo(dtype).eps
+                total, refused = total + rows, refused + rows - len(residual)
+                worst, runs = residual.max(initial=worst), max(runs, int(found.steps.max()))
+        results[ending, dtype.__name__] = total, refused, worst, runs
+        jax.clear_caches()
+    return results
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000_000)
     parser.add_argument("--formulas", type=int, default=40, help="of callables, for each dtype")
+    parser.add_argument("--stores", type=int, default=200_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", default="native")
     parser.add_argument("--rows", type=int, default=1000, help="for each of those")
@@ -216,6 +244,13 @@ if __name__ == "__main__":
             f"{cost:<11}{dtype:<8}{total:>8} problems, residual {worst:5.1f} eps, {rounds} rounds"
         )
     passed = all(worst <= LIMIT for _, worst, _ in found.values())
+    stores = options.stores and soak_stores(
+        options.stores, options.seed, options.backend, options.lengths
+    )
+    for (ending, dtype), (total, refused, worst, runs) in (stores or {}).items():
+        figures = f"{refused} refused, residual {worst:5.1f} eps, {runs} runs"
+        print(f"{ending:<11}{dtype:<8}{total:>8} stores, {figures}")
+        passed &= worst <= STORE_LIMIT and refused < MOST_REFUSED * total
     judged = soak_callables(options.formulas, options.rows, options.seed, options.backend)
     for dtype, (total, wrong, refused, checked, off) in judged.items():
         print(f"callables  {dtype:<8}{total:>8} problems, {wrong} OK but wrong, {refused} refused")

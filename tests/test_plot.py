@@ -27,6 +27,19 @@ def test_the_solution_plot_marks_the_active_prefixes():
     assert "2 OK" in repr(solution)
 
 
+def test_the_solution_plot_draws_a_stock():
+    store = jl.Storage(-1, 1, stock_upper=1.25, retention=0.5)
+    solution = jl.solve(jl.costs.Linear([1, 1, 6]), store)
+    lines = {
+        line.get_label(): line.get_xydata() for line in plot.solution(solution, store).axes[0].lines
+    }
+    assert_allclose(lines["stock"][:, 1], [0.5, 1.25, 0])
+    assert_allclose(lines["stock_upper"][:, 1], 1.25)
+    assert_allclose(lines["active"], [[1, 1.25], [2, 0]])
+    with pytest.raises(ValueError, match="not found on a Constraints"):
+        plot.solution(solution, jl.Constraints(-1, 1))
+
+
 def test_the_training_and_plan_plots(rng):
     fit = jl.train(*small_model(rng), key=jax.random.key(0), steps=60, progress=False)
     assert_allclose(plot.history(fit).lines[0].get_ydata(), fit.history)

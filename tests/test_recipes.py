@@ -43,18 +43,10 @@ def schedule(slopes):
     return optimize.milp(slopes, constraints=sums, bounds=(-1, 1)).x
 
 
-def test_efficiencies_holding_and_ragged_batches(page):
-    _, charge, bill, rules = storage()
+def test_efficiencies_and_ragged_batches(page):
+    _, _, bill, rules = storage()
     assert_allclose(page.lossy.value, least(bill, rules), rtol=1e-5)
-    assert_allclose(page.held_cost, least(bill + 3 * cp.sum(charge), rules), rtol=1e-5)
     assert_allclose(page.ragged.value, [least(*storage(n)[2:]) for n in (8, 3, 5)], rtol=1e-5)
-
-
-@pytest.mark.parametrize("keep", [0.95, 1e3 ** (-1 / 8)])
-def test_self_discharge_up_to_its_limit(page, keep):
-    y, _, bill, rules = storage(keep=keep)
-    least(bill, rules)
-    assert_allclose(page.leaky(keep), y.value, atol=1e-4)
 
 
 def test_negative_prices_come_near_the_best_bill(page):
@@ -71,7 +63,7 @@ def test_negative_prices_come_near_the_best_bill(page):
     assert_allclose(page.bill, best, rtol=0.02)
 
 
-def check_search(recipe, model, at):
+def check_recipe(recipe, model, at):
     """`model(x)` gives the schedule, the cost and the rules. Any optimal schedule will do."""
     with jax.enable_x64(False):
         (value, found), gradient = jax.jit(jax.value_and_grad(recipe, has_aux=True))(at)
@@ -83,14 +75,53 @@ def check_search(recipe, model, at):
     return value, gradient
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("size", [0.8, 2.2])
-def test_a_cyclic_store(page, size):
-    def model(size):
-        y, charge, bill, rules = storage(start=(start := cp.Variable()), size=size)
-        return y, bill, [*rules, charge[-1] == start]
+def value_and_schedule(recipe):
+    return lambda x: ((found := recipe(x)).value, found.y)
 
-    check_search(page.cyclic, model, size)
+
+@pytest.mark.slow
+def test_a_typical_day(page):
+    def model(size, keep=0.98):
+        y, charge, bill, rules = storage(start=(start := cp.Variable()), keep=keep, size=size)
+        return y, bill + 8 * cp.sum(cp.pos(1 - charge)), [*rules, charge[-1] == start]
+
+    check_recipe(value_and_schedule(page.typical_day), model, 2.2)
+
+
+@pytest.mark.slow
+def test_a_value_on_the_final_stock(page):
+    def model(worth):
+        y, charge, bill, rules = storage()
+        return y, bill - worth * charge[-1], rules
+
+    check_recipe(value_and_schedule(page.with_final_value), model, 50.0)
+
+
+@pytest.mark.slow
+def test_an_inventory_with_backlog(page):
+    def model(regular):
+        y = cp.Variable(6, nonneg=True)
+        stock = 100 + cp.cumsum(y - np.array([200, 310, 330, 120, 90, 140]))
+        costs = y + 2 * cp.pos(y - regular) + 0.5 * cp.pos(stock) + 5 * cp.neg(stock)
+        return y, cp.sum(costs), [stock[-1] == 0]
+
+    check_recipe(value_and_schedule(page.inventory), model, 217.0)
+
+
+@pytest.mark.slow
+def test_the_capped_tariff_has_its_own_optimum_and_gradient(page):
+    buy, sell = np.array(page.spot_buy), np.minimum(page.spot_sell, page.spot_buy)
+
+    def recipe(size):
+        cost = jl.costs.PiecewiseLinear([0.0], [sell, buy])
+        return jl.solve(cost, jl.Constraints(-1, 1, -0.5, size - 0.5))
+
+    def model(size):
+        y, _, _, rules = storage(size=size)
+        return y, cp.sum(cp.maximum(cp.multiply(sell, y), cp.multiply(buy, y))), rules
+
+    assert_allclose(page.capped.value, least(*model(2.0)[1:]), rtol=1e-5)
+    check_recipe(value_and_schedule(recipe), model, 2.2)
 
 
 @pytest.mark.slow
@@ -101,8 +132,8 @@ def test_a_peak_charge(page, size):
         meter = np.array(page.load) + cp.maximum(y / 0.95, 0.9 * y)
         return y, bill + charge * cp.max(meter), rules
 
-    check_search(page.with_peak, model, size)
-    check_search(lambda x: page.with_peak(size, x), lambda x: model(size, x), 43.0)
+    check_recipe(page.with_peak, model, size)
+    check_recipe(lambda x: page.with_peak(size, x), lambda x: model(size, x), 43.0)
 
 
 def test_known_values_of_the_peak_charge(page, x32):
@@ -125,7 +156,7 @@ def test_a_cap_on_cycling(page, most):
         y, _, _, rules = storage()
         return y, PRICE @ y, [*rules, cp.sum(cp.neg(y)) <= most]
 
-    check_search(lambda most: page.with_cap(page.price, page.battery, most), model, most)
+    check_recipe(lambda most: page.with_cap(page.price, page.battery, most), model, most)
 
 
 @pytest.mark.slow

@@ -130,9 +130,8 @@ def masked_jvp(function: Callable[[T], Any], tree: T, d_tree: T, masks: Sequence
             jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
         )
 
-    primals = {
-        i: vary(jnp.broadcast_to(leaves[i], d.shape), varying_axes(d)) for i, d in moving.items()
-    }
+    # A shared leaf takes the shape and the sharding of its masked tangent.
+    primals = {i: vary(leaves[i] + jnp.zeros_like(d), varying_axes(d)) for i, d in moving.items()}
     return jax.jvp(partial, (primals,), (moving,))[1]
 
 

@@ -65,6 +65,20 @@ def from_data(shared, yields, backend):
     )
 
 
+def store(shared, yields, backend):
+    storage = jl.Storage(-1, 1, stock_upper=shared[0] / 4, retention=0.9, inflow=yields - 0.5)
+    cost = jl.costs.PiecewiseLinear([0.0], [shared[1] * yields, shared[1] * 2])
+    solution = jl.solve(cost, storage, stock_cost=jl.costs.Quadratic(1, 9), backend=backend)
+    return (solution.stock**2 + solution.prices).mean() + solution.value.mean()
+
+
+def cycle(shared, yields, backend):
+    storage = jl.Storage(-1, 1, retention=0.9, inflow=yields - 0.5, cyclic=True)
+    cost = jl.costs.Power(0.25, 4, shared[1] * yields)
+    solution = jl.solve(cost, storage, stock_cost=lambda s: (s - shared[0]) ** 2, backend=backend)
+    return (solution.stock**2).mean()
+
+
 def non_separable(shared, yields, backend):
     def fun(y):
         return jnp.sum((y - shared[1]) ** 2) + y.sum() ** 2 / 9
@@ -96,7 +110,7 @@ def check(loss, backend):
         yields = jax.device_put(YIELDS, NamedSharding(mesh, P("scenarios")))
         # JAX asks for an explicit mesh to be set. The kernel's own paths manage without.
         unset = style != "explicit" or (
-            backend != "jax" and loss not in (a_callable, non_separable)
+            backend != "jax" and loss not in (a_callable, non_separable, cycle)
         )
         with contextlib.nullcontext() if unset else jax.set_mesh(mesh):
             compiled = step(function).lower(SHARED, yields).compile()

@@ -97,6 +97,8 @@ def test_one_host_call_for_a_batch():
         slow("two_stage:jax mapped:jax"),
         slow("from_data:auto"),
         slow("plant"),
+        slow("store:auto"),
+        pytest.param("store:jax cycle:auto", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
 )
 def test_sharded_scenarios_on_four_devices(cases):

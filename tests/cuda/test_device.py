@@ -6,6 +6,7 @@ import pytest
 from boundaries import CASES, KINDS
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import exact_projections, random_problems
+from stores import Stores
 from support import run_python, split
 
 import jaxlac as jl
@@ -19,6 +20,14 @@ pytestmark = pytest.mark.usefixtures("stand_in")
 @pytest.mark.parametrize(("case", "n", "dtype"), CASES)
 def test_both_sides_of_each_boundary(case, n, dtype):
     case(n, dtype)
+
+
+def test_a_store_has_the_same_bits_as_on_the_cpu(rng):
+    """Some rows fill a tree of two levels, and the last warp is not full."""
+    stores = Stores.draw(rng, (35, 60), "end", (True, False), size=30)
+    found, expected = (stores.solve(backend=name) for name in ("cuda", "native"))
+    assert found.ok.all()
+    jax.tree.map(assert_array_equal, found, expected)
 
 
 def test_a_block_agrees_with_rational_arithmetic(rng):

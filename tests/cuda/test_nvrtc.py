@@ -134,6 +134,14 @@ def test_each_other_kind_of_kernel_compiles(name, compiler):
     assert bool(computes_in_float64(found.ptx)) == (dtype == np.float64)
 
 
+@pytest.mark.parametrize("compiler", COMPILERS[-3:])
+def test_the_kernel_for_a_store_compiles(compiler):
+    def store(z):
+        return jl.solve(jl.costs.Linear(z), jl.Storage(-z, z), backend="cuda")
+
+    clean(store, np.ones(50, np.float32), *compiler)
+
+
 def test_every_operation_has_a_device_function():
     [text] = offline.sources(project, np.ones(1, np.float32))
     names = ("k" + "".join(map(str.capitalize, op.name.split("_"))) for op in Op)

@@ -44,7 +44,7 @@ def raise_storage_failure(given: Given, solution: Solution, settings: Settings) 
         reason = f"the answer cannot be confirmed in {dtype}: its residual is {residual:.3g}"
     if status in (Status.INVALID, Status.NOT_CONVEX, Status.NOT_FINITE):
         blamed = _failing_steps(given, failed.shape, settings)
-        for name, cost, steps in zip(NAMES, given, blamed, strict=False):
+        for name, cost, steps in zip(NAMES, given[:2], blamed, strict=True):
             if (where := failed.row(steps.get(status, False))).any():
                 reason = (
                     COUPLED.replace(" (use minimize)", "") if status == Status.INVALID else reason
@@ -71,7 +71,7 @@ def _input_checks(given: Given) -> Iterator[InputCheck]:
     for name in (*BOUNDS[0], *BOUNDS[1]):
         if (x := getattr(given.storage, name)) is not None:
             yield InputCheck(name, x, ~np.isnan(x), "a number")
-    for owner, cost, box in zip(("", "stock_cost's "), given, given.boxes(), strict=False):
+    for owner, cost, box in zip(("", "stock_cost's "), given[:2], given.boxes(), strict=True):
         for check in (
             *cost._unmasked()._input_checks(),
             *mask_checks(cost, within_domain(cost, box)),
@@ -89,7 +89,7 @@ def _why_infeasible(given: Given, failed: Failed, dtype: np.dtype) -> str:
         return None if x is None else row(np.asarray(x)[..., None])[0]
 
     columns, note = [], ""
-    for name, cost, box in zip(NAMES, given, given.boxes(), strict=False):
+    for name, cost, box in zip(NAMES, given[:2], given.boxes(), strict=True):
         confined = masked(cost, within_domain(cost, box))
         own, sides = ([row(x.lower, -np.inf), row(x.upper, np.inf)] for x in (box, confined))
         columns += sides

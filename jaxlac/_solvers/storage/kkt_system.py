@@ -72,9 +72,8 @@ def with_cycle(steps: Steps, stiffness: Array) -> Moves:
         return moves.start, moves.stock[..., -1:]
 
     still = jnp.zeros_like(stiffness)
-    unforced = Steps(
-        *(x._replace(move=still, force=still) for x in steps[:2]), steps.retention, still
-    )
+    flow, stock = (x._replace(move=still, force=still) for x in steps[:2])
+    unforced = Steps(flow, stock, steps.retention, still)
     units = jnp.eye(2, dtype=stiffness.dtype)
     both = jax.vmap(lambda unit: opened(unforced, *unit))(units)
     by_point, by_pull = (Moves(*(x[i] for x in both)) for i in range(2))

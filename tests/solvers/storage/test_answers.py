@@ -83,6 +83,7 @@ def test_values_and_failures_are_those_of_cvxpy(rng, ending, curved):
     assert curved or jl.Status.UNBOUNDED in statuses
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("curved", [False, slow(True)])
 def test_a_store_that_never_fills(rng, curved):
     """Its graph has tens of thousands of vertices, in a tree of three levels."""

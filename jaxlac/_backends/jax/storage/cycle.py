@@ -53,7 +53,7 @@ class Search(NamedTuple):
     """That of the bracket when its progress was last tested."""
     going: Array
     calls: Array
-    count: Array
+    trials: Array
 
 
 def chosen(condition: Array, yes: T, no: T) -> T:
@@ -72,7 +72,7 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         new = End(old.trial, solve(store._replace(closing_level=old.trial)))
         is_open = jnp.isinf(old.low.multiplier) | jnp.isinf(old.high.multiplier)
         size = new.schedule.largest_amount(store.inflow)
-        ulps = jnp.where(is_open & (old.count > 0), UNBRACKETED_ULPS, ROOT_ULPS)
+        ulps = jnp.where(is_open & (old.trials > 0), UNBRACKETED_ULPS, ROOT_ULPS)
         is_root = jnp.abs(new.surplus) <= ulps * eps * size
         is_root |= (new.schedule.status != Status.OK.value) | new.schedule.is_far()
         low = chosen(old.going & (is_root | (new.surplus < 0)), new, old.low)
@@ -83,18 +83,18 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         width = high.multiplier - low.multiplier
         resolution = _resolution(store, old.trial, level)
         replaced = chosen(new.surplus < 0, old.low, old.high)
-        by_secant = is_curved & (old.count % 2 == 1)
+        by_secant = is_curved & (old.trials % 2 == 1)
         wanted = jnp.where(
             by_secant, _secant(low, high, new, replaced), _break_even(store, low, high)
         )
-        is_tested = old.count % PATIENCE == 0
+        is_tested = old.trials % PATIENCE == 0
         bisects = jnp.isnan(wanted) | (is_tested & (width > old.earlier_width / 2))
         wanted = jnp.where(bisects, low.multiplier + width / 2, wanted)
         least = jnp.minimum(old.margin * resolution, width / 2)
         inside = jnp.clip(wanted, low.multiplier + least, high.multiplier - least)
         # Each step outwards is a larger multiple of the one before.
         first = jnp.where(level > 2 * eps * typical_slope, level, typical_slope)
-        reach = jnp.where(old.count > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.count), first)
+        reach = jnp.where(old.trials > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.trials), first)
         outside = jnp.minimum(reach, steepest) * -jnp.sign(new.surplus)
         trial = jnp.where(width < jnp.inf, inside, outside).astype(zeros.dtype)
 
@@ -106,12 +106,12 @@ def closed(store: QuadraticStore, solve: Callable[[QuadraticStore], Schedule]) -
         margin = jnp.where((width < jnp.inf) & (inside != wanted), 4 * old.margin, 1)
         calls = old.calls + old.going
         trial, width = jnp.where(going, trial, 0), jnp.where(is_tested, width, old.earlier_width)
-        return Search(low, high, trial, margin, width, going, calls, old.count + 1)
+        return Search(low, high, trial, margin, width, going, calls, old.trials + 1)
 
     blank, count = Schedule.blank(zeros), zero.astype(jnp.int32)
     unknown = End(zero - jnp.inf, blank), End(zero + jnp.inf, blank)
     found = jax.lax.while_loop(
-        lambda search: search.going.any() & (search.count < MAX_TRIALS),
+        lambda search: search.going.any() & (search.trials < MAX_TRIALS),
         step,
         Search(*unknown, zero, zero + 1, zero + jnp.inf, zero == 0, count, counter()),
     )

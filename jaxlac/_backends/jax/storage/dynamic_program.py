@@ -139,7 +139,8 @@ def _sum(
 
     Returns the sum's keys and summands, and the ranks of the cost's vertices.
     """
-    edges = jnp.where(late, *(jnp.searchsorted(keys, cost_keys, x) for x in ("right", "left")))
+    before, after = (jnp.searchsorted(keys, cost_keys, side) for side in ("left", "right"))
+    edges = jnp.where(late, after, before)
     order = jnp.arange(len(cost_keys), dtype=jnp.int32)
     ranks = jax.lax.cummax(edges.astype(jnp.int32)) + order
     inserted = cost_summands + _between(keys, summands, ranks - order, cost_keys)
