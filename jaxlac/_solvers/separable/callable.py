@@ -1,6 +1,6 @@
 """A plain callable as a cost."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeGuard
 
 import jax
@@ -51,9 +51,16 @@ class CallableCost(Cost):
         """Whether the slope depends on y only through conditions."""
         if self.inverse is not None or not FastPath.PIECEWISE_LINEAR.enabled:
             return False
+        return self._is_stepwise(_slope)
+
+    @property
+    def _piecewise_quadratic(self) -> bool:
+        return self._is_stepwise(_curvature)
+
+    def _is_stepwise(self, derivative: Callable[[Closure, Array], Array]) -> bool:
         types = [x.aval for x in self.function.program.jaxpr.invars]
         function = self.function._replace(arrays=tuple(types[:-1]))
-        jaxpr = jax.make_jaxpr(_slope)(function, types[-1]).jaxpr
+        jaxpr = jax.make_jaxpr(derivative)(function, types[-1]).jaxpr
         return not varies_smoothly(jaxpr, [x is jaxpr.invars[-1] for x in jaxpr.invars])[0]
 
     @property
@@ -111,6 +118,11 @@ def is_callable(x: Any) -> TypeGuard[CallableCost]:
 def _slope(function: Closure, y: Array) -> Array:
     """On a kink, the slope to its right."""
     return from_the_right(jax.grad(lambda y: function(y).sum()), y)
+
+
+@jax.jit
+def _curvature(function: Closure, y: Array) -> Array:
+    return jax.jvp(lambda y: _slope(function, y), (y,), (jnp.ones_like(y),))[1]
 
 
 def trace_cost(

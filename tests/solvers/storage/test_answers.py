@@ -30,6 +30,26 @@ def test_a_soft_reserve_as_plain_functions(x32, sweep_backend):
     assert_allclose(found.value, -30.066, atol=5e-4)
 
 
+@pytest.mark.parametrize("weight", [None, slow(3.0)])
+def test_a_kink_that_rounding_blurs(rng, x32, weight):
+    """In float32 the meter moves in steps of 5e-4. The built-in cost has the same kink, sharp."""
+    load = rng.uniform(4096, 8000, (20, 8)).astype(np.float32)
+    limit = load + rng.uniform(-0.5, 0.5, load.shape).astype(np.float32)
+
+    def plain(load, limit):
+        def cost(y):
+            linear = PRICE * y + 40 * jax.nn.relu(load + y - limit)
+            return linear + weight * y**2 if weight else linear
+
+        return jl.solve(cost, jl.Storage(-1, 1, 0, 2, start=1))
+
+    sharp = PiecewiseLinear([limit - load], [PRICE, PRICE + 40])
+    sharp = sharp + Quadratic(0, 2 * weight) if weight else sharp
+    found = jax.vmap(plain)(load, limit)
+    assert_array_equal(found.steps, 1)
+    assert_allclose(found.y, jl.solve(sharp, jl.Storage(-1, 1, 0, 2, start=1)).y, atol=2e-3)
+
+
 def test_a_cycle_that_leaks(x32, sweep_backend):
     store = jl.Storage(-1, 1, stock_upper=4, retention=0.9, cyclic=True)
     found = jl.solve(Linear(PRICE), store, backend=sweep_backend)

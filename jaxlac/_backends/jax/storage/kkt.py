@@ -9,14 +9,16 @@ from jax import Array
 from jaxlac._backends.jax.kkt.residual import stationarity_errors, tolerance
 from jaxlac._backends.jax.kkt.spot_checks import spot_checks
 from jaxlac._backends.jax.kkt.values import ValueCheck
+from jaxlac._backends.jax.storage.model import is_exact, switch_terms
 from jaxlac._core import rounding
 from jaxlac._problem.local import LocalSlopes, beside
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
 from jaxlac._problem.schedule import Schedule, StorageProblem, Term, unpacked
 from jaxlac._problem.solution import Status
 
-# A flow is found as a difference of stocks, to a few ulps of those: this share of the tolerance.
-STOCK_SHARE = 1 / 16
+# A flow is a difference of stocks, and a kink may be one of larger terms. Each is known to a few
+# ulps of those, which is this share of the tolerance.
+ROUNDING_SHARE = 1 / 16
 
 
 class Condition(NamedTuple):
@@ -83,13 +85,19 @@ def conditions(problem: StorageProblem, schedule: Schedule) -> tuple[Condition, 
     """Those on the flow and on the stock."""
     y, stock, level = schedule[:3]
     later = problem.next_step(problem.retention * level)
-    amounts = STOCK_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
+    amounts = ROUNDING_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
     levels = _mean_size(level)
     flow_state, stock_state = unpacked(schedule.active)
     stock_terms = levels + jnp.abs(later) + jnp.abs(level)
+    flow_blur, stock_blur = (
+        ROUNDING_SHARE * switch_terms(term.cost, x) if is_exact(term, y.shape[-1]) else 0
+        for term, x in ((problem.flow, y), (problem.stock, stock))
+    )
     return (
-        Condition(problem.flow, y, level, flow_state, amounts, levels),
-        Condition(problem.stock, stock, later - level, stock_state, amounts, stock_terms),
+        Condition(problem.flow, y, level, flow_state, amounts + flow_blur, levels),
+        Condition(
+            problem.stock, stock, later - level, stock_state, amounts + stock_blur, stock_terms
+        ),
     )
 
 

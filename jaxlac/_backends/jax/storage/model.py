@@ -1,5 +1,6 @@
 """The piecewise-quadratic cost whose slope interpolates that of a given one."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ from jaxlac._core import rounding
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.schedule import PiecewiseQuadratic, Term
 from jaxlac._tracing.switches import MAX_SWITCHES, thresholds
+from jaxlac._tracing.terms import size_of_terms
 
 # So many breakpoints are merged into a sorted list one at a time, which is quicker than a sort.
 FEW_BREAKPOINTS = 24
@@ -23,6 +25,19 @@ def is_exact(term: Term, n: int) -> bool:
     switches = jax.eval_shape(cost._steps_to_switches, term.zeros(n))
     findable = not cost._structure.hidden_switches and len(switches) < MAX_SWITCHES
     return findable and cost._piecewise_quadratic
+
+
+def switch_terms(cost: Cost, x: Array) -> Array | float:
+    """Where a callable switches at x, the size of the terms whose rounding blurs that point.
+
+    `relu(load + x - peak)` switches to within the rounding of the load, however small x is.
+    """
+    largest: Array | float = 0.0
+    for i, step in enumerate(cost._steps_to_switches(x)):
+        size = size_of_terms(lambda x, i=i: cost._steps_to_switches(x)[i], x)  # type: ignore[misc]
+        is_near = jnp.abs(step) <= rounding.KINK_ULPS * rounding.eps(x.dtype) * size
+        largest = jnp.maximum(largest, jnp.where(is_near, size, 0))
+    return largest
 
 
 def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
@@ -75,16 +90,22 @@ def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
         slopes = _limited(_slopes(cost, starts / 2 + ends / 2), 0)
         return PiecewiseQuadratic(breakpoints, slopes, slopes)
 
-    def inset(x: Array) -> Array:
-        """A callable's kink is known only to rounding."""
-        ulps = rounding.KINK_ULPS if cost._has_callable else 1
-        margin = ulps * rounding.eps(dtype) * jnp.abs(x) + rounding.safe_min(dtype)
-        return jnp.minimum(margin, (ends - starts) / 2)
-
+    # A callable's kink is known only to rounding, so each slope is taken just inside its interval.
+    size, ulps = jnp.abs(breakpoints), rounding.KINK_ULPS if cost._has_callable else 1
+    if exact and cost._structure.switches:
+        size += jax.vmap(functools.partial(switch_terms, cost), -2, -2)(breakpoints)
+    margin = ulps * rounding.eps(dtype) * size + rounding.safe_min(dtype)
+    after, before = (
+        jnp.minimum(x, (ends - starts) / 2) for x in (margin[..., :-1, :], margin[..., 1:, :])
+    )
+    first, last = _slopes(cost, starts + after), _slopes(cost, ends - before)
+    if exact and cost._structure.switches:
+        curvature = jax.vmap(cost._curvature, -2, -2)(starts / 2 + ends / 2)
+        first, last = first - curvature * after, last + curvature * before
     # A slope that is NaN is taken to lie beyond the end of the domain that is further from 0.
     middle = jnp.clip(0, lower, upper)
-    first = _limited(_slopes(cost, starts + inset(starts)), jnp.where(starts > middle, 1, -1))
-    last = _limited(_slopes(cost, ends - inset(ends)), jnp.where(ends < middle, -1, 1))
+    first = _limited(first, jnp.where(starts > middle, 1, -1))
+    last = _limited(last, jnp.where(ends < middle, -1, 1))
     if not exact:
         first, last = _steep_towards_infinity(cost, starts, ends, first, last)
     return PiecewiseQuadratic(breakpoints, first, last)
