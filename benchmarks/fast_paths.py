@@ -13,7 +13,7 @@ import numpy as np
 import jaxlac as jl
 from jaxlac._core.fast_paths import VARIABLE, FastPath
 
-from . import costs
+from . import costs, storage
 from .targets import require
 from .timing import in_turns, machine, publish, table, times
 from .workloads import paper_problem, projections
@@ -61,6 +61,11 @@ def battery(form: Callable[[Any, Any], Any], rows: int = 1024) -> Work:
     return lambda sell, buy: value(form(sell, buy), store), (prices * 0.95, prices / 0.95)
 
 
+def store(rows: int, n: int, size: float) -> Work:
+    battery = storage.Battery.of(rows, n, size)
+    return lambda *x: battery.solve(*x).value, (battery.prices, battery.storage())
+
+
 def with_wear(sell: Any, buy: Any) -> Any:
     return lambda y: jnp.maximum(sell * y, buy * y) + 5 * y**2
 
@@ -92,6 +97,10 @@ WORK: dict[FastPath, tuple[str, Callable[[], Work]]] = {
     FastPath.PIECEWISE_LINEAR: ("a tariff as a callable, 1024 x 96", lambda: battery(CALLABLE)),
     FastPath.FEW_PIECES: ("the same as `PiecewiseLinear`", lambda: battery(PIECES)),
     FastPath.NATIVE_ROUNDS: ("a callable with a loop, 64 x 96", lambda: battery(with_a_loop, 64)),
+    FastPath.STAIRCASE: (
+        "a store with a tariff and a reserve, n = 35,040",
+        lambda: store(1, 35_040, 16),
+    ),
 }
 
 

@@ -211,6 +211,7 @@ def soak_stores(count, seed, backend, lengths):
             rows = int(np.ceil(count * share / len(kinds) / len(ENDINGS) / 2))
             for curved, ties, size in kinds:
                 stores = Stores.draw(rng, (rows, n), ending, curved, ties, size=size).cast(dtype)
+                stores = stores if curved[1] else stores.with_one_kink()
                 found = stores.solve(backend=backend)
                 residual = stores.kkt_residual(found)[np.asarray(found.ok)] / np.finfo(dtype).eps
                 total, refused = total + rows, refused + rows - len(residual)

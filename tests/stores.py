@@ -90,6 +90,10 @@ class Stores(NamedTuple):
         flow = Pieces.draw(draw, shape, draw(-2, 6), curved[0])
         return cls(flow, Pieces.draw(draw, shape, 0, curved[1]), storage)
 
+    def with_one_kink(self):
+        kinks, slopes = self.stock[:2]
+        return self._replace(stock=self.stock._replace(kinks=kinks[:1], slopes=slopes[::2]))
+
     def cast(self, dtype):
         return jax.tree.map(lambda x: np.asarray(x, dtype), self)
 

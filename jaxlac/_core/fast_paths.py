@@ -28,6 +28,7 @@ class FastPath(enum.IntEnum):
     PIECEWISE_LINEAR = 14
     FEW_PIECES = 15
     NATIVE_ROUNDS = 16
+    STAIRCASE = 17
 
     @property
     def enabled(self) -> bool:

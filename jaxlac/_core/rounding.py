@@ -131,3 +131,8 @@ def far_stock(dtype: Any) -> float:
 def steepest_slope(dtype: Any) -> float:
     """Stands in for an infinite slope in a store. Sums of many are still far from overflow."""
     return 2.0**500 if jnp.finfo(dtype).bits == 64 else 2.0**96
+
+
+def kernel_share(dtype: Any) -> float:
+    """The kernels solve a store in float64. This is their rounding, in epsilons of the dtype."""
+    return eps(jnp.float64) / eps(dtype)

@@ -11,7 +11,7 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import is_last, joint_zeros, shift
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.optimum import BOX_BITS, STOCK_SHIFT
+from jaxlac._problem.optimum import BOX_BITS, START_SHIFT, STOCK_SHIFT
 from jaxlac._problem.solution import Status
 
 
@@ -57,15 +57,24 @@ class StorageProblem(NamedTuple):
 
     def zeros(self, n: int) -> Array:
         """With the shape and placement of y."""
-        zeros = joint_zeros((self.flow.bounds, self.stock.bounds, self[2:5], is_last(n)))
+        zeros = joint_zeros(
+            (
+                self.flow.bounds,
+                self.stock.bounds,
+                self.retention,
+                self.inflow,
+                self.start,
+                is_last(n),
+            )
+        )
         return joint_zeros([zeros, *(term.cost._slope(zeros + term.zeros(n)) for term in self[:2])])
 
 
 class PiecewiseQuadratic(NamedTuple):
     """A convex cost whose slope is linear between breakpoints, the outer two of which are bounds.
 
-    Each array is finite, and has shape (*batch, entries, n). An interval may be empty. None holds
-    0 inside it, unless the cost is on the stock and is linear there.
+    Each array is finite, and has shape (*batch, entries, n). An interval may be empty. 0 is a
+    breakpoint, except in a piecewise-linear cost on the stock.
     """
 
     breakpoints: Array
@@ -106,7 +115,7 @@ class Schedule(NamedTuple):
     y: Array
     stock: Array
     level: Array
-    """The slope of the flow's cost, with the multiplier of its bounds."""
+    """Minus the price: the marginal cost of a unit in the store. It is not how full that is."""
     active: Array
     start: Array
     status: Array
@@ -123,6 +132,9 @@ class Schedule(NamedTuple):
         count = zeros[..., :1].astype(jnp.int32)
         return cls(zeros, zeros, zeros, zeros.astype(jnp.int8), zeros[..., :1], count, count)
 
+    def start_state(self) -> Array:
+        return self.active[..., :1] >> START_SHIFT
+
     def previous_stock(self) -> Array:
         return jnp.where(jnp.arange(self.y.shape[-1]) == 0, self.start, shift(self.stock, 1, 0))
 
@@ -130,13 +142,22 @@ class Schedule(NamedTuple):
         largest = jnp.maximum(jnp.maximum(jnp.abs(self.y), jnp.abs(self.stock)), jnp.abs(inflow))
         return largest.max(axis=-1, keepdims=True)
 
+    def net_gain(self, retention: Array, inflow: Array) -> tuple[Array, Array]:
+        """The last stock less the start, as a sum of the flows, and the size of its terms.
+
+        If the stock is much larger than the flows, this keeps digits that the difference loses.
+        """
+        leak = (1 - retention) * self.previous_stock()
+        sizes = jnp.abs(self.y) + jnp.abs(inflow) + jnp.abs(leak)
+        return (self.y + inflow - leak).sum(-1, keepdims=True), sizes.sum(-1, keepdims=True)
+
     def is_far(self) -> Array:
         """Whether it has gone out to where an infinite bound is cut off."""
         return self.largest_amount() >= rounding.far_stock(self.y.dtype) / 4
 
 
 class CheckedSchedule(NamedTuple):
-    """A `Schedule` with its final status, as `CheckedOptimum` is an `Optimum`."""
+    """A `Schedule` with its final status, its value, both costs' slopes and its residual."""
 
     schedule: Schedule
     value: Array
@@ -166,4 +187,4 @@ def packed(flow_state: Array, stock_state: Array) -> Array:
 
 
 def unpacked(active: Array) -> tuple[Array, Array]:
-    return active & BOX_BITS, active >> STOCK_SHIFT
+    return active & BOX_BITS, active >> STOCK_SHIFT & BOX_BITS

@@ -199,7 +199,10 @@ def _trace(function: Any, shape: Shape, others: Any, name: str) -> tuple[Closure
 
 
 def _reject(given: Shape, result: Shape, name: str) -> None:
+    advice = "For an objective that is not separable, use minimize"
+    if name == "stock_cost":
+        advice = "For a cost on some steps only, such as the last, multiply it by a mask"
     raise ValueError(
         f"{name} must return one value for each coordinate, but for y of shape {given} it gave "
-        f"shape {result}. For an objective that is not separable, use minimize"
+        f"shape {result}. {advice}"
     )

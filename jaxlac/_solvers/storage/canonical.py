@@ -40,6 +40,12 @@ class Given(NamedTuple):
         given = dict(zip(NAMES, (cost, stock_cost), strict=True))
         costs = {name: x for name, x in given.items() if is_built_in(x)}
         callables = [name for name in NAMES if name not in costs]
+        for name in callables:
+            if not callable(given[name]):
+                raise ValueError(
+                    f"{name} must be one of jaxlac.costs or a callable, not "
+                    f"{type(given[name]).__name__}. For a unit price x, give costs.Linear(x)"
+                )
         dtype = result_dtype((costs, storage))
         for name in callables + callables[:-1]:
             costs.pop(name, None)

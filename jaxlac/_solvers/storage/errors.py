@@ -15,12 +15,17 @@ from jaxlac._problem.diagnose import REASONS, Failed, InputCheck
 from jaxlac._problem.schedule import StorageProblem
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
 from jaxlac._solvers.separable.canonical import mask_checks, masked, over_batch, within_domain
-from jaxlac._solvers.separable.errors import COUPLED, with_hint
+from jaxlac._solvers.separable.errors import with_hint
 from jaxlac._solvers.separable.optimum import Settings
 from jaxlac._solvers.storage.canonical import NAMES, Given, input_checks
 from jaxlac._solvers.storage.optimum import with_safeguards
 
 BOUNDS = (("lower", "upper"), ("stock_lower", "stock_upper"))
+FAULTS = {
+    Status.INVALID: "is not separable: it couples steps",
+    Status.NOT_CONVEX: "is not convex",
+    Status.NOT_FINITE: "or its slope is not finite",
+}
 UNBOUNDED = (
     "there is no minimum: the cost keeps falling as y or the stock grows without bound. Give lower "
     "and upper, or stock_lower and stock_upper"
@@ -42,15 +47,12 @@ def raise_storage_failure(given: Given, solution: Solution, settings: Settings) 
     if status == Status.INACCURATE:
         residual = float(solution.residual[failed.member])
         reason = f"the answer cannot be confirmed in {dtype}: its residual is {residual:.3g}"
-    if status in (Status.INVALID, Status.NOT_CONVEX, Status.NOT_FINITE):
+    if status in FAULTS:
         blamed = _failing_steps(given, failed.shape, settings)
         for name, cost, steps in zip(NAMES, given[:2], blamed, strict=True):
             if (where := failed.row(steps.get(status, False))).any():
-                reason = (
-                    COUPLED.replace(" (use minimize)", "") if status == Status.INVALID else reason
-                )
-                reason = reason.replace("the cost", name).replace(" between lower and upper", "")
-                reason = with_hint(f"{reason} at step {where.argmax()}", status, cost)
+                reason = f"{name} {FAULTS[status]} at step {where.argmax()}"
+                reason = with_hint(reason, status, cost)
                 break
     raise SolverError(failed.where + reason, status)
 

@@ -115,10 +115,10 @@ def _solve(steps: Steps, first: CostToGo, last: CostToGo) -> Moves:
 
         # The best flow is linear in what the stock would be without it, and so is the slope.
         rate, base = _best_flow(flow, here)
-        moves = _moves(flow, here)
-        curvature = jnp.where(moves, -flow.curvature * rate, curvature)
+        responds = _is_determined(flow, here)
+        curvature = jnp.where(responds, -flow.curvature * rate, curvature)
         offset = jnp.where(pinned, here.offset - base, here.offset + here.curvature * base)
-        offset = jnp.where(moves, -flow.force - flow.curvature * base, offset)
+        offset = jnp.where(responds, -flow.force - flow.curvature * base, offset)
         pinned &= flow.is_held
         offset = jnp.where(
             pinned, (offset - inflow) * (1 / retention), retention * (offset + curvature * inflow)
@@ -134,7 +134,7 @@ def _solve(steps: Steps, first: CostToGo, last: CostToGo) -> Moves:
         level = jnp.where(
             here.is_pinned, slope * (1 / retention), -here.offset - here.curvature * stock
         )
-        level = jnp.where(_moves(flow, here), flow.force + flow.curvature * y, level)
+        level = jnp.where(_is_determined(flow, here), flow.force + flow.curvature * y, level)
         return (stock, level + own.force + own.curvature * stock), (y, stock, level)
 
     # Only the coefficients, which are never tangents, may set the shape.
@@ -155,14 +155,15 @@ def _like(zeros: Array, x: Array) -> Array:
     return jnp.where(zeros == 0, x, x)
 
 
-def _moves(flow: Element, later: CostToGo) -> Array:
+def _is_determined(flow: Element, later: CostToGo) -> Array:
+    """Whether the flow is free, and an equation says how it moves."""
     return ~flow.is_held & (later.is_pinned | (flow.curvature + later.curvature > 0))
 
 
 def _best_flow(flow: Element, later: CostToGo) -> tuple[Array, Array]:
     """It is `base + rate * drift`, where `drift` is the stock without it. Returns (rate, base)."""
     total = flow.curvature + later.curvature
-    give = _reciprocal(total, total > 0)
-    rate = jnp.where(later.is_pinned, -1, -later.curvature * give)
-    base = jnp.where(later.is_pinned, later.offset, -(flow.force + later.offset) * give)
+    compliance = _reciprocal(total, total > 0)
+    rate = jnp.where(later.is_pinned, -1, -later.curvature * compliance)
+    base = jnp.where(later.is_pinned, later.offset, -(flow.force + later.offset) * compliance)
     return jnp.where(flow.is_held, 0, rate), jnp.where(flow.is_held, flow.move, base)

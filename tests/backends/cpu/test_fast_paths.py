@@ -25,6 +25,11 @@ def answers():
     ]
     solutions = [jl.solve(cost, STORE) for cost in costs]
     solutions.append(jl.solve(jl.costs.Entropy(rows), jl.Constraints(0, 0.1, total=1)))
+    reserve, tank = (
+        jl.costs.PiecewiseLinear([1.0], [-0.2, 0]),
+        jl.Storage(-1, 1, 0, 9, retention=0.99),
+    )
+    solutions.append(jl.solve(costs[1], tank, stock_cost=reserve))
     found = [jl.project(rows, STORE), jl.project(z, STORE), jl.project(trend, CONE)]
     found.append(jax.grad(lambda z: (jl.project(z, STORE) ** 2).sum())(z[:100]))
     return found + [x.value for x in solutions], [int(x.steps.sum()) for x in solutions]

@@ -228,3 +228,41 @@ def test_one_callable_for_a_member_and_one_for_the_batch(rng):
     expected = jl.solve(Linear(price), store, stock_cost=PiecewiseLinear([center], [-1, 1]))
     assert found.y.shape == (2, 3, 5)
     assert_allclose(found.stock, expected.stock, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_cycles_whose_stock_dwarfs_their_flows(x32):
+    """Each row has lower, upper, stock_lower, stock_upper, inflow, retention, a holding cost and
+    the prices. Large numbers stand for infinity, or the leak is slow."""
+    flat, varied = [1, 1, 1, 1], [10, 50, 20, 45]
+    rows = np.array(
+        [
+            [-1e9, 1e9, 0, 1e9, -10, 1, 0, *flat],
+            [-np.inf, np.inf, 0, 1e6, -0.3, 1, 0, *flat],
+            [-1, 1, 0, 1e6, -0.3, 1, -1e-3, *varied],
+            [0, 1, 0, np.inf, 0, 0.99999, 0, -1, -1, 1, 1],
+            [0, 1, 0, 1e9, 0, 0.999999, 0, -1, -1, 1, 1],
+            [1e8, 2e8, 0, np.inf, 0, 0.9, 0, *varied],
+            [0, 1, 1e4, 2e4, -1.01, 1, 0, *varied],
+            [-1, 1, 1e6, 2e6, -2, 1, 0, *varied],
+        ],
+        np.float32,
+    )
+    *sides, inflow, kept, holding = rows.T[:7, :, None]
+    store = jl.Storage(*sides, inflow=inflow, retention=kept, cyclic=True)
+    found = jl.solve(Linear(rows[:, 7:]), store, stock_cost=Linear(holding), throw=False)
+    assert_array_equal(found.status, [jl.Status.OK] * 6 + [jl.Status.INFEASIBLE] * 2)
+    assert_allclose(found.value[:6], [40, 1.2, -4011, -2, -2, 1.25e10], rtol=1e-5)
+    assert_allclose(found.stock[4], 0.5 / (1 - kept[4, 0]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("ending", ["end", slow("free"), slow("cyclic")])
+def test_one_kink_in_the_stock_s_cost(rng, dtype, ending):
+    """The kernels keep such a graph as a staircase."""
+    for ties, size in ((False, 1), (True, 1), (False, 30), (True, 30)):
+        stores = (
+            Stores.draw(rng, (40, 200), ending, ties=ties, size=size).with_one_kink().cast(dtype)
+        )
+        found = stores.solve()
+        assert found.ok.all()
+        assert stores.kkt_residual(found).max() <= LIMIT * np.finfo(dtype).eps

@@ -148,6 +148,13 @@ def test_what_takes_no_storage_says_so(call):
         call()
 
 
+def test_a_cost_of_the_wrong_kind_gets_advice():
+    with pytest.raises(ValueError, match=r"stock_cost must be .* not float.*Linear"):
+        jl.solve(COST, STORE, stock_cost=0.5)
+    with pytest.raises(ValueError, match=r"stock_cost must return one value .* mask"):
+        jl.solve(COST, STORE, stock_cost=lambda stock: -30 * stock[-1])
+
+
 def test_shapes_that_do_not_match_are_named():
     with pytest.raises(ValueError, match=r"inflow \(3,\).* slope of stock_cost \(4,\)"):
         jl.solve(Linear(1), jl.Storage(inflow=[1, 2, 3]), stock_cost=COST)

@@ -113,6 +113,25 @@ def test_a_cycle_whose_flows_are_all_held():
     assert_allclose(jax.jacobian(stock)(jnp.arange(4.0)), np.full((4, 4), 0.25), atol=1e-14)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("wear", [None, 2.0])
+def test_at_round_numbers_a_cycle_stays_closed(rng, wear):
+    """A flow and a stock reach their bounds together. The tangent must be that of one piece."""
+    price = rng.uniform(1, 9, (200, 12))
+
+    def solved(limits):
+        cost = Linear(price) + Quadratic(0, wear) if wear else Linear(price)
+        found = jl.solve(cost, jl.Storage(-limits[0], limits[0], 0, limits[1], cyclic=True))
+        return found.y, found.stock, (price * found.y + (wear or 0) * found.y**2 / 2).sum(-1)
+
+    at = np.array([1.0, 2.0])
+    for direction in np.eye(2):
+        (*_, bill), (dy, d_stock, d_bill) = jax.jvp(solved, (at,), (direction,))
+        assert_allclose(d_stock - np.roll(d_stock, 1, -1), dy, atol=1e-9)
+        below, above = ((solved(at + h * direction)[2] - bill) / h for h in (-1e-6, 1e-6))
+        assert ((below - 1e-6 <= d_bill) & (d_bill <= above + 1e-6)).all()
+
+
 def test_float32_over_a_year(rng):
     price, mix = rng.normal(50, 15, (2, 8760)).astype(np.float32)
 

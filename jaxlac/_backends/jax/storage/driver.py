@@ -29,8 +29,7 @@ from jaxlac._problem.solution import Status
 
 # Refinement takes about six models. It also ends once so many have been within the tolerance.
 MAX_MODELS, ENOUGH_PASSES = 64, 4
-# The factor by which the room for an unbounded cyclic stock grows. Ties may put the stock anywhere
-# in that room, so a larger factor would cost digits.
+# The factor by which the radius of a cycle's last stock grows. A larger one would cost digits.
 WIDENING = 16
 
 Failure = tuple[Array, Status]
@@ -102,49 +101,63 @@ def _state(problem: StorageProblem, condition: Condition, slope: Array, n: int) 
 
 
 def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
-    """A cycle's start is free, so it needs finite bounds. They widen for as long as they bind."""
+    """A cycle's trials may put the start on either bound, and blending those costs digits.
+
+    So the last stock is kept within a radius, which grows for as long as that lowers the cost.
+    """
     if not problem.is_cyclic:
         return _by_models(problem, n, backend)
     bounds, zeros = problem.stock.bounds, problem.zeros(n)
-    open_below, open_above = (
-        is_last(n) & (jnp.abs(side) >= rounding.far_stock(zeros.dtype))
-        for side in (bounds.lower, bounds.upper)
-    )
-    is_open = (open_below | open_above).any(axis=-1, keepdims=True)
+    zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
+    lower, upper = (side[..., -1:] for side in problem.stock.box())
+    centre = jnp.clip(0, lower, upper)
 
     def widen(state: Any) -> Any:
-        old, room, going = state
+        old, old_values, radius, going = state
+        cuts_below, cuts_above = (
+            centre - lower > WIDENING * radius,
+            upper - centre > WIDENING * radius,
+        )
         limited = bounds._replace(
-            lower=jnp.where(open_below, -room, bounds.lower),
-            upper=jnp.where(open_above, room, bounds.upper),
+            lower=jnp.where(is_last(n) & cuts_below, centre - radius, bounds.lower),
+            upper=jnp.where(is_last(n) & cuts_above, centre + radius, bounds.upper),
         )
         within = problem._replace(stock=problem.stock._replace(bounds=limited))
         found = _by_models(within, n, backend).schedule
-        new = Attempt.of(problem, found)
-        binds = (jnp.abs(found.start) >= room) & ~(new.residual <= tolerance(zeros.dtype))
-        again = is_open & jnp.where(new.is_usable, binds, found.status == Status.INFEASIBLE.value)
-        # By now the other amounts are lost in the rounding of the stock.
-        gives_up = room * rounding.eps(zeros.dtype) > scale
-        status = jnp.where(new.is_usable & again & gives_up, Status.UNBOUNDED.value, found.status)
-        new = new._replace(schedule=found._replace(status=status))
-        return old.followed_by(new, going), WIDENING * room, going & again & ~gives_up
+        new, (flow, stock) = Attempt.of(problem, found), conditions(problem, found)
+        values = jnp.where(new.is_usable, flow.values() + stock.values(), jnp.inf)
+        gain, terms = (x.sum(-1, keepdims=True) for x in (old_values - values, jnp.abs(values)))
+        pays = ~(gain <= rounding.BOUND_ULPS * eps * terms)
+        pays |= stock.errors()[..., -1:] > rounding.TANGENT_ULPS * eps
+        binds = (cuts_below & (found.start <= centre - radius)) | (
+            cuts_above & (found.start >= centre + radius)
+        )
+        is_blocked = (cuts_below | cuts_above) & (found.status == Status.INFEASIBLE.value)
+        again = jnp.where(
+            new.is_usable, binds & pays, is_blocked & problem.valid & ~problem.is_empty
+        )
+        # A wider radius that gains nothing has only moved the stock along a tie.
+        is_better = pays | ~new.is_usable | ~(old.residual <= tolerance(zeros.dtype))
+        return old.followed_by(new, going & is_better), values, WIDENING * radius, going & again
 
-    scale = zeros[..., :1] + _typical_amount(problem, n)
     # An irrational factor keeps the limit off an optimum at a round number.
-    start = Attempt(Schedule.blank(zeros), zeros[..., :1]), 5**0.5 * scale, scale > 0
+    radius = zero + 5**0.5 * jnp.maximum(
+        _typical_amount(problem, n), rounding.KKT_ULPS * eps * jnp.abs(centre)
+    )
+    start = Attempt(Schedule.blank(zeros), zero + jnp.inf), zeros + jnp.inf, radius, radius > 0
     return jax.lax.while_loop(lambda state: state[-1].any(), widen, start)[0]
 
 
 def _typical_amount(problem: StorageProblem, n: int) -> Array:
-    """The largest finite inflow, bound on the last stock, or kink; or else 1."""
-    bounds = problem.stock.bounds
-    kinks = (model.known_breakpoints(x, n, True) for x in (problem.flow, problem.stock))
-    sizes = [problem.inflow, bounds.lower[..., -1:], bounds.upper[..., -1:]]
-    largest: Any = 0
-    for x in (*map(jnp.abs, sizes), *(jnp.abs(x).max(axis=-2) for x in kinks)):
-        finite = jnp.where(x < rounding.far_stock(x.dtype), x, 0)
-        largest = jnp.maximum(largest, finite.max(axis=-1, keepdims=True))
-    return jnp.where(largest > 0, largest, 1)
+    """The largest inflow. Without any, the least bound or kink: a large one may mean infinity."""
+    amounts = [side[..., None, :] for term in (problem.flow, problem.stock) for side in term.box()]
+    amounts += [model.known_breakpoints(x, n, True) for x in (problem.flow, problem.stock)]
+    far = rounding.far_stock(problem.inflow.dtype)
+    least: Any = far
+    for x in amounts:
+        least = jnp.minimum(least, jnp.where(x == 0, far, jnp.abs(x)).min(axis=(-2, -1))[..., None])
+    inflow = jnp.abs(problem.inflow).max(axis=-1, keepdims=True)
+    return jnp.where(inflow > 0, inflow, jnp.where(least < far, least, 1))
 
 
 def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:

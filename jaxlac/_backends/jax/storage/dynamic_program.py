@@ -16,7 +16,7 @@ from jax import Array
 from jaxlac._backends.jax.storage.chain import Point, Quadratic, Stage, solve_chain
 from jaxlac._core import rounding, rows
 from jaxlac._core.arrays import joint_zeros
-from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK, START_SHIFT
 from jaxlac._problem.schedule import QuadraticStore, Schedule, packed
 from jaxlac._problem.solution import Status
 
@@ -70,7 +70,10 @@ def _row(n: int, *operands: Array) -> list[Array]:
     costs = (cost.with_slopes(x, x, terms) for cost, x in ((control, -stocks), (state, y + inflow)))
     dual = Stage(kept[1:], 0 * inflow, *costs)
     level = solve_chain(jax.tree.map(jnp.flip, dual), closing[0], 0 * closing[0])[1][::-1]
-    found = y[1:], stocks[1:], level[1:], packed(flow_state, stock_state)[1:], y[:1]
+    active = (
+        packed(flow_state, stock_state)[1:].at[0].add(flow_state[0].astype(jnp.int8) << START_SHIFT)
+    )
+    found = y[1:], stocks[1:], level[1:], active, y[:1]
     status = jnp.where(feasible, Status.OK.value, Status.INFEASIBLE.value).astype(jnp.int32)
     return [*(jnp.where(feasible, x, 0) for x in found), status[None]]
 

@@ -89,24 +89,30 @@ def conditions(problem: StorageProblem, schedule: Schedule) -> tuple[Condition, 
     levels = _mean_size(level)
     flow_state, stock_state = unpacked(schedule.active)
     stock_terms = levels + jnp.abs(later) + jnp.abs(level)
-    flow_blur, stock_blur = (
+    flow_kinks, stock_kinks = (
         ROUNDING_SHARE * switch_terms(term.cost, x) if is_exact(term, y.shape[-1]) else 0
         for term, x in ((problem.flow, y), (problem.stock, stock))
     )
     return (
-        Condition(problem.flow, y, level, flow_state, amounts + flow_blur, levels),
+        Condition(problem.flow, y, level, flow_state, amounts + flow_kinks, levels),
         Condition(
-            problem.stock, stock, later - level, stock_state, amounts + stock_blur, stock_terms
+            problem.stock, stock, later - level, stock_state, amounts + stock_kinks, stock_terms
         ),
     )
 
 
 def kkt_residual(problem: StorageProblem, schedule: Schedule) -> Array:
-    """The largest relative error in stationarity, or in the balance of a step."""
+    """The largest relative error in stationarity, or in the balance of a step or of a cycle."""
     flow, stock = conditions(problem, schedule)
     carried = problem.retention * schedule.previous_stock() + problem.inflow
     size = schedule.largest_amount(problem.inflow) + rounding.safe_min(schedule.y.dtype)
     imbalance = jnp.abs(schedule.stock - carried - schedule.y) / size
+    if problem.is_cyclic:
+        gain, terms = schedule.net_gain(problem.retention, problem.inflow)
+        terms += rounding.kernel_share(size.dtype) * size
+        imbalance = jnp.maximum(
+            imbalance, jnp.abs(gain) / jnp.maximum(terms, rounding.safe_min(size.dtype))
+        )
     errors = jnp.maximum(imbalance, jnp.maximum(flow.errors(), stock.errors()))
     return errors.max(axis=-1, keepdims=True)
 

@@ -17,7 +17,7 @@ from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
 from jaxlac._problem.schedule import Term
 
 # So many lie on each side of x, from a share of the last move to a multiple of the row's size.
-RUNGS, NEAREST, FURTHEST = 6, 1 / 8, 8
+DISTANCES, NEAREST, FURTHEST = 6, 1 / 8, 8
 # A residual this small needs no closer model.
 TARGET_ULPS = 8
 
@@ -39,12 +39,12 @@ def refined(known: Array, x: Array, hint: Hint, size: Array) -> Array:
     size = jnp.where(size > 0, size, 1)
     recent = jnp.maximum(jnp.abs(move), jnp.abs(miss)).max(axis=-1, keepdims=True)
     nearest = NEAREST * jnp.clip(recent, rounding.KKT_ULPS * rounding.eps(x.dtype) * size, size)
-    powers = jnp.linspace(0, 1, RUNGS, dtype=x.dtype)[:, None]
+    powers = jnp.linspace(0, 1, DISTANCES, dtype=x.dtype)[:, None]
     distances = nearest[..., None] * (FURTHEST * size / nearest)[..., None] ** powers
     centre = x[..., None, :]
-    ladder = [centre - distances[..., ::-1, :], centre, centre + distances]
+    around = [centre - distances[..., ::-1, :], centre, centre + distances]
     own = [point[..., None, :] for point in (x + miss / 2, response, response + miss)]
-    return merged([jnp.concatenate(ladder, axis=-2), *own, known])
+    return merged([jnp.concatenate(around, axis=-2), *own, known])
 
 
 def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array, Hint]:

@@ -9,7 +9,8 @@ namespace jaxlac {
 // _core/fast_paths.py
 enum class FastPath : int64_t { kFastNewton, kFloat32First, kUnitWeights, kSplitRow, kHalveRow,
     kLongSegments, kLongActiveSet, kDirectBlockRatio, kSingleBlock, kPrimalStep, kKinkSearch,
-    kSmallPowers, kRateFormula, kSymbolicInverse, kPiecewiseLinear, kFewPieces, kNativeRounds };
+    kSmallPowers, kRateFormula, kSymbolicInverse, kPiecewiseLinear, kFewPieces, kNativeRounds,
+    kStaircase };
 
 // _core/rounding.py
 constexpr int64_t kMaxIterations = 200, kMaxRecentrings = 48, kInversionUlps = 1, kMeanRounds = 16,
@@ -21,8 +22,8 @@ constexpr Scalar kProbeOffset = 0.4472135954999579, kBoxInset = 0.015625,
 constexpr int64_t kOk = 0, kInfeasible = 1, kUnbounded = 2, kInvalid = 3, kNotConvex = 4,
     kNotFinite = 5, kMaxSteps = 6, kNoMemory = 7, kInaccurate = 8;
 constexpr int64_t kFree = 0, kAtLower = 1, kAtUpper = 2, kOnKink = 3, kPinLower = 4, kPinUpper = 8,
-    kBoxBits = 3, kPinBits = 12, kStockShift = 2, kLive = 0, kSolved = 1, kTangent = 2,
-    kCollapsed = 3;
+    kBoxBits = 3, kPinBits = 12, kStockShift = 2, kStartShift = 4, kLive = 0, kSolved = 1,
+    kTangent = 2, kCollapsed = 3;
 
 // cost_compiler/graph.py and routines.py
 enum class Op : int64_t { kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect, kSingle,

@@ -55,8 +55,9 @@ struct Stage {
 
 // The last state also pays `final_slope`. A state may miss its equation by `slack` times the terms,
 // to reach a later one that is held. `store(k, control, state)` gets the answer.
+// Returns whether no equation is missed by much more than that.
 template <class Store>
-JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, double final_slope,
+JAXLAC_INLINE bool solve_chain(Stage* stages, int count, double first_state, double final_slope,
                                double slack, Store store) {
   Quadratic later = {-kSteepest, kSteepest, final_slope, 0};
   double aim = 0;  // where a later held state pins this one, if `is_pinned`
@@ -79,7 +80,8 @@ JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, dou
       intercept = -control.intercept - control.curvature * aim, curvature = control.curvature;
       is_pinned = false;
     } else if (const double total = curvature + control.curvature; total > 0) {
-      // An earlier control that has a choice must not count on this one to make up for it.
+      // This control then hardly depends on the state, so the earlier state's range must allow for
+      // that one value only. Otherwise an earlier linear control could pick a state outside it.
       if (curvature < kNegligible * control.curvature) {
         control = control.with_slopes(-intercept - curvature * later.high,
                                       -intercept - curvature * later.low, magnitude(intercept));
@@ -95,7 +97,7 @@ JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, dou
              stage.scale * stage.scale * curvature};
   }
 
-  double state = first_state;
+  double state = first_state, worst = 0, largest = 0;
   for (int k = 0; k < count; ++k) {
     const Stage& stage = stages[k];
     const Quadratic control = stage.control, cost = stage.to_go;
@@ -112,7 +114,10 @@ JAXLAC_INLINE void solve_chain(Stage* stages, int count, double first_state, dou
     state = clamp(clamp(state, cost.low, cost.high), state - allowed, state + allowed);
     state = clamp(state, stage.state.low, stage.state.high);
     store(k, chosen, state);
+    worst = greater(magnitude(state - (drift + chosen)), worst),
+    largest = greater(allowed, largest);
   }
+  return worst <= kChainUlps * largest;
 }
 
 }  // namespace storage

@@ -60,30 +60,12 @@ class SlopeGraph {
     root.last[0] = {0, 0}, root.last[1] = {kBeyond, kBeyond}, root.count = 2;
   }
 
-  // Adds a cost, and sets the ranks of its vertices.
-  template <Sum kSum>
-  JAXLAC_INLINE void add(CostVertex* cost, int count, Carryover carryover = {}) {
-    Progress progress = {cost, count, carryover, cut_off_};
-    int height = height_;
-    levels_[height].next = levels_[height].sum.count = 0;
-    for (;;) {
-      Level& level = levels_[height];
-      if (!height) add_to_leaf<kSum>(level, progress);
-      else if (pass_subtrees<kSum>(level, progress)) {
-        open(height--, progress.previous);
-        continue;
-      }
-      if (height == height_ && level.sum.count <= kStorageFanout) break;
-      if (height == height_) {
-        Level& root = levels_[++height_];
-        root.old.count = root.next = root.sum.count = 0;
-      }
-      close(height++);
-    }
-    Level& root = levels_[height];
-    const List sum = root.sum;
-    root.sum = root.old, root.old = sum, root.next = 0;
-    if (height_ && sum.count == 1) open(height_--, {-kBeyond, -kBeyond});
+  // Adds a step's two costs, sets the ranks of their vertices, and carries the stock over.
+  // It returns whether it took them, which unlike `Staircase` it always does.
+  JAXLAC_INLINE bool add_step(CostVertex* flow, int flow_count, CostVertex* stock, int stock_count,
+                              Carryover carryover) {
+    add<Sum::kHorizontal>(flow, flow_count), add<Sum::kVertical>(stock, stock_count, carryover);
+    return true;
   }
 
   // The edge on which the graph has this slope; of several, the one nearest to x = 0. The graph is
@@ -117,6 +99,32 @@ class SlopeGraph {
       return {cost, count, piece, carryover};
     }
   };
+
+  // Goes through the tree from left to right, with one open node at each height.
+  template <Sum kSum>
+  JAXLAC_INLINE void add(CostVertex* cost, int count, Carryover carryover = {}) {
+    Progress progress = {cost, count, carryover, cut_off_};
+    int height = height_;
+    levels_[height].next = levels_[height].sum.count = 0;
+    for (;;) {
+      Level& level = levels_[height];
+      if (!height) add_to_leaf<kSum>(level, progress);
+      else if (pass_subtrees<kSum>(level, progress)) {
+        open(height--, progress.previous);
+        continue;
+      }
+      if (height == height_ && level.sum.count <= kStorageFanout) break;
+      if (height == height_) {
+        Level& root = levels_[++height_];
+        root.old.count = root.next = root.sum.count = 0;
+      }
+      close(height++);
+    }
+    Level& root = levels_[height];
+    const List sum = root.sum;
+    root.sum = root.old, root.old = sum, root.next = 0;
+    if (height_ && sum.count == 1) open(height_--, {-kBeyond, -kBeyond});
+  }
 
   template <Sum kSum>
   JAXLAC_INLINE void add_to_leaf(Level& level, Progress& progress) {

@@ -6,6 +6,7 @@
 
 #include "chain.h"
 #include "slope_graph.h"
+#include "staircase.h"
 
 namespace jaxlac {
 namespace {
@@ -73,7 +74,7 @@ class Solver {
         start_upper_(input(StorageOperand::kStartUpper)[0]),
         closing_level_(input(StorageOperand::kClosingLevel)[0]) {}
 
-  // Returns the status. The outputs are written only if that is kOk.
+  // Returns the status. The outputs hold an answer only if that is kOk.
   JAXLAC_INLINE int solve(void* scratch, const Settings& settings, const Outputs<T>& out) {
     static_assert(sizeof(Stage) + sizeof(Step) <= kStorageStepBytes &&
                       sizeof(CostVertex) <= kStorageVertexBytes &&
@@ -88,10 +89,20 @@ class Solver {
     };
     const int64_t vertices = 2 * (flow_.start_slopes.length + stock_.start_slopes.length) / n_;
     take(stages_, n_ + 1), take(steps_, n_ + 1), take(costs_, (n_ + 1) * vertices);
+
+    if (settings.uses(FastPath::kStaircase)) {
+      // It fits into the memory of the tree's nodes.
+      static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
+                        4 * kStorageNodeBytes / (kStorageFanout / 2),
+                    "four vertices' share of a node must hold a stair");
+      const int64_t most = (n_ + 1) * vertices / 4 + kStorageLevels;
+      Staircase stairs(reinterpret_cast<Staircase::Stair*>(unused),
+                       most < Staircase::kMostStairs ? most : Staircase::kMostStairs);
+      if (find_active_set(stairs, settings) && store_answer(out, settings)) return kOk;
+    }
     SlopeGraph graph(vertices, take);
-    if (!add_costs(graph, settings.bound_tolerance)) return kInfeasible;
-    trace_back(graph.edge_with(closing_level_));
-    store_flows(out, settings.eps), store_levels(out);
+    if (!find_active_set(graph, settings)) return kInfeasible;
+    store_answer(out, settings);
     return kOk;
   }
 
@@ -101,9 +112,11 @@ class Solver {
     return t > 0 && t <= n_ ? Carryover{retention_[t - 1], inflow_[t - 1]} : Carryover{};
   }
 
-  // The forward pass. Returns whether every step can be reached, to within the rounding of the
-  // sums that lead to it.
-  JAXLAC_INLINE bool add_costs(SlopeGraph& graph, double tolerance) {
+  // Returns whether the graph took every step, and each can be reached to within the rounding of
+  // the sums that lead to it.
+  template <class Graph>
+  JAXLAC_INLINE bool find_active_set(Graph& graph, const Settings& settings) {
+    const double tolerance = settings.bound_tolerance;
     double lowest = 0, highest = 0, low_error = 0, high_error = 0;
     int first = 0;
     for (int64_t t = 0; t <= n_; ++t) {
@@ -132,9 +145,9 @@ class Solver {
       if (floor > lowest) lowest = floor, low_error = tolerance * magnitude(floor);
       if (ceiling < highest) highest = ceiling, high_error = tolerance * magnitude(ceiling);
 
-      graph.add<Sum::kHorizontal>(flow, flow_count);
-      graph.add<Sum::kVertical>(stock, stock_count, carryover(t + 1));
+      if (!graph.add_step(flow, flow_count, stock, stock_count, carryover(t + 1))) return false;
     }
+    trace_back(graph.edge_with(closing_level_));
     return true;
   }
 
@@ -173,24 +186,32 @@ class Solver {
     return {costs_ + step.first + step.flow_count, step.stock_count, step.stock_piece};
   }
 
-  JAXLAC_INLINE void store_flows(const Outputs<T>& out, double eps) {
+  // Returns whether the primal and the dual equations both hold, which proves the active set.
+  JAXLAC_INLINE bool store_answer(const Outputs<T>& out, const Settings& settings) {
+    const bool is_feasible = store_flows(out, settings.eps);
+    return store_levels(out) && is_feasible;
+  }
+
+  JAXLAC_INLINE bool store_flows(const Outputs<T>& out, double eps) {
     for (int64_t t = 0; t <= n_; ++t) {
       const Segment flow = flow_at(t), stock = stock_at(t);
       stages_[t].set(carryover(t), Quadratic::through(flow.from, flow.to),
                      Quadratic::through(stock.from, stock.to));
       if (t) out.active[t - 1] = flow.state | stock.state << kStockShift;
     }
-    solve_chain(stages_, n_ + 1, 0, -closing_level_, eps, [&](int64_t t, double y, double stock) {
-      steps_[t].y = y, steps_[t].stock = stock;
-      if (t) out.y[t - 1] = y, out.stock[t - 1] = stock;
-      else *out.start = y;
-    });
+    out.active[0] |= flow_at(0).state << kStartShift;
+    return solve_chain(stages_, n_ + 1, 0, -closing_level_, eps,
+                       [&](int64_t t, double y, double stock) {
+                         steps_[t].y = y, steps_[t].stock = stock;
+                         if (t) out.y[t - 1] = y, out.stock[t - 1] = stock;
+                         else *out.start = y;
+                       });
   }
 
   // In the dual the axes of each graph change places. The level is the state, and the control is
   // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
   // to different optima, so the dual is kept to the flows and stocks that were found.
-  JAXLAC_INLINE void store_levels(const Outputs<T>& out) {
+  JAXLAC_INLINE bool store_levels(const Outputs<T>& out) {
     for (int64_t t = 0; t <= n_; ++t) {
       const Segment flow = flow_at(t), stock = stock_at(t);
       const double inflow = carryover(t).inflow, y = steps_[t].y, held = steps_[t].stock;
@@ -202,10 +223,10 @@ class Solver {
       stages_[n_ - t].set({carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
                           state.with_slopes(y + inflow, y + inflow, terms));
     }
-    solve_chain(stages_, n_ + 1, closing_level_, 0, kDoubleEpsilon,
-                [&](int64_t k, double, double level) {
-                  if (k < n_) out.level[n_ - k - 1] = level;
-                });
+    return solve_chain(stages_, n_ + 1, closing_level_, 0, kDoubleEpsilon,
+                       [&](int64_t k, double, double level) {
+                         if (k < n_) out.level[n_ - k - 1] = level;
+                       });
   }
 
   const int64_t n_;
