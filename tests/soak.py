@@ -198,14 +198,15 @@ def soak_callables(formulas, rows, seed, backend, lengths=(3, 12, 60)):
 
 def soak_stores(count, seed, backend, lengths):
     """For each ending and dtype: how many stores there were and were refused, the worst residual of
-    the others, and the most runs.
+    the others, and the most runs. Each program is slow to compile, so it takes every other length.
     """
-    rng, results = np.random.default_rng(seed), {}
+    results, lengths = {}, lengths[::2]
     kinds = list(
         itertools.product(itertools.product((False, True), repeat=2), (False, True), (1, 30))
     )
     shares = 1 / np.maximum(lengths, 16)
     for ending, dtype in itertools.product(ENDINGS, (np.float64, np.float32)):
+        rng = np.random.default_rng(seed)
         total = refused = worst = runs = 0
         for n, share in zip(lengths, shares / shares.sum(), strict=True):
             rows = int(np.ceil(count * share / len(kinds) / len(ENDINGS) / 2))

@@ -58,4 +58,5 @@ def test_old_objects_gain_the_new_fields(release):
         1,
         None,
     )
+    assert stored["Solution"].stock is None
     assert fit.history.min() <= fit.cost <= fit.history.max() and fit.relative_gap is None

@@ -112,6 +112,7 @@ def objects():
         "Solution with a history": jl.minimize(
             lambda y: jnp.sum((y - 1) ** 2), np.zeros(3), constraints, max_steps=9, history=True
         ),
+        "Storage": jl.Storage(-1, [1, 2, 3], stock_upper=4, start=1, retention=0.9),
         "Fit": fit,
         "Fit of a policy": jl.train(plain, scenarios, start=policy, **options),
         "Evaluation": jl.evaluate(

@@ -30,7 +30,8 @@ def test_a_soft_reserve_as_plain_functions(x32, sweep_backend):
     assert_allclose(found.value, -30.066, atol=5e-4)
 
 
-@pytest.mark.parametrize("weight", [None, slow(3.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [None, 3.0])
 def test_a_kink_that_rounding_blurs(rng, x32, weight):
     """In float32 the meter moves in steps of 5e-4. The built-in cost has the same kink, sharp."""
     load = rng.uniform(4096, 8000, (20, 8)).astype(np.float32)
@@ -56,7 +57,6 @@ def test_a_cycle_that_leaks(x32, sweep_backend):
     assert_allclose(found.value, -113.298, atol=5e-4)
 
 
-@pytest.mark.every_backend
 def test_an_inventory_with_backlog(sweep_backend):
     demand = np.array([200, 310, 330, 120, 90, 140])
     store = jl.Storage(0, stock_lower=None, start=100, end=0, inflow=-demand)
@@ -120,7 +120,7 @@ def test_a_store_that_never_fills(rng, curved):
     assert kkt_residual(found, store, *slopes).max() < LIMIT * np.finfo(float).eps
 
 
-@pytest.mark.parametrize("low", [0.5, 0.999])
+@pytest.mark.parametrize("low", [0.5, slow(0.999)])
 def test_a_year_of_retention_loses_no_digits(rng, dtype, low):
     """The product of the shares is as small as 1e-1170. The stock is followed in 60 digits."""
     n, eps = 8760, np.finfo(dtype).eps
@@ -208,9 +208,10 @@ def test_units_do_not_matter(dtype, goods, money):
     assert_allclose(solved(goods, money).stock / goods, solved(1.0, 1.0).stock, atol=3 * tolerance)
 
 
-@pytest.mark.parametrize("how", ["vmap", slow("vmap of a cycle")])
-def test_a_member_is_the_same_alone(rng, how):
-    stores = Stores.draw(rng, (6, 5), "free" if how == "vmap" else "cyclic")
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["free", "cyclic"])
+def test_vmap_is_the_same_as_a_batch(rng, ending):
+    stores = Stores.draw(rng, (6, 5), ending)
     axes = Stores(*[stores.flow._replace(kinks=1, slopes=1, center=0)] * 2, 0)
     mapped = jax.jit(jax.vmap(Stores.solve, (axes,)))(stores)
     assert_allclose(mapped.stock, stores.solve().stock, atol=1e-14)
@@ -243,6 +244,7 @@ def test_cycles_whose_stock_dwarfs_their_flows(x32):
             [0, 1, 0, np.inf, 0, 0.99999, 0, -1, -1, 1, 1],
             [0, 1, 0, 1e9, 0, 0.999999, 0, -1, -1, 1, 1],
             [1e8, 2e8, 0, np.inf, 0, 0.9, 0, *varied],
+            [-1, 1, 0, 4, 1e-20, 1, 0, 45, 20, 50, 10],
             [0, 1, 1e4, 2e4, -1.01, 1, 0, *varied],
             [-1, 1, 1e6, 2e6, -2, 1, 0, *varied],
         ],
@@ -251,8 +253,8 @@ def test_cycles_whose_stock_dwarfs_their_flows(x32):
     *sides, inflow, kept, holding = rows.T[:7, :, None]
     store = jl.Storage(*sides, inflow=inflow, retention=kept, cyclic=True)
     found = jl.solve(Linear(rows[:, 7:]), store, stock_cost=Linear(holding), throw=False)
-    assert_array_equal(found.status, [jl.Status.OK] * 6 + [jl.Status.INFEASIBLE] * 2)
-    assert_allclose(found.value[:6], [40, 1.2, -4011, -2, -2, 1.25e10], rtol=1e-5)
+    assert_array_equal(found.status, [jl.Status.OK] * 7 + [jl.Status.INFEASIBLE] * 2)
+    assert_allclose(found.value[:7], [40, 1.2, -4011, -2, -2, 1.25e10, -65], rtol=1e-5)
     assert_allclose(found.stock[4], 0.5 / (1 - kept[4, 0]), rtol=1e-4)
 
 

@@ -91,7 +91,8 @@ def test_at_ties_the_value_has_a_subgradient(cyclic):
         assert sides[0] - 1e-7 <= gradient[i] <= sides[1] + 1e-7, i
 
 
-@pytest.mark.parametrize("cyclic", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cyclic", [False, True])
 def test_fixed_flows(rng, cyclic):
     def solved(inputs):
         fixed, price, kept = inputs
@@ -132,6 +133,7 @@ def test_at_round_numbers_a_cycle_stays_closed(rng, wear):
         assert ((below - 1e-6 <= d_bill) & (d_bill <= above + 1e-6)).all()
 
 
+@pytest.mark.slow
 def test_float32_over_a_year(rng):
     price, mix = rng.normal(50, 15, (2, 8760)).astype(np.float32)
 

@@ -129,8 +129,9 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         gain, terms = (x.sum(-1, keepdims=True) for x in (old_values - values, jnp.abs(values)))
         pays = ~(gain <= rounding.BOUND_ULPS * eps * terms)
         pays |= stock.errors()[..., -1:] > rounding.TANGENT_ULPS * eps
-        binds = (cuts_below & (found.start <= centre - radius)) | (
-            cuts_above & (found.start >= centre + radius)
+        reach = radius - rounding.KKT_ULPS * eps * found.largest_amount()
+        binds = (cuts_below & (centre - found.start >= reach)) | (
+            cuts_above & (found.start - centre >= reach)
         )
         is_blocked = (cuts_below | cuts_above) & (found.status == Status.INFEASIBLE.value)
         again = jnp.where(
@@ -142,22 +143,21 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
 
     # An irrational factor keeps the limit off an optimum at a round number.
     radius = zero + 5**0.5 * jnp.maximum(
-        _typical_amount(problem, n), rounding.KKT_ULPS * eps * jnp.abs(centre)
+        _typical_amount(problem), rounding.KKT_ULPS * eps * jnp.abs(centre)
     )
     start = Attempt(Schedule.blank(zeros), zero + jnp.inf), zeros + jnp.inf, radius, radius > 0
     return jax.lax.while_loop(lambda state: state[-1].any(), widen, start)[0]
 
 
-def _typical_amount(problem: StorageProblem, n: int) -> Array:
-    """The largest inflow. Without any, the least bound or kink: a large one may mean infinity."""
-    amounts = [side[..., None, :] for term in (problem.flow, problem.stock) for side in term.box()]
-    amounts += [model.known_breakpoints(x, n, True) for x in (problem.flow, problem.stock)]
-    far = rounding.far_stock(problem.inflow.dtype)
-    least: Any = far
-    for x in amounts:
-        least = jnp.minimum(least, jnp.where(x == 0, far, jnp.abs(x)).min(axis=(-2, -1))[..., None])
-    inflow = jnp.abs(problem.inflow).max(axis=-1, keepdims=True)
-    return jnp.where(inflow > 0, inflow, jnp.where(least < far, least, 1))
+def _typical_amount(problem: StorageProblem) -> Array:
+    """The largest inflow; or else the narrower box, as a wide one may stand for none; or else 1."""
+    widths = [
+        (upper - lower).max(-1, keepdims=True)
+        for lower, upper in (problem.flow.box(), problem.stock.box())
+    ]
+    width, inflow = jnp.minimum(*widths), jnp.abs(problem.inflow).max(axis=-1, keepdims=True)
+    is_moderate = (width > 0) & (width < rounding.far_stock(width.dtype) / 2)
+    return jnp.where(inflow > 0, inflow, jnp.where(is_moderate, width, 1))
 
 
 def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
