@@ -165,3 +165,22 @@ def test_a_store_is_a_pytree_that_pickles():
     for copy in (pickle.loads(pickle.dumps(cyclic)), jax.tree.map(lambda x: x, cyclic)):
         assert (copy.cyclic, copy.start, copy.upper.tolist()) == (True, None, [1, 2])
     assert type(pickle.loads(pickle.dumps(STORE)).start) is int
+
+
+@pytest.mark.slow
+def test_wild_numbers_in_a_long_store_spoil_only_their_own_rows(rng):
+    """The kernel goes through such rows too, here with a tree of several levels."""
+    shape = (64, 300)
+    arrays = np.stack([np.full(shape, x) for x in (-1.0, 1, -900, 900, 0, 1, 0)])
+    arrays[6] = rng.normal(size=shape)
+    for row in range(1, shape[0]):
+        wild = rng.choice([np.nan, np.inf, -np.inf, 1e305, -1e305, 1e-305], 3)
+        arrays[rng.integers(0, 7, 3), row, rng.integers(0, shape[1], 3)] = wild
+
+    def solved(arrays):
+        store = jl.Storage(*arrays[:4], inflow=arrays[4], retention=arrays[5])
+        return jl.solve(Quadratic(arrays[6]), store, stock_cost=Linear(0.001), throw=False)
+
+    found = solved(arrays)
+    assert (found.status[np.isnan(arrays).any(axis=(0, 2))] == jl.Status.INVALID).all()
+    np.testing.assert_array_equal(found.y[0], solved(arrays[:, :1]).y[0])

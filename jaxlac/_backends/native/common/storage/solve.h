@@ -12,13 +12,17 @@ namespace jaxlac {
 namespace {
 namespace storage {
 
+// A row with NaN or huge input is solved too, before it is refused. A graph relies on its numbers
+// being finite and well short of kBeyond, so every input passes through this.
+JAXLAC_INLINE double bounded(double x) { return clamp(x, -0x1p700, 0x1p700); }
+
 // One row of an operand.
 template <class T>
 struct Column {
   const T* data;
   int64_t length;
 
-  JAXLAC_INLINE double operator[](int64_t t) const { return data[length > 1 ? t : 0]; }
+  JAXLAC_INLINE double operator[](int64_t t) const { return bounded(data[length > 1 ? t : 0]); }
 };
 
 template <class T>
@@ -42,15 +46,15 @@ struct CostTable {
   // Writes the vertices of step t, without the empty intervals, and returns their count.
   JAXLAC_INLINE int read(int64_t t, int64_t n, CostVertex* vertices) const {
     int count = 0;
-    Point last = {breakpoints.data[t], -kSteepest};
+    Point last = {bounded(breakpoints.data[t]), -kSteepest};
     for (int64_t at = t; at < start_slopes.length; at += n) {
-      const double end = breakpoints.data[at + n];
+      const double end = bounded(breakpoints.data[at + n]);
       if (!(end > last.x)) continue;
-      vertices[count++].at = last = {last.x, greater(start_slopes.data[at], last.slope)};
-      vertices[count++].at = last = {end, greater(end_slopes.data[at], last.slope)};
+      vertices[count++].at = last = {last.x, greater(bounded(start_slopes.data[at]), last.slope)};
+      vertices[count++].at = last = {end, greater(bounded(end_slopes.data[at]), last.slope)};
     }
     if (count) return count;
-    vertices[0].at = vertices[1].at = {last.x, greater(start_slopes.data[t], last.slope)};
+    vertices[0].at = vertices[1].at = {last.x, greater(bounded(start_slopes.data[t]), last.slope)};
     return 2;
   }
 };
