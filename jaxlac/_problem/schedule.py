@@ -64,7 +64,7 @@ class StorageProblem(NamedTuple):
                 self.retention,
                 self.inflow,
                 self.start,
-                is_last(n),
+                self.flow.zeros(n),
             )
         )
         return joint_zeros([zeros, *(term.cost._slope(zeros + term.zeros(n)) for term in self[:2])])

@@ -138,7 +138,7 @@ def _solve(steps: Steps, first: CostToGo, last: CostToGo) -> Moves:
         return (stock, level + own.force + own.curvature * stock), (y, stock, level)
 
     # Only the coefficients, which are never tangents, may set the shape.
-    zeros = joint_zeros([*steps.flow[:2], *steps.stock[:2], steps.retention, first.curvature])
+    zeros = joint_zeros([steps.flow.curvature, steps.stock.curvature, steps.retention])
     steps = jax.tree.map(lambda x: jnp.moveaxis(_like(zeros, x), -1, 0), steps)
     first, last = jax.tree.map(lambda x: _like(zeros[..., :1], x)[..., 0], (first, last))
     later, to_go = jax.lax.scan(back, last, steps, reverse=True)

@@ -89,7 +89,7 @@ def _stiffness(steps: kkt_system.Steps, stock: Array, level: Array) -> Array:
     for x in steps[:2]:
         counts = ~x.is_held & (x.curvature > 0)
         logs += jnp.log(jnp.where(counts, x.curvature, 1)).sum(axis=-1, keepdims=True)
-        count += counts.sum(axis=-1, keepdims=True)
+        count += counts.sum(axis=-1, keepdims=True, dtype=level.dtype)
     rise, run = (jnp.abs(x).max(axis=-1, keepdims=True) for x in (level, stock))
     ratio = jnp.where(rise > 0, rise, 1) / jnp.where(run > 0, run, 1)
     return jax.lax.stop_gradient(jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), ratio))

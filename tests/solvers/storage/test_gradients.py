@@ -184,3 +184,14 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
     assert_array_equal(np.isfinite(three[0]), True)
     assert_allclose(3 * three[0], same[0])
     assert_allclose(3 * three[1], same[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cyclic", [False, True])
+def test_strict_dtype_promotion(sweep_backend, cyclic):
+    def loss(price):
+        store, cost = jl.Storage(-1, 1, cyclic=cyclic), lambda y: jnp.cosh(y) + jnp.abs(y - price)
+        return jl.solve(cost, store, stock_cost=Quadratic(1), backend=sweep_backend).stock.sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(loss), jnp.ones(3, jnp.float32)).dtype == np.float32

@@ -109,7 +109,9 @@ def closed(store: QuadraticStore, solve: Solve) -> Schedule:
         inside = jnp.clip(wanted, low.multiplier + least, high.multiplier - least)
         # Each step outwards is a larger multiple of the one before.
         first = jnp.where(level > 2 * eps * typical_slope, level, typical_slope)
-        reach = jnp.where(old.trials > 0, jnp.abs(old.trial) * 2.0 ** (2 << old.trials), first)
+        reach = jnp.where(
+            old.trials > 0, jnp.abs(old.trial) * 2 ** (2 << old.trials).astype(level.dtype), first
+        )
         outside = jnp.minimum(reach, steepest) * jnp.where(is_low, 1, -1)
         trial = jnp.where(width < jnp.inf, inside, outside).astype(zeros.dtype)
 
@@ -121,7 +123,7 @@ def closed(store: QuadraticStore, solve: Solve) -> Schedule:
         ends = jnp.where(width < jnp.inf, is_narrow, jnp.abs(old.trial) >= steepest)
         going = old.going & ~(is_final | ends)
         margin = jnp.where((width < jnp.inf) & (inside != wanted), 4 * old.margin, 1)
-        calls = old.calls + old.going
+        calls = old.calls + old.going.astype(jnp.int32)
         trial, width = jnp.where(going, trial, 0), jnp.where(is_tested, width, old.earlier_width)
         return Search(low, high, trial, margin, width, going, calls, old.trials + 1)
 
