@@ -190,7 +190,11 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_strict_dtype_promotion(sweep_backend, cyclic):
     def loss(price):
-        store, cost = jl.Storage(-1, 1, cyclic=cyclic), lambda y: jnp.cosh(y) + jnp.abs(y - price)
+        store = jl.Storage(-price, price, cyclic=cyclic)
+
+        def cost(y):
+            return jnp.cosh(y) + jnp.abs(y - price)
+
         return jl.solve(cost, store, stock_cost=Quadratic(1), backend=sweep_backend).stock.sum()
 
     with jax.numpy_dtype_promotion("strict"):
