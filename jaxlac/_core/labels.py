@@ -60,7 +60,7 @@ def _axes_of(table: Any, name: str) -> list[Axis]:
         "the scenarios' probabilities": ((ROWS,), (None, None)),
         "usage": ((COORDINATES,), (ENTRIES, COORDINATES)),
         "available": ((ENTRIES,), (None, None)),
-        **dict.fromkeys(("total", "start", "end"), ((ROWS,), (None, ROWS))),
+        **dict.fromkeys(("total", "the store's start", "the store's end"), ((ROWS,), (None, ROWS))),
     }
     of_series, of_frame = roles.get(name, ((COORDINATES,), (ROWS, COORDINATES)))
     pairs = zip(of_series if len(axes) == 1 else of_frame, axes, strict=False)

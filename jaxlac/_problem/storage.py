@@ -66,7 +66,9 @@ class Storage(Pytree):
         for name in ("inflow", "retention", *(() if self.cyclic else ("start",))):
             if fields[name] is None:
                 raise ValueError(f"{name} must be a number or an array, not None")
-        fields.update({name: as_leaf(value, name) for name, value in fields.items()})
+        # pandas labels are matched by name, and `train` has a start too, along another axis.
+        names = {name: f"the store's {name}" for name in ("start", "end")}
+        fields.update({name: as_leaf(x, names.get(name, name)) for name, x in fields.items()})
         fields["cyclic"] = bool(self.cyclic)
 
     def _shapes(self) -> dict[str, Shape]:

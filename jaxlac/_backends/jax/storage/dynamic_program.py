@@ -116,7 +116,7 @@ def _add_costs(flow: Point, stock: Point, kept: Array, added: Array, closing: Ar
         keys = jnp.where(late, upper, jnp.where(stock.x == bounds[0], lower, stock.x))
         x, slope, stock_ranks = _sum(x, slope, keys, stock.slope, late)
 
-        index = jnp.arange(len(x))
+        index = jnp.arange(len(x), dtype=jnp.int32)
         slope = jnp.where(index < stock_ranks[0], -steepest, slope)
         slope = jnp.where(index > stock_ranks[-1], steepest, slope)
         x = x.clip(jnp.maximum(lower, reach[0]), jnp.minimum(upper, reach[1]))
