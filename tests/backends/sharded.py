@@ -67,14 +67,14 @@ def from_data(shared, yields, backend):
 
 def store(shared, yields, backend):
     storage = jl.Storage(-1, 1, stock_upper=shared[0] / 4, retention=0.9, inflow=yields - 0.5)
-    cost = jl.costs.PiecewiseLinear([0.0], [shared[1] * yields, shared[1] * 2])
+    cost = jl.costs.PiecewiseLinear([0.0], [shared[1][None] * yields, shared[1] * 2])
     solution = jl.solve(cost, storage, stock_cost=jl.costs.Quadratic(1, 9), backend=backend)
     return (solution.stock**2 + solution.prices).mean() + solution.value.mean()
 
 
 def cycle(shared, yields, backend):
     storage = jl.Storage(-1, 1, retention=0.9, inflow=yields - 0.5, cyclic=True)
-    cost = jl.costs.Power(0.25, 4, shared[1] * yields)
+    cost = jl.costs.Power(0.25, 4, shared[1][None] * yields)
     solution = jl.solve(cost, storage, stock_cost=lambda s: (s - shared[0]) ** 2, backend=backend)
     return (solution.stock**2).mean()
 
