@@ -114,6 +114,11 @@ def raise_failure(
     raise SolverError(failed.where + {**REASONS, **context.reasons}[failed.status], failed.status)
 
 
+def is_empty(lower: Any, upper: Any) -> Any:
+    """Whether no finite number lies between these bounds, which are numbers or arrays."""
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+
+
 def _bounds(constraints: Constraints) -> dict[str, np.ndarray]:
     given = {k: np.asarray(v, np.float64) for k, v in vars(constraints).items() if v is not None}
     return {k: v[..., None] if k == "total" else v for k, v in given.items()}
@@ -157,11 +162,8 @@ def _conflicts(bounds: dict[str, np.ndarray], kind: Any) -> Iterator[tuple[int, 
     columns = (bounds.get(name, np.full(n, fill)).tolist() for name, fill in absent.items())
     least, most = (0.0, "lower"), (0.0, "upper")
 
-    def clash(low: float, high: float) -> bool:
-        return low > high or low == np.inf or high == -np.inf
-
     for k, (lower, upper, low, high) in enumerate(zip(*columns, strict=True)):
-        if clash(lower, upper):
+        if is_empty(lower, upper):
             yield k, f"y[{k}]", (lower, "lower"), (upper, "upper")
         floors = [
             (float(kind(least[0] + lower)), _carried(least[1], "lower")),
@@ -175,7 +177,7 @@ def _conflicts(bounds: dict[str, np.ndarray], kind: Any) -> Iterator[tuple[int, 
             floors.append((float(bounds["total"][0]), "total"))
             ceilings.append(floors[-1])
         least, most = max(floors, key=lambda x: x[0]), min(ceilings, key=lambda x: x[0])
-        if clash(least[0], most[0]):
+        if is_empty(least[0], most[0]):
             yield k, f"the sum of y[:{k + 1}]", least, most
 
 

@@ -13,7 +13,7 @@ from jaxlac._core.arrays import Shape, cast, is_last, problem_shape, result_dtyp
 from jaxlac._core.placement import on_mesh
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.diagnose import InputCheck
+from jaxlac._problem.diagnose import InputCheck, is_empty
 from jaxlac._problem.schedule import StorageProblem, Term
 from jaxlac._problem.storage import Storage
 from jaxlac._problem.sums import is_built_in
@@ -75,7 +75,7 @@ class Given(NamedTuple):
         valid = functools.reduce(jnp.logical_and, flags)
 
         bounds = stock.bounds
-        empty = _is_empty(*flow.bounds[:2]) | _is_empty(*bounds[:2])
+        empty = is_empty(*flow.bounds[:2]) | is_empty(*bounds[:2])
         if storage.end is not None:
             end, last = storage.end[..., None], is_last(settings.n)
             slack = rounding.BOUND_ULPS * rounding.eps(dtype) * jnp.abs(end)
@@ -112,10 +112,6 @@ def input_checks(storage: Storage) -> Iterator[InputCheck]:
 
 def _is_share(x: Any) -> Any:
     return (x > 0) & (x <= 1)
-
-
-def _is_empty(lower: Any, upper: Any) -> Any:
-    return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
 
 
 def _shapes(costs: dict[str, Cost], storage: Storage) -> dict[str, Shape]:

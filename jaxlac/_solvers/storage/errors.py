@@ -11,7 +11,7 @@ from jaxlac._backends.jax.storage.driver import failing_steps
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, broadcasting, working_dtype
 from jaxlac._core.placement import gathered
-from jaxlac._problem.diagnose import REASONS, Failed, InputCheck
+from jaxlac._problem.diagnose import REASONS, Failed, InputCheck, is_empty
 from jaxlac._problem.schedule import StorageProblem
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
 from jaxlac._solvers.separable.canonical import mask_checks, masked, over_batch, within_domain
@@ -119,11 +119,8 @@ def _conflicts(columns: list[list[float]], start: float | None, end: float | Non
     """Follows the range that the stock can reach. A cycle may start anywhere that it may end."""
     least, most = (columns[2][-1], columns[3][-1]) if start is None else (start, start)
 
-    def clash(low: float, high: float) -> bool:
-        return low > high or low == np.inf or high == -np.inf
-
     for t, (lower, upper, floor, ceiling, kept, inflow) in enumerate(zip(*columns, strict=True)):
-        if clash(lower, upper):
+        if is_empty(lower, upper):
             yield t, f"y[{t}]", (lower, "lower"), (upper, "upper")
         floors = [
             (floor, "stock_lower"),
@@ -136,5 +133,5 @@ def _conflicts(columns: list[list[float]], start: float | None, end: float | Non
         if end is not None and t == len(columns[0]) - 1:
             floors, ceilings = [*floors, (end, "end")], [*ceilings, (end, "end")]
         low, high = max(floors, key=lambda x: x[0]), min(ceilings, key=lambda x: x[0])
-        if clash(least := low[0], most := high[0]):
+        if is_empty(least := low[0], most := high[0]):
             yield t, "the stock", low, high
