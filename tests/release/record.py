@@ -101,6 +101,7 @@ def objects():
     scenarios = jl.Scenarios(yields, features=yields[:, :1], data={"rate": yields / 4})
     options = {"key": key, "steps": 5, "progress": False}
     fit = jl.train(plain, yields, **options)
+    storage = jl.Storage(-1, [1, 2, 3], stock_upper=4, start=1, retention=0.9)
     return {
         **{type(x).__name__: x for x in (*demands, *each_cost, constraints, policy, scenarios)},
         "a sum of costs": each_cost[0] + each_cost[1] + abs,
@@ -112,7 +113,9 @@ def objects():
         "Solution with a history": jl.minimize(
             lambda y: jnp.sum((y - 1) ** 2), np.zeros(3), constraints, max_steps=9, history=True
         ),
-        "Storage": jl.Storage(-1, [1, 2, 3], stock_upper=4, start=1, retention=0.9),
+        "Storage": storage,
+        "a cyclic Storage": jl.Storage(-1, 1, 0, 2, inflow=[0.5, 0, -0.25], cyclic=True),
+        "Solution of a store": jl.solve(each_cost[0], storage, stock_cost=each_cost[1]),
         "Fit": fit,
         "Fit of a policy": jl.train(plain, scenarios, start=policy, **options),
         "Evaluation": jl.evaluate(
@@ -160,10 +163,20 @@ def answers():
     def projection(z, weights):
         return jl.project(z, jl.ascending(alpha, equality=True), weights=weights)
 
+    def store(**ending):
+        def loss(a, retention):
+            storage = jl.Storage(-1, 1, 0, alpha, inflow=0.1, retention=retention, **ending)
+            reserve = costs.PiecewiseLinear([0.5], [-1, 0])
+            found = jl.solve(costs.Quadratic(2 - a, mix), storage, stock_cost=reserve)
+            return found.value + mix @ found.y, (found.y, found.stock, found.value, found.prices)
+
+        return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(a, 0.9)
+
     plant, yields = jl.TwoStage(mix, each_cost["Normal"](a)), rng.uniform(0.3, 1, (40, 5))
     fit = jl.train(plant, yields, key=jax.random.key(0), tol=1e-10, progress=False)
     found = {name: optimum(solver) for name, solver in solvers.items()}
     found["project"] = projection(a, mix), jax.jacrev(projection, (0, 1))(a, mix)
+    found["a store"], found["a cycle"] = store(start=1.0), store(cyclic=True)
     found["expected_cost"] = jax.value_and_grad(plant.expected_cost)(alpha, yields)
     found["train"] = plant.expected_cost(fit.alpha, yields), fit.converged
     return {

@@ -33,7 +33,7 @@ def read(release, name):
 
 
 def test_every_release_is_recorded():
-    assert {folder.name for folder in RELEASES} >= {"d78583e", "a25995a"}
+    assert {folder.name for folder in RELEASES} >= {"d78583e", "a25995a", "1122941"}
 
 
 def test_answers_and_gradients_stay_the_same():
