@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlac._two_stage.cuts import HOST_ROUNDING, Objective
-from jaxlac._two_stage.limits import Limits
+from jaxlac._two_stage.cuts import Objective
+from jaxlac._two_stage.limits import HOST_ROUNDING, Limits
 from jaxlac._two_stage.nearest import nearest, unit_rows
 
 # Trials keep this many roundings of the plan clear of a cut, so that they miss a steep kink.

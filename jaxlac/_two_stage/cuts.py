@@ -27,13 +27,11 @@ from jaxlac._problem.cost import Cost
 from jaxlac._problem.sums import is_built_in
 from jaxlac._solvers.separable.canonical import masked, within_domain
 from jaxlac._two_stage import inputs, risk
-from jaxlac._two_stage.limits import Limits
+from jaxlac._two_stage.limits import HOST_ROUNDING, Limits
 from jaxlac._two_stage.model import TwoStage
 from jaxlac._two_stage.recourse import NonSeparable, prefix_sums
 from jaxlac._two_stage.scenarios import Scenarios, probabilities_of
 
-# What the host's own arithmetic resolves, relative to the terms of a sum.
-HOST_ROUNDING = 1e-11
 # The solver's y is this near to the exact one for its prices, relative to the sums that it is in.
 NEAR_ULPS = 2 * rounding.TANGENT_ULPS
 # More groups save few steps, and add to the host's work.

@@ -198,7 +198,7 @@ def _next_trial(search: Search, objective: Objective) -> Search:
     if agreed(np.array([is_resolved], float)):
         return search._replace(trial=_polished(search, objective, model, found), stage=POLISHING)
     move = found.move / max(np.abs(found.move / model.sizes).max() / MAX_GROWTH, 1)
-    return search._replace(trial=np.clip(centre + move, *objective.limits[:2]))
+    return search._replace(trial=objective.limits.moved(centre, move))
 
 
 def _polished(
@@ -208,13 +208,18 @@ def _polished(
 
     The latter is where the gradients cancel, or push on a bound.
     """
-    centre = search.plans[0]
+    centre, limits = search.plans[0], _limits(search, objective)
     noise = objective.rounding(centre, search.best)
-    vertex = agreed(_limits(search, objective).nearest(centre + model.minimiser(noise)))
+    vertex = agreed(limits.nearest(limits.moved(centre, model.minimiser(noise))))
     if objective.cut_at(vertex).cost < search.best - noise / 2:
         return vertex
     if not proof.multipliers.any():
         return centre
-    mean, (lower, upper) = proof.multipliers.mean(axis=1) @ search.plans, objective.limits[:2]
-    at_upper = (proof.pushed < 0) & (upper < np.inf)
-    return np.select([proof.pushed > 0, at_upper], [lower, upper], mean)
+    mean = limits.moved(centre, proof.multipliers.mean(axis=1) @ (search.plans - centre))
+    at_upper = (proof.pushed < 0) & (limits.upper < np.inf)
+    plan = agreed(limits.nearest(np.select([proof.pushed > 0, at_upper], limits[:2], mean)))
+    if objective.cut_at(plan).cost <= search.best + noise:
+        return plan
+    # Rounding has pushed an interior entry. So only those move that are all but there already.
+    is_near = np.abs((plan - centre) * objective.unit_cost) <= RESOLUTION * noise
+    return np.where(is_near & (objective.unit_cost != 0), plan, centre)

@@ -11,6 +11,8 @@ from jaxlac._two_stage.inputs import require
 from jaxlac._two_stage.nearest import nearest, unit_rows
 
 CONSTRAINTS = "the constraints"
+# What the host's own arithmetic resolves, relative to the terms of a sum.
+HOST_ROUNDING = 1e-11
 
 
 class Limits(NamedTuple):
@@ -73,6 +75,13 @@ class Limits(NamedTuple):
         spare = (self.most - self.rows @ self.lower)[:, None] / np.where(capping, self.rows, 1)
         return np.minimum(self.upper, self.lower + spare.min(axis=0, where=capping, initial=np.inf))
 
+    def moved(self, plan: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """`plan + move`. An entry that ends within the sum's rounding of a bound is put on it."""
+        x, error = plan + move, HOST_ROUNDING * np.abs(move)
+        return np.select(
+            [x <= self.lower + error, x >= self.upper - error], [self.lower, self.upper], x
+        )
+
     def nearest(self, plan: np.ndarray) -> np.ndarray:
         """The projection onto the set, rounded to the device's dtype. Raises if there is none."""
         if (self.rows @ (clipped := self._clipped(plan)) <= self.most).all():
@@ -90,7 +99,7 @@ class Limits(NamedTuple):
                 found = nearest(rows, most / lengths - rows @ x, *box, np.zeros(len(x)))
                 if found.conflict:
                     break
-                x = x + found.point
+                x = self.moved(x, found.point)
             else:
                 return self._clipped(x)
         blamed = found.weights > 1e-9 * found.weights.max()

@@ -3,13 +3,13 @@
 import functools
 import pickle
 
-import cvxpy as cp
 import hard_plans
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import cp
 from support import slow, small_model
 
 import jaxlac as jl
@@ -105,6 +105,21 @@ def test_edges(problem, start, best):
     fit = train(problem, np.ones((1, 2)), start=start)
     assert fit.converged
     assert_allclose(fit.alpha, best, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("resources", [None, ([1, 2, 1], 3)], ids=["free", "a resource"])
+def test_a_grade_that_does_not_pay_is_exactly_on_its_bound(dtype, resources):
+    """Which starts end a rounding error off it depends on the BLAS, so there are many."""
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        unit_cost = rng.integers(5, 12, 3).astype(dtype)
+        unit_cost[rng.integers(3)] = 1 if seed % 2 else 9
+        limits = jl.Constraints(*np.array([0, 50], dtype))
+        problem = jl.TwoStage(unit_cost, jl.costs.Quadratic(dtype(4)), limits, resources=resources)
+        fit = train(problem, np.ones((1, 3), dtype), start=rng.integers(1, 9, 3).astype(dtype))
+        assert fit.converged
+        assert_array_equal(np.asarray(fit.alpha) > 0, unit_cost < 4)
 
 
 def test_a_free_grade():
