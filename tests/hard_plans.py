@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+from optional import cp
 
 import jaxlac as jl
 

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+from optional import cp
 
 import jaxlac as jl
 from jaxlac import costs

@@ -3,12 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from optional import cp
 
 import jaxlac as jl
 

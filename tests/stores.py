@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from optional import cp
 
 import jaxlac as jl
 

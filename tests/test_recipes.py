@@ -2,11 +2,11 @@
 
 from types import SimpleNamespace
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from scipy import optimize
 from support import ROOT, run_page
 

@@ -30,6 +30,7 @@ def test_a_tile_has_as_many_arrays_as_are_allocated():
 
 @pytest.mark.parametrize("name", ["kMiddleQuantile", "kTailQuantile", "kScaledErfc"])
 def test_the_script_gives_the_coefficients_in_use(name):
+    pytest.importorskip("mpmath")
     script = runpy.run_path(str(ROOT / "tools/polynomials.py"))
     code = "".join(path.read_text("utf-8") for path in FILES)
     [table] = re.findall(rf"{name}\[24\] = {{(.*?)}}", code, re.S)

@@ -40,6 +40,7 @@ def test_export_with_leading_axes_and_a_gradient():
 
 @pytest.mark.slow
 def test_export_on_an_abstract_mesh_runs_in_a_new_process(tmp_path):
+    pytest.importorskip("flatbuffers")
     by_row = NamedSharding(AbstractMesh((2,), ("rows",)), PartitionSpec("rows"))
     rows = jax.ShapeDtypeStruct(Z.shape, Z.dtype, sharding=by_row)
     solve = jax.jit(lambda z, constraints: jl.solve(jl.costs.Quadratic(z), constraints))

@@ -2,7 +2,6 @@
 
 import functools
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import optax
 import pytest
 import scipy
 from numpy.testing import assert_allclose
+from optional import cp
 from scipy import optimize
 from support import slow, small_model
 

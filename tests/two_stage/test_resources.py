@@ -1,10 +1,10 @@
 """The projections onto resources, on the device and on the host, against CVXPY."""
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from support import check_gradients
 
 import jaxlac as jl

@@ -2,13 +2,13 @@
 
 import functools
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import cp
 from support import small_model
 
 import jaxlac as jl

@@ -2,12 +2,12 @@
 
 import warnings
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from support import slow
 
 import jaxlac as jl

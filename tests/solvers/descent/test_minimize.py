@@ -1,11 +1,11 @@
 """Gradient projection."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import cp
 from oracles import kkt_residual
 from support import check_gradients
 

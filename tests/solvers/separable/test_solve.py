@@ -1,11 +1,11 @@
 """Separable costs: optimality, prices and derivatives."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from oracles import kkt_residual, random_problems
 from scipy import integrate, stats
 from support import check_gradients, slow, smooth_bounds, split

@@ -2,12 +2,12 @@
 
 from fractions import Fraction
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import cp
 from stores import Stores, kkt_residual, with_cvxpy
 from support import slow
 

@@ -1,11 +1,11 @@
 """Costs that a store reaches by a sequence of models."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from scipy import special, stats
 from stores import kkt_residual, with_cvxpy
 from support import slow
