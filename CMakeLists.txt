@@ -22,6 +22,8 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-ffp-contract=off -fno-strict-aliasing -Wall -Wextra -Wno-unused-function)
 # Conditions are combined with & and |, so that one line serves a bool and a vector mask.
 add_compile_options($<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-bitwise-instead-of-logical>)
+# Apple's math.h declares lgamma_r only with this.
+add_compile_definitions(_REENTRANT)
 if(JAXLAC_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
   add_link_options(-fsanitize=address,undefined)

@@ -36,20 +36,21 @@ PROGRAM
 digest="from jaxlac._backends.native.bindings.cuda import source; print(source.digest())"
 [ "$(oldest/bin/python -c "$digest")" = "$(cd "$root" && "$PYTHON" -c "$digest")" ]
 
-# Installs a source with the given compiler, and checks that the package runs without its kernel.
+# Installs a source with the given compiler, and checks that the package runs without its kernel,
+# and that its warning has the given words.
 falls_back() {
   install=(oldest/bin/pip install --quiet --force-reinstall --no-deps --no-cache-dir "$2")
   env -u JAXLAC_REQUIRE_KERNEL CXX="$1" "${install[@]}"
   oldest/bin/python -c "import jaxlac as jl; print(jl.project([2, 0], jl.Constraints(0, total=1)))" >stdout 2>&1
   cat stdout
-  grep -q "C++17 compiler" stdout
+  grep -qF "$3" stdout
   grep -qF "[1. 0.]" stdout
 }
 
 echo "== without a compiler, from a git URL if this is a clone"
 source=$(echo dist/*.tar.gz)
 if git -C "$root" cat-file -e HEAD:./pyproject.toml 2>/dev/null; then source="git+file://$root"; fi
-falls_back /no/such/compiler "$source"
+falls_back /no/such/compiler "$source" "Install a C++17 compiler"
 
 echo "== with a compiler that passes CMake's checks, but cannot build the kernel"
 cat >broken <<'SCRIPT'
@@ -58,7 +59,7 @@ case "$*" in *kernel.cc*) echo "broken on purpose" >&2; exit 1 ;; esac
 exec c++ "$@"
 SCRIPT
 chmod +x broken
-falls_back "$work/broken" dist/*.tar.gz
+falls_back "$work/broken" dist/*.tar.gz "failed to build, although there is a compiler ($work/broken)"
 
 echo "== the same, where the kernel is required"
 if JAXLAC_REQUIRE_KERNEL=1 CXX="$work/broken" "${install[@]}" >stdout 2>&1; then

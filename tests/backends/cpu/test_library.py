@@ -26,7 +26,7 @@ print(jax.numpy.arange(4).sum())
 @pytest.mark.parametrize(
     ("setup", "kernel", "cause"),
     [
-        ("", "absent.so", "C++17 compiler"),
+        ("", "absent.so", "absent.so, which does not exist"),
         slow("library.digest = lambda: 'other'", "", "another version of jaxlac's sources"),
         slow("", __file__, "does not load"),
         slow("library.installed_ffi = lambda: (0, 1)", "", "Upgrade jaxlib"),
@@ -46,6 +46,17 @@ def test_falls_back_and_warns_once(setup, kernel, cause):
     assert cause in warning
     assert cause in error
     assert still_works == "6"
+
+
+def test_a_missing_kernel_is_explained_by_its_cause(monkeypatch, tmp_path):
+    monkeypatch.delenv("JAXLAC_KERNEL", raising=False)
+    monkeypatch.setattr(library, "SOURCES", tmp_path / "jaxlac/_backends/native")
+    monkeypatch.setattr(library, "_installed", tmp_path.joinpath)
+    assert "Install a C++17 compiler" in library._why_missing()
+    (tmp_path / "CMakeLists.txt").touch()
+    assert f"source folder {tmp_path}," in library._why_missing()
+    (tmp_path / library.FAILED_COMPILER).write_text("/opt/c++")
+    assert "failed to build, although there is a compiler (/opt/c++)" in library._why_missing()
 
 
 @pytest.mark.slow

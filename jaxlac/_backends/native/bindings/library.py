@@ -16,6 +16,8 @@ import jaxlib
 TARGET = "jaxlac_kernel"
 SOURCES = Path(__file__).parents[1]
 FILE = "libjaxlac_kernel.so"
+# An install leaves this in place of the kernel if a compiler was found, and the build failed.
+FAILED_COMPILER = "failed_compiler.txt"
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
 # The newest version of XLA's FFI that the kernel is known to run on.
 NEWEST_TESTED_FFI = (0, 5)
@@ -54,21 +56,43 @@ def _attempt() -> str | None:
 
 
 def path() -> Path:
-    if override := os.environ.get("JAXLAC_KERNEL"):
-        return Path(override)
-    # An editable install keeps the sources and the built file in different folders.
+    return Path(os.environ.get("JAXLAC_KERNEL") or _installed(FILE))
+
+
+def _installed(name: str) -> Path:
+    # An editable install keeps the sources and the built files in different folders.
     folders = sys.modules[__name__.rpartition(".")[0]].__path__
-    candidates = [Path(folder, FILE) for folder in folders]
+    candidates = [Path(folder, name) for folder in folders]
     return next((file for file in candidates if file.exists()), candidates[0])
+
+
+def _why_missing() -> str:
+    reinstall = "reinstall jaxlac with pip's --force-reinstall --no-deps --no-cache-dir"
+    if os.environ.get("JAXLAC_KERNEL"):
+        return f"JAXLAC_KERNEL names {path()}, which does not exist. Unset it"
+    if sys.platform == "win32":
+        return "its kernel does not build on Windows. Install jaxlac in WSL"
+    if (note := _installed(FAILED_COMPILER)).exists():
+        return (
+            f"its kernel failed to build, although there is a compiler ({note.read_text('utf-8')})."
+            f" To see the error, set JAXLAC_REQUIRE_KERNEL=1 and {reinstall}. Mend that, or name "
+            "another compiler in CXX"
+        )
+    if ((root := SOURCES.parents[2]) / "CMakeLists.txt").exists():
+        return (
+            f"it was imported from its source folder {root}, which has no compiled kernel. Work in "
+            "another folder, or have a C++17 compiler and install with pip's --editable"
+        )
+    return (
+        "jaxlac was installed without its compiled kernel. Install a C++17 compiler (GCC or "
+        f"Clang), then {reinstall}"
+    )
 
 
 @functools.cache
 def opened() -> ctypes.CDLL:
     if not path().exists():
-        raise UnavailableError(
-            "jaxlac was installed without its compiled kernel. Install a C++17 compiler (GCC or "
-            "Clang), then reinstall jaxlac with pip's --force-reinstall --no-deps --no-cache-dir"
-        )
+        raise UnavailableError(_why_missing())
     try:
         return ctypes.CDLL(str(path()))
     except OSError as error:
