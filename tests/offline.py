@@ -123,12 +123,16 @@ def with_the_plugin(folder):
 
 def for_an_a100(function, *inputs):
     """The optimised program, as text."""
+    return compiled_for_an_a100(function, *inputs).as_text()
+
+
+def compiled_for_an_a100(function, *inputs):
     place = jax.sharding.SingleDeviceSharding(a100s()[0])
     types = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
         jax.eval_shape(lambda *x: x, *inputs),
     )
-    return jax.jit(function).lower(*types).compile().as_text()
+    return jax.jit(function).lower(*types).compile()
 
 
 class Work(NamedTuple):

@@ -11,6 +11,7 @@ from support import run_python, split
 
 import jaxlac as jl
 from jaxlac._backends.native.bindings.cpu import CpuBackend
+from jaxlac._backends.native.bindings.cuda import layout
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._problem.bounds import Bounds
 
@@ -27,6 +28,18 @@ def test_a_store_has_the_same_bits_as_on_the_cpu(rng):
     stores = Stores.draw(rng, (35, 60), "end", (True, False), size=30)
     found, expected = (stores.solve(backend=name) for name in ("cuda", "native"))
     assert found.ok.all()
+    jax.tree.map(assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("at_once", [1, 7, 33])
+def test_stores_take_turns_with_the_scratch_memory(at_once, dtype, rng, monkeypatch, request):
+    """The interpreter would catch an access beyond it. Some rows fail, and leave no trace."""
+    monkeypatch.setattr(layout, "STORES_AT_ONCE", at_once)
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+    stores = Stores.draw(rng, (40, 9), "end", (True, False), sure=False).cast(dtype)
+    found, expected = (stores.solve(backend=name) for name in ("cuda", "native"))
+    assert 0 < found.ok.sum() < 40
     jax.tree.map(assert_array_equal, found, expected)
 
 

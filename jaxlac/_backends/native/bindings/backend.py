@@ -22,6 +22,7 @@ from jaxlac._backends.native.bindings.abi import (
     storage_scratch_bytes,
 )
 from jaxlac._backends.native.bindings.calls import Call, Target, routine
+from jaxlac._core.arrays import Shape
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
@@ -50,7 +51,7 @@ class NativeBackend(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def _describe(call: Call, dtype: np.dtype, axes: int) -> Target: ...
+    def _describe(call: Call, dtype: np.dtype, batch: Shape) -> Target: ...
 
     @abc.abstractmethod
     def sweep_round(

@@ -16,6 +16,7 @@ from jaxlac._backends.native.bindings.abi import (
     Operation,
 )
 from jaxlac._core import rows
+from jaxlac._core.arrays import Shape
 from jaxlac._jax_internals import ffi
 
 
@@ -40,8 +41,8 @@ class Target(NamedTuple):
     scratch_length: int = 0
 
 
-Describe = Callable[[Call, np.dtype, int], Target]
-"""Its last argument is the number of batch axes."""
+Describe = Callable[[Call, np.dtype, Shape], Target]
+"""Its last argument is the shape of the batch."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,7 +56,7 @@ def routine(call: Call, describe: Describe) -> rows.Routine:
         named = sorted(
             zip(call.operands, arrays, strict=True), key=lambda x: x[1].shape[:-1] != batch
         )
-        target = describe(call, dtype, len(batch))
+        target = describe(call, dtype, batch)
         results = {name: _row(name, call.n, dtype) for name in call.results}
         if target.scratch_length:
             results["scratch"] = target.scratch_length, dtype

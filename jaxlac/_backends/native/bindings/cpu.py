@@ -11,6 +11,7 @@ from jaxlac._backends.native.bindings.abi import Operation, settings
 from jaxlac._backends.native.bindings.assembly import assemble
 from jaxlac._backends.native.bindings.backend import NativeBackend
 from jaxlac._backends.native.bindings.calls import Call, Target
+from jaxlac._core.arrays import Shape
 from jaxlac._problem.bounds import Bounds
 
 
@@ -19,7 +20,7 @@ class CpuBackend(NativeBackend):
         return assemble(program)
 
     @staticmethod
-    def _describe(call: Call, dtype: np.dtype, axes: int) -> Target:
+    def _describe(call: Call, dtype: np.dtype, batch: Shape) -> Target:
         # The kernel keeps levels in float64, unless they return to XLA after every round.
         levels = dtype if call.operation == Operation.SWEEP_ROUND else np.float64
         attributes = {

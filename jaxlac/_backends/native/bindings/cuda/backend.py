@@ -12,6 +12,7 @@ from jaxlac._backends.native.bindings.backend import NativeBackend
 from jaxlac._backends.native.bindings.calls import Call, Target
 from jaxlac._backends.native.bindings.cuda import launcher, source
 from jaxlac._core import rounding
+from jaxlac._core.arrays import Shape
 
 # Calls with up to this many batch axes share their device code.
 USUAL_AXES = 2
@@ -40,8 +41,8 @@ class CudaBackend(NativeBackend):
         return source.printed(program, dtype)
 
     @staticmethod
-    def _describe(call: Call, dtype: np.dtype, axes: int) -> Target:
-        layout, axes = source.layout_of(call, dtype), max(axes, USUAL_AXES)
+    def _describe(call: Call, dtype: np.dtype, batch: Shape) -> Target:
+        layout, axes = source.layout_of(call, dtype, math.prod(batch)), max(len(batch), USUAL_AXES)
         config = LaunchConfig(
             call.n,
             *layout,
@@ -49,6 +50,6 @@ class CudaBackend(NativeBackend):
             axes=axes,
             inputs=len(OPERANDS) + source.count_parameters(call),
         )
-        text = source.source_of(call, dtype, axes)
+        text = source.source_of(call, dtype, layout, axes)
         attributes = {"config": config, "key": source.key_of(text), "source": text}
         return Target(launcher.TARGET, attributes, config.scratch_length)

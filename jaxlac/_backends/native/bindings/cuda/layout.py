@@ -1,6 +1,6 @@
 """How a row is divided among a GPU's threads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,13 @@ ARRAYS, PROJECTION_ARRAYS = 33, 19
 # With more coordinates in float32, a thread's arrays would outgrow its registers.
 # A cost whose slope must be inverted by a search needs the most registers for each.
 PROJECTION_ITEMS, SOLVE_ITEMS, SEARCH_ITEMS = 8, 7, 4
+# At most this many stores are solved at a time, which is about as many threads as an H100 holds.
+STORES_AT_ONCE = 2**16
 
 
 class Layout(NamedTuple):
     items: int
-    """Coordinates for each thread."""
+    """Coordinates for each thread. For a store, the floats of scratch that a thread needs."""
     threads: int
     """In a block."""
     rows_per_block: int
@@ -41,6 +43,12 @@ class Layout(NamedTuple):
             return cls(most, WARP * -(-n // (WARP * most)), 1, 0)
         items = -(-n // SCRATCH_BLOCK)
         return cls(items, SCRATCH_BLOCK, 1, arrays * items * SCRATCH_BLOCK)
+
+    @classmethod
+    def of_stores(cls, floats: int, rows: Any) -> "Layout":
+        """The rows pool their scratch, so a large batch's rows have a share of `floats` each."""
+        is_large = isinstance(rows, int) and rows > STORES_AT_ONCE  # It is symbolic in an export.
+        return cls(floats, WARP, WARP, -(-floats * STORES_AT_ONCE // rows) if is_large else floats)
 
     @property
     def team(self) -> int:

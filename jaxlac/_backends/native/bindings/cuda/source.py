@@ -11,7 +11,7 @@ from jaxlac._backends.cost_compiler.graph import Leaf, Node, in_order
 from jaxlac._backends.cost_compiler.routines import Program, Routine, Traits
 from jaxlac._backends.native.bindings.abi import OPERANDS, Operation, settings
 from jaxlac._backends.native.bindings.calls import Call
-from jaxlac._backends.native.bindings.cuda.layout import WARP, Layout
+from jaxlac._backends.native.bindings.cuda.layout import Layout
 from jaxlac._backends.native.bindings.library import SOURCES
 
 DEVICE = SOURCES / "cuda/device"
@@ -84,10 +84,10 @@ def key_of(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:KEY_DIGITS]
 
 
-def layout_of(call: Call, dtype: np.dtype) -> Layout:
+def layout_of(call: Call, dtype: np.dtype, rows: int) -> Layout:
     if call.operation == Operation.SOLVE_STORAGE:
         assert isinstance(call.program, tuple)
-        return Layout(call.n, WARP, WARP, call.program[0] // dtype.itemsize)
+        return Layout.of_stores(call.program[0] // dtype.itemsize, rows)
     return Layout.of(call.operation, call.n, dtype, not _formulas_of(call, dtype).has_inverse)
 
 
@@ -95,8 +95,7 @@ def _formulas_of(call: Call, dtype: np.dtype) -> Formulas:
     return call.program if isinstance(call.program, Formulas) else printed(NO_PROGRAM, dtype)
 
 
-def source_of(call: Call, dtype: np.dtype, axes: int) -> str:
-    layout = layout_of(call, dtype)
+def source_of(call: Call, dtype: np.dtype, layout: Layout, axes: int) -> str:
     template = STORAGE_TEMPLATE if call.operation == Operation.SOLVE_STORAGE else TEMPLATE
     return template.format(
         digest=digest(),

@@ -6,7 +6,7 @@ namespace jaxlac {
 
 struct Launch {
   int64_t n, rows;
-  int64_t items;                                    // coordinates for each thread
+  int64_t items;                                    // for each thread: see `Layout` in layout.py
   int64_t big_m_exponent;                           // the one limit that depends on n
   int64_t scratch_length;                           // floats for each row
   char* outputs[static_cast<int>(Result::kCount)];  // dense; null where the caller wants none

@@ -1,5 +1,8 @@
-// The kernel for a store: a thread for each row. bindings/cuda/source.py prints what comes before
+// The kernel for a store: one thread solves a row. bindings/cuda/source.py prints what comes before
 // it: the type of the data, `kAxes` and the settings.
+//
+// A large batch has scratch memory for some of its rows only. That many threads work, and each
+// takes several rows in turn.
 #pragma once
 
 #include "numbers.h"
@@ -11,11 +14,15 @@
 namespace jaxlac {
 
 extern "C" __global__ void __launch_bounds__(kWarp) jaxlac(const Job job) {
-  const int64_t row = int64_t{blockIdx.x} * kWarp + threadIdx.x;
-  if (row >= job.rows) return;
-  Scalar* const scratch =
-      reinterpret_cast<Scalar*>(job.outputs[static_cast<int>(Result::kScratch)]);
-  storage::solve_row<Scalar>(job, kAxes, row, JAXLAC_SETTINGS, scratch + row * job.scratch_length);
+  const int64_t thread = int64_t{blockIdx.x} * kWarp + threadIdx.x, length = job.items;
+  const int64_t fitting = job.rows * job.scratch_length / length;
+  // If a device's share of the batch has room for no row, every row gets kNoMemory.
+  const int64_t workers = fitting ? fitting : job.rows;
+  if (thread >= workers) return;
+  Scalar* const all = reinterpret_cast<Scalar*>(job.outputs[static_cast<int>(Result::kScratch)]);
+  Scalar* const scratch = fitting ? all + thread * length : nullptr;
+  for (int64_t row = thread; row < job.rows; row += workers)
+    storage::solve_row<Scalar>(job, kAxes, row, JAXLAC_SETTINGS, scratch);
 }
 
 }  // namespace jaxlac
