@@ -53,6 +53,8 @@ def check() -> None:
     print(f"back end: {found.backend}\nwhy: {found.reason}")
     for result in found.checks or ["not run; it is for the CUDA kernel"]:
         print(f"self-check: {result}")
+    if found.failed:
+        sys.exit(1)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -66,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--steps", type=_at_least(1), default=500, help="training steps")
     parser.add_argument("--seed", type=_at_least(0), default=0, help="seed of the model and yields")
     parser.add_argument(
-        "--check", action="store_true", help="only say which back end is chosen and why"
+        "--check",
+        action="store_true",
+        help="only say which back end is chosen and why, and fail if a GPU's self-check does",
     )
     options = parser.parse_args(argv)
     if options.check:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlac._backends.native.bindings.cuda import launcher
 from jaxlac._backends.native.bindings.cuda.approval import VERDICT, Verdict
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._core.arrays import broadcasting
@@ -24,7 +25,7 @@ from jaxlac._solvers.solve import solve
 from jaxlac.costs import Newsvendor, Quadratic
 from jaxlac.demand import Empirical
 
-ROWS, BLOCK, SAMPLES = 65, 10, 8
+ROWS, BLOCK, SAMPLES, GRAPH_STEPS = 65, 10, 8, 4
 # Rows for 8 threads; for 16, or in float64 for 32; for a block; and for scratch memory.
 SHORT, MEDIUM, LONG, LONGEST = 20, 70, 300, 2100
 OPTIONS: dict[str, Any] = {"backend": "cuda", "throw": False}
@@ -84,21 +85,43 @@ def require_optimum(what: str, found: Any, planted: Planted, scale: float) -> No
 
 
 def run(function: Any, *inputs: Any) -> Any:
-    """XLA may record a program as a graph, so the answer is that of a second run."""
+    """The answer of a third run, after two on the same rows in another order.
+
+    In those two XLA may warm the program up and record it as a CUDA graph. Their arrays are kept,
+    so the replay has new numbers at new addresses, and a stale one cannot give the right answer.
+    """
     compiled = jax.jit(broadcasting(function))
-    jax.block_until_ready(compiled(*inputs))
-    return compiled(*inputs)
+    others = jax.device_put(
+        jax.tree.map(lambda x: np.roll(x, 1, 0) if np.shape(x)[:1] == (ROWS,) else x, inputs)
+    )
+    runs = [jax.block_until_ready(compiled(*x)) for x in (others, others, jax.device_put(inputs))]
+    return runs[-1]
+
+
+def projected(z: Any, constraints: Constraints) -> Any:
+    weights, bounds = jax.numpy.ones(1, z.dtype), Bounds.of(constraints, z.dtype)
+    return CudaBackend().project(z, weights, bounds, z.shape[-1])
 
 
 def check_projection(n: int, dtype: Any) -> None:
     y, level, slope, active, constraints = planted = Planted.of(n, dtype)
-
-    def projected(z: Any, constraints: Constraints) -> Any:
-        return CudaBackend().project(z, jax.numpy.ones(1, dtype), Bounds.of(constraints, dtype), n)
-
     found = run(projected, y - slope, constraints)
     require_optimum("projection", found, planted, 1 + np.abs(level).max())
     require("active set", found.active, active)
+
+
+def check_graph() -> None:
+    """XLA makes no graph of a few launches. These steps of gradient projection have enough."""
+    y, level, slope, _, constraints = planted = Planted.of(SHORT, np.float32)
+
+    def steps(y: Any, slope: Any, constraints: Constraints) -> Any:
+        for _ in range(GRAPH_STEPS):
+            found = projected(y - slope, constraints)
+            y = jax.numpy.nan_to_num(found.y)  # The infeasible row has none.
+        return found
+
+    found = run(steps, y, slope, constraints)
+    require_optimum("replay of a graph", found, planted, GRAPH_STEPS * (1 + np.abs(level).max()))
 
 
 def check_gradient() -> None:
@@ -169,6 +192,7 @@ CHECKS: list[Callable[[], None]] = [
     check_table,
     *(functools.partial(check_projection, n, np.float32) for n in (SHORT, LONG, LONGEST)),
     functools.partial(check_projection, MEDIUM, np.float64),
+    check_graph,
     check_gradient,
     check_store,
 ]
@@ -181,6 +205,9 @@ def verdict() -> Verdict:
         jax.numpy.ones(2).sum().block_until_ready()
     except Exception as error:
         return Verdict(f"could not use the GPU ({_described(error)})", False)
+    # This also registers the launcher, which the checks that call the back end itself rely on.
+    if reason := launcher.unavailable_reason():
+        return Verdict(f"could not run ({reason})", False)
     try:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(lambda check: check(), CHECKS))

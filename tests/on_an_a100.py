@@ -15,7 +15,9 @@ import offline
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxlac as jl
-from jaxlac._backends.native.bindings.cuda import approval
+from jaxlac import _self_check
+from jaxlac._backends.native.bindings.cuda import approval, launcher
+from jaxlac._core.arrays import broadcasting
 from jaxlac._two_stage import loop, optimizers
 from jaxlac._two_stage.sources import as_source
 
@@ -70,14 +72,48 @@ def training(demand, source):
     return offline.for_an_a100(lambda *x: loop._take_steps(*x, settings), job, carry, 0, 256)
 
 
-def outside_graphs():
-    """For each call of our kernel in a step of `train`, whether it is in no CUDA graph."""
+def self_check(name):
+    """The first program of one of its checks."""
+
+    def compile_only(function, *inputs):
+        raise StopIteration(offline.for_an_a100(broadcasting(function), *inputs))
+
+    jax.config.update("jax_enable_x64", True)
+    assert launcher.unavailable_reason() is None
+    _self_check.run = compile_only
+    try:
+        getattr(_self_check, f"check_{name}")()
+    except StopIteration as stop:
+        return stop.value
+
+
+def stores(rows, n):
+    """Batteries on a tariff, which has three intervals, with no cost on the stock."""
+
+    def solve(price):
+        tariff = jl.costs.PiecewiseLinear([0.0], [price * 0.9, price / 0.9])
+        return jl.solve(tariff, jl.Storage(-1, 1, stock_upper=4), backend="cuda")
+
+    return offline.compiled_for_an_a100(solve, jax.ShapeDtypeStruct((rows, n), np.float32))
+
+
+def store_bytes(*shapes):
+    """All the device memory that a solve of each shape takes."""
+    script = f"""import on_an_a100
+for shape in {shapes}:
+    used = on_an_a100.stores(*shape).memory_analysis()
+    print(used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes)"""
+    environment = offline.with_the_plugin(emulation.BUILD / "12")
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    return list(map(int, printed.split()))
+
+
+def outside_graphs(case):
+    """For each call of our kernel in the program, whether it is in no CUDA graph."""
     environment = offline.with_the_plugin(emulation.BUILD / "12")
     with tempfile.TemporaryDirectory() as folder:
         environment["XLA_FLAGS"] += f" --xla_dump_to={folder}"
-        subprocess.run(
-            [sys.executable, __file__, "training exponential array"], env=environment, check=True
-        )
+        subprocess.run([sys.executable, __file__, case], env=environment, check=True)
         [dump] = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
         thunks = re.findall(r"(?m)^( *)\d+: (k\w+)", dump.read_text())
     # What a graph holds is indented under it.

@@ -84,6 +84,7 @@ class Explanation(NamedTuple):
     backend: str
     reason: str
     checks: tuple[str, ...] = ()
+    failed: bool = False
 
 
 def explain(afresh: bool = False) -> Explanation:
@@ -95,7 +96,7 @@ def explain(afresh: bool = False) -> Explanation:
         return Explanation(f"native ({library.instruction_set()})", "the default device is a CPU")
     decision = approval.decide(afresh)
     name = f"cuda ({jax.devices()[0].device_kind})" if decision.approved else f"jax ({platform})"
-    return Explanation(name, decision.reason, decision.checks)
+    return Explanation(name, decision.reason, decision.checks, decision.failed)
 
 
 def _sweep(name: str) -> SweepBackend:

@@ -201,6 +201,18 @@ def test_the_check_command(machine, monkeypatch, capsys, tmp_path):
     assert machine.runs == "0101" and other.exists() and not kernel.exists()
 
 
+@pytest.mark.parametrize("code", [says("failed (a wrong y)"), "pass"], ids=["wrong", "no verdict"])
+def test_the_check_command_fails_with_the_self_check(code, machine, monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    machine.start(code)
+    with pytest.warns(RuntimeWarning), pytest.raises(SystemExit, match="1"):
+        main(["--check"])
+    assert "back end: jax (gpu)" in capsys.readouterr().out
+    monkeypatch.setenv(approval.SWITCH, "0")
+    machine.start(code)
+    main(["--check"])
+
+
 def test_training_with_few_loop_tests_takes_the_same_steps(rng, monkeypatch):
     problem, yields = small_model(rng)
 

@@ -1,7 +1,8 @@
 """Launches and waits for the host, in programs that XLA has compiled for an A100."""
 
-from on_an_a100 import count, outside_graphs
+from on_an_a100 import count, outside_graphs, store_bytes
 
+from jaxlac._self_check import GRAPH_STEPS
 from jaxlac._two_stage.loop import STEPS_PER_TEST
 
 
@@ -45,4 +46,18 @@ def test_training_waits_only_every_few_steps():
 
 
 def test_a_step_of_training_calls_the_kernel_from_a_graph():
-    assert outside_graphs() == [False, False]
+    assert outside_graphs("training exponential array") == [False, False]
+
+
+def test_the_self_check_calls_the_kernel_from_a_graph():
+    assert outside_graphs("self_check graph") == [False] * GRAPH_STEPS
+
+
+def test_the_memory_of_stores_is_what_the_docs_say():
+    """The formula of docs/guarantees.md, in float32, for four intervals."""
+    shapes = (10**6, 24), (65_536, 24), (4096, 96), (1, 8760)
+    found = store_bytes(*shapes)
+    for (rows, n), used in zip(shapes, found, strict=True):
+        scratch = min(rows, 65_536) * (33_000 + 672 * 4 + (n + 1) * (152 + 151 * 4))
+        assert 0.98 < used / (scratch + rows * n * 16 * 4) < 1.02
+    assert found[0] < 10e9

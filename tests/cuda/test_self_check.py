@@ -2,9 +2,12 @@
 
 import shutil
 import sys
+from types import SimpleNamespace
 
+import jax
 import pytest
 
+from jaxlac import _self_check
 from jaxlac._backends.native.bindings.cuda import approval, source
 
 CHECK = """
@@ -69,3 +72,17 @@ def test_only_the_right_kernel_passes(name, right, wrong, only, outcome, examine
     # A compiler's failure may be the environment's, and its own message is shown.
     compiles = wrong != "Row t"
     assert recorded == compiles and (compiles or 'expected a ";"' in decision.reason)
+
+
+@pytest.mark.parametrize("check", [_self_check.check_graph, _self_check.check_gradient])
+def test_a_stale_replay_is_seen(check, stand_in, monkeypatch):
+    """As if a graph had kept the addresses of the run in which it was recorded."""
+    check()
+
+    def stale(function):
+        compiled, seen = jax.jit(function), []
+        return lambda *inputs: seen.append(inputs) or compiled(*seen[:2][-1])
+
+    monkeypatch.setattr(_self_check, "jax", SimpleNamespace(**vars(jax) | {"jit": stale}))
+    with pytest.raises(_self_check.WrongAnswerError):
+        check()

@@ -43,6 +43,8 @@ class Approval(NamedTuple):
     reason: str
     checks: tuple[str, ...] = ()
     """What the self-check found on each GPU that it was asked about."""
+    failed: bool = False
+    """Whether the kernel was wanted for a GPU, and did not pass."""
 
 
 class Verdict(NamedTuple):
@@ -84,7 +86,7 @@ def _decide(afresh: bool) -> tuple[Approval, list[str]]:
         "`python -m jaxlac --check` tries again. "
         f"Set {SWITCH}=0 to skip the kernel{everywhere}."
     )
-    return found, [] if found.approved else [warning]
+    return found._replace(failed=not found.approved), [] if found.approved else [warning]
 
 
 def _examine(ordinals: list[int], afresh: bool) -> Approval:
