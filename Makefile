@@ -3,12 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find jaxlac -name '*.h' -o -name '*.cc')
-# Beside an NVIDIA GPU, JAX is installed for the CUDA that its driver has.
-GPU ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \(1[23]\).*/cuda\1/p')
+# Beside an NVIDIA GPU, JAX is installed for the CUDA that suits it. GPU= installs none.
+ifeq ($(origin GPU),undefined)
+GPU := $(shell bash tools/cuda_extra.sh)
+endif
 COMMA := ,
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: generate fast-paths demo test test-slow test-all lint docs notebooks test-install test-kernel test-cuda install-newest test-newest soak soak-cuda bench gpu-facts table1
+.PHONY: generate fast-paths demo test test-slow test-all lint docs notebooks test-install test-kernel test-cross test-old-cpu test-cuda gpu-check gpu-rehearsal install-newest test-newest soak soak-cuda bench gpu-facts table1
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m jaxlac $(ARGS)
@@ -47,7 +49,7 @@ test-install: $(VENV)/.with-test
 NEWEST_PYTHON ?= python3.13
 NEWEST = SKBUILD_CMAKE_DEFINE=JAXLAC_HOST_ONLY=ON $(MAKE) PYTHON="$(NEWEST_PYTHON)" VENV=build/newest
 install-newest:
-	$(NEWEST) build/newest/.with-test
+	$(NEWEST) build/newest/.with-test,build
 
 test-newest:
 	$(NEWEST) test
@@ -55,6 +57,23 @@ test-newest:
 
 test-kernel: $(VENV)/.with-test
 	PYTHON="$(abspath $(BIN))/python" bash tests/kernel.sh
+
+test-cross: $(VENV)/.with-cross
+	PYTHON="$(abspath $(BIN))/python" bash tests/cross.sh
+
+# The tests of what the host computes, as on an x86-64 processor without AVX.
+HOST_TESTS ?= tests/two_stage/test_{level_bundle,certificates,resources,termination}.py tests/release
+test-old-cpu: $(VENV)/.with-test
+	OPENBLAS_CORETYPE=Nehalem JAXLAC_ISA=baseline XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 \
+		$(PYTEST) -m "not slow" $(HOST_TESTS)
+
+# Checks and times the CUDA kernel on a real GPU, and writes a report.
+gpu-check: $(VENV)/.with-test,build
+	$(BIN)/python tools/gpu_check.py --out build/gpu-report $(ARGS)
+
+# The same without a GPU, on the newest JAX, with the interpreter of PTX in its place.
+gpu-rehearsal: build/cuda/.fetched
+	$(NEWEST) gpu-check ARGS="--rehearse $(ARGS)"
 
 # These need no GPU, but x86-64 Linux and GCC. SUITE chooses among the main suite's tests.
 SUITE ?= tests/solvers/{separable,storage,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_cost_compiler.py

@@ -11,49 +11,20 @@ from typing import Any
 import clarabel
 import cvxpy as cp
 import highspy
-import jax
 import jax.numpy as jnp
 import moreau
 import numpy as np
 import piqp
-import qpax
 from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
 
 import jaxlac as jl
 
+from .quadratic_program import by_qpax, differences, inequalities
 from .timing import median, once
 from .workloads import PaperProblem
 
 Result = tuple[float, np.ndarray]
-
-
-def differences(n: int) -> Any:
-    return sparse.diags([np.ones(n), -np.ones(n - 1)], [0, -1], format="csc")
-
-
-def _sides(c: jl.Constraints, d: Any) -> list[tuple[Any, np.ndarray]]:
-    """The set as blocks of A s <= b."""
-    identity = sparse.identity(d.shape[0])
-    given = (
-        (d, c.upper, 1),
-        (d, c.lower, -1),
-        (identity, c.prefix_upper, 1),
-        (identity, c.prefix_lower, -1),
-    )
-    return [(sign * a, sign * np.asarray(b)) for a, b, sign in given if b is not None]
-
-
-def _inequalities(z: np.ndarray, c: jl.Constraints) -> tuple[Any, np.ndarray, Any, np.ndarray]:
-    """P, q, A and b of the projection. q and b have a row for each problem."""
-    d = differences(z.shape[-1])
-    matrices, limits = zip(*_sides(c, d), strict=True)
-    return (
-        (d.T @ d).tocsc(),
-        -z @ d,
-        sparse.vstack(matrices).tocsc(),
-        np.concatenate(limits, axis=-1),
-    )
 
 
 def _answers(sums: Any) -> np.ndarray:
@@ -108,12 +79,12 @@ def _clarabel(p: Any, q: np.ndarray, a: Any, b: np.ndarray, cones: list[Any], n:
 
 
 def with_clarabel(z: np.ndarray, c: jl.Constraints) -> Result:
-    p, q, a, b = _inequalities(z, c)
+    p, q, a, b = inequalities(z, c)
     return _clarabel(p, q, a, b, [clarabel.NonnegativeConeT(a.shape[0])], z.shape[-1])
 
 
 def with_moreau(z: np.ndarray, c: jl.Constraints, gradient: bool = False) -> Result:
-    p, q, a, b = _inequalities(z, c)
+    p, q, a, b = inequalities(z, c)
     p, a = p.tocsr(), a.tocsr()
 
     def run(method: str) -> Result:
@@ -138,18 +109,12 @@ def with_moreau(z: np.ndarray, c: jl.Constraints, gradient: bool = False) -> Res
 
 
 def with_qpax(z: np.ndarray, c: jl.Constraints) -> Result:
-    p, q, a, b = _inequalities(z, c)
-    dense, none = (jnp.asarray(p.toarray()), jnp.asarray(a.toarray())), jnp.zeros((0, z.shape[-1]))
-
-    def solve(q: jax.Array, b: jax.Array) -> jax.Array:
-        return qpax.solve_qp(dense[0], q, none, jnp.zeros(0), dense[1], b, solver_tol=1e-8)[0]
-
-    seconds, sums = median(jax.jit(jax.vmap(solve)), *jax.device_put((q, b)), seconds=0.5)
+    seconds, sums = median(by_qpax(z, c, 1e-8), seconds=0.5)
     return seconds / len(z), _answers(sums)
 
 
 def with_cvxpylayers(z: np.ndarray, c: jl.Constraints) -> Result:
-    _, _, a, b = _inequalities(z, c)
+    _, _, a, b = inequalities(z, c)
     n = z.shape[-1]
     sums, point, limits = cp.Variable(n), cp.Parameter(n), cp.Parameter(a.shape[0])
     problem = cp.Problem(

@@ -58,12 +58,15 @@ def times(ratio: float) -> str:
     return f"{float(f'{ratio:.3g}'):g}x"
 
 
-def machine() -> str:
+def processor() -> str:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    processor = names[0] if names else platform.machine()
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+
+
+def machine() -> str:
     return (
-        f"{processor}, {os.cpu_count()} cores; device {jax.devices()[0].device_kind}; "
+        f"{processor()}; device {jax.devices()[0].device_kind}; "
         f"back end {explain().backend}; JAX {jax.__version__}"
     )
 

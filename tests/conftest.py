@@ -2,6 +2,7 @@ import collections
 import contextlib
 import gc
 import os
+import warnings
 
 import jax
 import jaxlib
@@ -11,11 +12,14 @@ import pytest
 from jaxlac._backends.native.bindings.cuda import approval
 
 # Most of the suite's time is compilation, which these cut to a third. Later versions of XLA refuse
-# the second flag. The notebooks, the install test and the soak run with XLA's defaults.
+# the second flag. The notebooks, the install test, the soak and the GPU check use XLA's defaults.
 FLAGS = ["--xla_backend_optimization_level=0"]
 if jaxlib.__version__.startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+# A worker inherits them. Its flags must not differ, or it would run a self-check of its own.
+GIVEN = os.environ.get("XLA_FLAGS", "")
+if "JAXLAC_DEFAULT_XLA" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join([*(x for x in FLAGS if x not in GIVEN), GIVEN]).strip()
 # Several processes share a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
@@ -39,6 +43,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if ON_GPU and config.getoption("numprocesses", None):
+        # One self-check, whose verdict the workers then find on record. They give any warning.
+        with warnings.catch_warnings(action="ignore"):
+            approval.decide()
     if config.getoption("--emulate"):
         import emulation
 

@@ -36,9 +36,10 @@ def nvrtc_library(version):
 
 @functools.cache
 def built():
-    """The stand-ins as one library, in a folder that is named for their sources."""
+    """The stand-ins as one library, in a folder that is named for their sources and JAX."""
     files = sorted(file for folder in SOURCES for file in folder.iterdir())
-    folder = BUILD / hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+    folder = BUILD / f"{digest}-{jax.__version__}"
     folder.mkdir(parents=True, exist_ok=True)
     library = folder / "libstand_in.so"
     with (folder / "lock").open("w") as lock:

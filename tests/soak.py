@@ -189,7 +189,7 @@ def soak_callables(formulas, rows, seed, backend, lengths=(3, 12, 60)):
             right = is_optimal(formula, arrays, bounds, np.where(ok[:, None], y, 0), CALLABLE_LIMIT)
             counts[:3] += rows, (ok & ~right).sum(), (~ok).sum()
             # The back ends share one derivative, and the others take minutes for these solves.
-            if backend == "native":
+            if backend in ("native", "cuda"):
                 counts[3:] += np.sum(wrong_gradients(formula, arrays, bounds, backend, rng), -1)
             jax.clear_caches()
         results[dtype.__name__] = tuple(counts)

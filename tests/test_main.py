@@ -14,7 +14,7 @@ def test_the_demo_beats_planning_for_mean_yields(capsys, x32):
     printed, log = capsys.readouterr()
     assert not log and "makes 6 grades" in printed
     assert len(re.findall(r"^  \d +(?: +[\d.]+){5}$", printed, re.M)) == 6
-    assert "back end: native" in printed
+    assert re.search("back end: (native|cuda)", printed)
     assert "scenarios per second" in printed
     trained, baseline, saving = np.array(re.findall(r"(\S+) ± (\S+)", printed), float)
     assert saving[0] > saving[1] > 0
