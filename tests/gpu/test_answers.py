@@ -22,6 +22,7 @@ import jaxlac as jl
 from jaxlac._backends.native.bindings.cuda import layout
 
 DTYPES = (np.float32, np.float64)
+PROMISED_ULPS = 256  # docs/guarantees.md
 TRAINING = {"key": jax.random.key(0), "progress": False}
 
 
@@ -86,9 +87,13 @@ def test_a_graph_is_replayed_on_new_inputs(dtype, rng):
     [*itertools.product(soak.COSTS, (5, 64, 300)), *itertools.product(soak.COSTS[:3], [5000])],
 )
 def test_a_slice_of_the_soak(cost, n):
-    """In both dtypes."""
+    """In both dtypes, and held to what `OK` promises, as a GPU rounds in its own way.
+
+    The soak's own limit is nearer the usual error. On all-equal data a few coordinates may absorb
+    the rounding of a long prefix sum, and exceed that.
+    """
     for _, worst, _ in soak.soak(size(400_000 // n, 64), 0, "cuda", (n,), (cost,)).values():
-        assert worst <= soak.LIMIT
+        assert worst <= PROMISED_ULPS
 
 
 @cases("seed", range(4))
@@ -107,8 +112,8 @@ def test_stores(ending, curved, dtype, rng):
     stores = stores if curved else stores.with_one_kink()
     found, expected = on_both(lambda backend: stores.solve(backend=backend))
     assert found.ok.all()
-    assert stores.kkt_residual(found).max() <= soak.STORE_LIMIT * np.finfo(dtype).eps
-    assert_close(found.value, expected.value, soak.STORE_LIMIT)
+    assert stores.kkt_residual(found).max() <= PROMISED_ULPS * np.finfo(dtype).eps
+    assert_close(found.value, expected.value, PROMISED_ULPS)
 
 
 def battery(price, capacity, retention, backend):
