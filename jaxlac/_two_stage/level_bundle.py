@@ -213,13 +213,15 @@ def _polished(
     vertex = agreed(limits.nearest(limits.moved(centre, model.minimiser(noise))))
     if objective.cut_at(vertex).cost < search.best - noise / 2:
         return vertex
-    if not proof.multipliers.any():
-        return centre
+    # A grade is all but on a bound if its slope, being more than noise, saves only the gap there.
+    slope, gap = search.slopes[0].sum(axis=0), max(search.best - search.bound, RESOLUTION * noise)
+    bound = np.where(slope > 0, limits.lower, limits.upper)
+    price = np.abs(objective.unit_cost)
+    is_steep = (price > 0) & (np.abs(slope) > objective.precision**0.5 * price)
+    is_near = is_steep & (np.abs(slope * np.where(is_steep, bound - centre, 0)) <= 2 * gap)
     mean = limits.moved(centre, proof.multipliers.mean(axis=1) @ (search.plans - centre))
     at_upper = (proof.pushed < 0) & (limits.upper < np.inf)
-    plan = agreed(limits.nearest(np.select([proof.pushed > 0, at_upper], limits[:2], mean)))
-    if objective.cut_at(plan).cost <= search.best + noise:
-        return plan
-    # Rounding has pushed an interior entry. So only those move that are all but there already.
-    is_near = np.abs((plan - centre) * objective.unit_cost) <= RESOLUTION * noise
-    return np.where(is_near & (objective.unit_cost != 0), plan, centre)
+    plan = np.select([is_near, proof.pushed > 0, at_upper], [bound, *limits[:2]], mean)
+    plan = agreed(limits.nearest(plan))
+    is_as_good = objective.cut_at(plan).cost <= search.best + noise
+    return plan if is_as_good else np.where(is_near, bound, centre)

@@ -12,6 +12,14 @@ from support import slow, small_model
 import jaxlac as jl
 
 
+def has_float16():
+    """XLA cannot compute with it on an x86-64 processor without F16C."""
+    try:
+        return bool(jax.jit(lambda x: x.astype(np.float32) > 0)(np.float16(1)))
+    except jax.errors.JaxRuntimeError:
+        return False
+
+
 @pytest.mark.parametrize("solver", [by_project, by_solve, slow(by_minimize)])
 def test_containers_and_dtypes(solver):
     expected = [0.5, 1.5, 0, 2]
@@ -21,7 +29,7 @@ def test_containers_and_dtypes(solver):
         y = solver(convert([3, 4, 2, 4]), jl.ascending(convert([1, 1, 1, 1]), 5))
         assert y.dtype == np.float64
         assert_allclose(y, expected, atol=1e-9)
-    for dtype in (jnp.float32, jnp.bfloat16, jnp.float16):
+    for dtype in (jnp.float32, jnp.bfloat16, *[jnp.float16] * has_float16()):
         for alpha in ([1, 1, 1, 1.0], jnp.ones(4, dtype), np.ones(4, int)):
             y = solver(jnp.array([3, 4, 2, 4], dtype), jl.ascending(alpha, 5.0))
             assert y.dtype == dtype
