@@ -82,11 +82,6 @@ class Model(NamedTuple):
         curvatures on the face.
         """
         eps = rounding.eps(self.size.dtype)
-        # A direction of low curvature is hidden by the residual of a high one, so solve very
-        # tightly.
-        rtol = jnp.where(
-            probing, rounding.BOUND_ULPS * eps, eps * rounding.minimize_accuracy(self.size.dtype)
-        )
 
         def enough(x: Array, shrunk: Array) -> Array:
             """A long step need not be exact, and one that leaves the set will be cut anyway."""
@@ -99,6 +94,13 @@ class Model(NamedTuple):
                 spread * hessian.signs(self.weights, 2 * hessian.PROBES)
             )
             gradient = jnp.where(probing, self.product(random), self.gradient)
+            # A direction of low curvature is hidden by the residual of a high one, so solve very
+            # tightly. A probe that lies mostly in flat directions is rounded as much as any other.
+            shrunk = norm(self.weights * self.along(gradient) / spread) / norm(
+                self.weights * random / spread
+            )
+            of_probe = rounding.BOUND_ULPS / jnp.where((shrunk > 0) & (shrunk < 1), shrunk, 1)
+            rtol = eps * jnp.where(probing, of_probe, rounding.minimize_accuracy(self.size.dtype))
             far = FAR * self.size
             return conjugate_gradients(
                 self.product, self.along, self.weights, gradient, rtol, far, enough

@@ -67,6 +67,8 @@ class StepHistory(NamedTuple):
     flat: Array
     """How many steps were short but for a flat direction, since y last moved."""
     idle: Array
+    met_flat: Array
+    """Whether any step has left out a direction without curvature."""
 
     def after(self, step: Step, advanced: Array, blocked: Array, moved: Array) -> "StepHistory":
         shrank = step.length < SHRINKS * self.shortest
@@ -76,7 +78,11 @@ class StepHistory(NamedTuple):
             advanced, 0, jnp.minimum(self.confirmed, 0) - jnp.where(shrank | blocked, 0, 2)
         )
         error = jnp.where(step.solve.converged & ~step.flat & ~step.grows, step.length, jnp.inf)
-        flat = jnp.where(step.short & step.flat, self.flat + 1, self.flat)
+        idle = jnp.where(shrank | advanced, 0, jnp.where(blocked, self.idle, self.idle + 1))
+        # Where y is not unique, noise may release a bound that then blocks, again and again. Such a
+        # run has shown enough once it stalls.
+        flat = jnp.where(idle > PATIENCE, CONFIRMATIONS, self.flat + 1)
+        flat = jnp.where(step.short & step.flat, flat, self.flat)
         return StepHistory(
             step.direction,
             jnp.minimum(self.lowest, step.ahead.value),
@@ -85,7 +91,8 @@ class StepHistory(NamedTuple):
             self.taken + 1,
             jnp.where(step.short & ~step.flat, self.confirmed + 1, doubt),
             jnp.where(advanced | moved, 0, flat),
-            jnp.where(shrank | advanced, 0, jnp.where(blocked, self.idle, self.idle + 1)),
+            idle,
+            self.met_flat | step.flat,
         )
 
 
@@ -102,7 +109,7 @@ class Newton(NamedTuple):
         )
         never = jnp.full_like(y[0], jnp.inf)
         history = StepHistory(
-            jnp.zeros_like(y), outcome.point.value, never, never, zero, zero, zero, zero
+            jnp.zeros_like(y), outcome.point.value, never, never, zero, zero, zero, zero, zero > 0
         )
         return jax.lax.while_loop(
             lambda state: state[0].optimum.status[0] == RUNNING,
@@ -150,7 +157,8 @@ class Newton(NamedTuple):
         # y is not unique if a gap lies between no curvature and the least that there is.
         has_spectral_gap = solve.converged & (solve.least > RESOLVED_ULPS * eps * solve.most)
         # Short steps are not counted, so they have a limit of their own.
-        stalled = (history.idle > PATIENCE) | (history.taken > 4 * count[0] + 200)
+        patience = jnp.where(history.met_flat, 3 * PATIENCE, PATIENCE)
+        stalled = (history.idle > patience) | (history.taken > 4 * count[0] + 200)
 
         status = first_failure(
             (probing & has_spectral_gap, Status.OK),

@@ -120,7 +120,8 @@ def test_a_penalty_on_differences(dtype, rng):
 
 
 def test_where_y_is_not_unique_the_value_is_right(dtype, rng):
-    for rank in (1, 5, 15) * 3:
+    """Many draws, as rounding decides which of them toggle a bound or get a weak probe."""
+    for rank in (1, 5, 15) * 20:
         matrix = rng.normal(size=(rank, 30))
         target = matrix @ rng.random(30)
         box = jl.Constraints(*(np.full(30, end) for end in (0, 1, -np.inf, np.inf)))
