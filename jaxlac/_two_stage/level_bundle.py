@@ -14,7 +14,7 @@ import numpy as np
 from jaxlac._core.placement import agreed, gathered
 from jaxlac._two_stage.cut_model import CutModel, LevelProjection
 from jaxlac._two_stage.cuts import Cut, Objective
-from jaxlac._two_stage.limits import Limits
+from jaxlac._two_stage.limits import HOST_ROUNDING, Limits
 
 # The target is this share of the gap below the best cost. The method's theory gives 0.29.
 LEVEL_FRACTION = 0.35
@@ -134,7 +134,8 @@ def step(search: Search, objective: Objective) -> Search:
 
 def at_feasible_trial(search: Search, objective: Objective) -> tuple[Search, Cut]:
     """Move the trial within the limits, and to where every scenario has a feasible allocation."""
-    plan = agreed(_limits(search, objective).nearest(search.trial))
+    trial = objective.limits.snapped(search.trial, HOST_ROUNDING * search.typical)
+    plan = agreed(_limits(search, objective).nearest(trial))
     cut = objective.cut_at(plan)
     if not cut.is_finite and objective.has_hard_minimum:
         broken = objective.feasibility_cuts()

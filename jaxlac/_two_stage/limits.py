@@ -1,5 +1,6 @@
 """The set of plans as a polyhedron, in NumPy."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxlac._two_stage.nearest import nearest, unit_rows
 CONSTRAINTS = "the constraints"
 # What the host's own arithmetic resolves, relative to the terms of a sum.
 HOST_ROUNDING = 1e-11
+# A projection aims two ulps of a row's sum inside it. That may move a few entries by this many.
+MARGIN_ULPS = 16
 
 
 class Limits(NamedTuple):
@@ -75,15 +78,32 @@ class Limits(NamedTuple):
         spare = (self.most - self.rows @ self.lower)[:, None] / np.where(capping, self.rows, 1)
         return np.minimum(self.upper, self.lower + spare.min(axis=0, where=capping, initial=np.inf))
 
+    def snapped(self, plan: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """An entry that is within `error` of a bound is put on it."""
+        near = [np.abs(plan - side) <= error for side in (self.lower, self.upper)]
+        return np.select(near, [self.lower, self.upper], plan)
+
     def moved(self, plan: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """`plan + move`. An entry that ends within the sum's rounding of a bound is put on it."""
-        x, error = plan + move, HOST_ROUNDING * np.abs(move)
-        return np.select(
-            [x <= self.lower + error, x >= self.upper - error], [self.lower, self.upper], x
-        )
+        """`plan + move`, within the bounds, and on one if only the sum's rounding is between."""
+        return self.snapped(plan + move, HOST_ROUNDING * np.abs(move)).clip(self.lower, self.upper)
 
     def nearest(self, plan: np.ndarray) -> np.ndarray:
         """The projection onto the set, rounded to the device's dtype. Raises if there is none."""
+        x, rows = self._projected(plan), np.abs(unit_rows(self.rows)[0])
+        # The margin inside a row should come from the entries that are not on a bound.
+        share = max(MARGIN_ULPS * rounding.eps(self.dtype), HOST_ROUNDING)
+        snapped = self.snapped(x, share * (rows @ x) @ rows)
+        if (self._clipped(snapped) == x).all():
+            return x
+        held = (snapped == self.lower) | (snapped == self.upper)
+        lower, upper = (np.where(held, snapped, side) for side in (self.lower, self.upper))
+        with contextlib.suppress(InfeasibleError):
+            found = self._replace(lower=lower, upper=upper)._projected(snapped)
+            if (self.rows @ found <= np.maximum(self.most, self.rows @ x)).all():
+                return found
+        return x
+
+    def _projected(self, plan: np.ndarray) -> np.ndarray:
         if (self.rows @ (clipped := self._clipped(plan)) <= self.most).all():
             return clipped
         rows, lengths = unit_rows(self.rows)

@@ -24,6 +24,8 @@ def cold_start(objective: Objective) -> np.ndarray:
     cut = functools.cache(lambda exponent: objective.cut_at(2.0**exponent * ones))
 
     enough = _least(lambda exponent: (cut(exponent).slope >= 0).all())
+    if enough == -EXPONENTS[-1]:  # Nothing pays, at any scale.
+        return limits.nearest(0 * ones)
     if enough is not None:
         return limits.nearest(_covering(objective, cut(enough).allocated))
 

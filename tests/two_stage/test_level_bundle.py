@@ -122,6 +122,27 @@ def test_a_grade_that_does_not_pay_is_exactly_on_its_bound(dtype, resources):
         assert_array_equal(np.asarray(fit.alpha) > 0, unit_cost < 4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+def test_a_full_resource_pulls_no_grade_off_its_upper_bound(dtype):
+    """Each grade gains 10 less its unit cost, so the cheapest are filled first."""
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        unit_cost, upper = rng.permutation(4).astype(dtype) + 1, rng.integers(2, 9, 4).astype(dtype)
+        order = np.argsort(unit_cost)
+        resources = np.ones(4, dtype), upper[order[:2]].sum() + dtype(seed % 2)
+        limits, gain = jl.Constraints(upper=upper), jl.costs.Linear(dtype(-10))
+        fit = train(
+            jl.TwoStage(unit_cost, gain, limits, resources=resources), np.ones((1, 4), dtype)
+        )
+        assert_array_equal(np.asarray(fit.alpha)[order[[0, 1, 3]]], [*upper[order[:2]], 0])
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_where_nothing_pays_the_default_start_gives_exactly_nothing(tol):
+    fit = train(jl.TwoStage([9, 7, 5], jl.costs.Quadratic(4)), np.ones((1, 3)), tol=tol)
+    assert fit.converged and not fit.alpha.any()
+
+
 def test_a_free_grade():
     """The second covers its demand even at the worst yield, and the first is newsvendor's."""
     cost = jl.costs.PiecewiseLinear([4.0], [-10.0, 0.0])
