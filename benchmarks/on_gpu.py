@@ -53,7 +53,8 @@ def jitted(function: Callable[..., Any]) -> Callable[[str, Any], Call]:
 def projection(rows: int, n: int) -> Work:
     arrays = jax.tree.map(np.float32, workloads.projections(rows, n))
     project = jitted(lambda backend, *x: jl.project(*x, backend=backend))
-    # y is a difference of prefix sums, which are about n times as large.
+    # y is a difference of prefix sums, which are about n times as large. So in a long row this sees
+    # only a gross error. The stage `answers` has the fine checks.
     tolerance = 8 * n * float(np.finfo(np.float32).eps)
     return Work(f"`project`, {rows:,} x {n:,}", arrays, project, tolerance, True)
 
@@ -150,8 +151,10 @@ def measure(works: list[Work], way: str, answers: dict[str, Any]) -> bool:
             call, share, answer = first.result()
             with place():
                 entry["seconds"] = share * seconds_for(call)
-            if way in WAYS[:3]:
-                off = difference(answer, answers.setdefault(work.name, answer))
+            if way == "native":
+                answers[work.name] = answer
+            elif way in ("cuda", "jax") and work.name in answers:
+                off = difference(answer, answers[work.name])
                 if not off <= work.tolerance:
                     entry["error"], passed = f"its answer is off by {off:.2g}", False
         device.record(**entry)

@@ -75,11 +75,10 @@ def check_gradients(function, inputs, rng, step=1e-6, tolerance=1e-6):
 
 def run_python(*arguments, **environment):
     """Run Python in a process of its own, and return what it printed."""
+    path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=os.environ
-        | {"PYTHONPATH": str(Path(__file__).parent), "JAX_PLATFORMS": "cpu"}
-        | environment,
+        env=os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"} | environment,
         capture_output=True,
         text=True,
         timeout=600,

@@ -1,4 +1,4 @@
-"""tools/gpu_check.py, with short scripts for its stages. `make gpu-rehearsal` runs the real ones."""
+"""tools/gpu_check.py, with short scripts for its stages. A rehearsal runs the real ones."""
 
 import importlib
 import json
@@ -27,6 +27,7 @@ def gpu_check(monkeypatch, tmp_path):
     module = importlib.import_module("gpu_check")
     monkeypatch.setattr(module, "BUILD", tmp_path / "build")
     monkeypatch.setattr(module, "NEEDED", {})
+    monkeypatch.setattr(module, "is_installed", lambda: True)
     return module
 
 
@@ -66,9 +67,22 @@ def test_a_failure_keeps_the_other_results(ending, status, said, run, gpu_check,
     assert "1 passed" in report and said in report and "Result: failed" in report
 
 
+def test_ctrl_c_completes_the_report(run):
+    code, statuses, report = run(answers="os.kill(os.getppid(), 2); time.sleep(600)")
+    assert code == 1 and (statuses["answers"], statuses["timings"]) == ("interrupted", "not run")
+    assert "Result: interrupted" in report
+
+
+def test_a_tree_without_a_kernel_is_built_unasked(run, gpu_check, monkeypatch, tmp_path):
+    monkeypatch.setattr(gpu_check, "is_installed", lambda: False)
+    monkeypatch.setattr(gpu_check, "KERNEL", tmp_path / "absent")
+    assert list(run("--stages", "answers")[1]) == ["machine", "build", "answers"]
+
+
 def test_a_rehearsal_of_one_stage_is_labelled_and_hides_the_solvers(run):
     code, statuses, report = run("--rehearse", "--stages", "answers", answers="import cvxpy")
     assert code == 1 and statuses == {"machine": "passed", "answers": "failed"}
+    assert "left out: build, self-check, timings, suite" in report
     assert "no GPU was used" in report and "ModuleNotFoundError: cvxpy" in report
 
 

@@ -8,6 +8,9 @@ driver=$(sed -n 's/.*CUDA[A-Za-z ]* Version *: *\([0-9][0-9]*\).*/\1/p' <<<"$ban
 oldest=$(nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null |
   sed -n 's/^ *\([0-9][0-9]*\)\.\([0-9]\) *$/\1\2/p' | sort -n | head -n 1)
 
+if [ "${oldest:-70}" -lt 70 ]; then
+  echo "jaxlac's kernel needs a GPU of compute capability 7.0, so this one will use plain JAX." >&2
+fi
 if [ "${driver:-0}" -ge 13 ] && [ "${oldest:-75}" -ge 75 ]; then
   echo cuda13
 elif [ "${driver:-0}" -ge 12 ]; then

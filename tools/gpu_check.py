@@ -27,7 +27,7 @@ KERNEL = BUILD / "package/jaxlac/_backends/native/bindings/libjaxlac_kernel.so"
 STAGES = ("build", "self-check", "answers", "timings", "suite")
 # The share of the time that earlier stages must leave for the timings.
 FOR_TIMINGS = 0.25
-# A machine that is lent for a check may lack these, so a rehearsal does without them.
+# A machine with a GPU may lack these, so a rehearsal does without them.
 LACKING = (
     *("cvxpy", "cvxpylayers", "highspy", "clarabel", "piqp", "moreau", "mpax"),
     *("mpmath", "flatbuffers"),
@@ -82,6 +82,12 @@ def without(packages: Sequence[str]) -> Path:
     return folder
 
 
+def is_installed() -> bool:
+    """Whether pip has installed this very tree, as `make` does."""
+    found = importlib.util.find_spec("jaxlac")
+    return bool(found and found.origin and Path(found.origin).is_relative_to(ROOT))
+
+
 def read_entries(file: Path) -> list[Entry]:
     """The last line may not be whole yet."""
     return [json.loads(line) for line in file.read_text("utf-8").split("\n")[:-1]]
@@ -120,12 +126,13 @@ def run(
         code = process.returncode
         process.wait()  # The next stage needs its memory on the GPU.
         entries.unlink()
+        stage["status"] = "interrupted"
     has_failure = any(x.get("outcome") == "failed" for x in stage["entries"])
     if code:
         last = log.read_text("utf-8", "replace").strip().rpartition("\n")[2]
         stage["why"] = f"exit status {code}; {log.name} ends with: {last[:400]}"
     elif code is None:
-        stage["why"] = "--seconds allows more time"
+        stage["why"] = "raise --seconds to give it longer"
     ending = "passed" if code == 0 else "out of time"
     stage["status"] = "failed" if code or has_failure else ending
 
@@ -144,9 +151,10 @@ def check(options: argparse.Namespace, results: Entry, save: Callable[[], None])
             results["machine"] = {k: x for entry in stage["entries"] for k, x in entry.items()}
         if name in ("machine", "build") and stage["status"] != "passed":
             return False
+    # The suite only fills the time that the others leave.
+    allowed = [("suite", "out of time")] * (len(stages) > 2)
     return all(
-        x["status"] == "passed" or (name, x["status"]) == ("suite", "out of time")
-        for name, x in stages.items()
+        x["status"] == "passed" or (name, x["status"]) in allowed for name, x in stages.items()
     )
 
 
@@ -184,10 +192,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
     names = ["machine", *(x for x in STAGES if x in options.stages)]
+    if "build" not in names and not KERNEL.exists() and not is_installed():
+        names.insert(1, "build")
     results: Entry = {
         "rehearsal": options.rehearse,
         "started": time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime()),
         "result": "not finished",
+        "left out": [x for x in STAGES if x not in names],
         "machine": {},
         "stages": {x: {"status": "not run", "seconds": 0, "why": "", "entries": []} for x in names},
     }
@@ -198,8 +209,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             (partial := options.out / f"{name}.partial").write_text(text, encoding="utf-8")
             partial.replace(options.out / name)
 
+    for name in STAGES:
+        (options.out / f"{name}.log").unlink(missing_ok=True)
     try:
         results["result"] = "passed" if check(options, results, save) else "failed"
+    except KeyboardInterrupt:
+        results["result"] = "interrupted"
     finally:
         save()
     print(f"{results['result']}: see {options.out / 'report.md'}")
@@ -207,6 +222,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    # As an exception, this signal lets the running stage be stopped too.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))
+    # Like Ctrl-C, these stop the running stage too, and complete the report. `nohup` ignores one.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
     sys.exit(main())

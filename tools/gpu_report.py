@@ -21,8 +21,9 @@ METHOD = """\
 In float32, without compiling. In brackets is the kernel's time over that column's, so for the
 memory pass it is the number of passes, and below 1 the kernel is the faster. The pass reads the
 same arrays and writes one; for small arrays it is mostly the time of a launch. optax projects rows
-of the same shape onto a simplex, which is an easier problem. qpax solves the projections only, on
-as many rows as its dense matrices allow, and its time is scaled to all."""
+of the same shape onto a simplex, which is an easier problem. Beside work other than a projection,
+those two are only yardsticks. qpax solves the projections only, on as many rows as its dense
+matrices allow, and its time is scaled to all."""
 MOST_FAULTS = 20
 
 
@@ -71,6 +72,8 @@ def markdown(results: Entry) -> str:
     title = "a rehearsal" if results["rehearsal"] else machine.get("GPU", "no GPU")
     parts = [f"# jaxlac's GPU check: {title}", REHEARSAL * results["rehearsal"]]
     parts.append(f"Started {results['started']}. **Result: {results['result']}.**")
+    if results["left out"]:
+        parts[-1] += f" These stages were left out: {', '.join(results['left out'])}."
     parts.append("\n".join(f"- {name}: {value}" for name, value in machine.items()))
     rows = ([name, x["status"], f"{x['seconds']:.0f}", summary(x)] for name, x in stages.items())
     parts.append(table(["stage", "status", "seconds", "what it found"], rows))

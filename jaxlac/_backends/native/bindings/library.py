@@ -80,8 +80,8 @@ def _why_missing() -> str:
         )
     if ((root := SOURCES.parents[2]) / "CMakeLists.txt").exists():
         return (
-            f"it was imported from its source folder {root}, which has no compiled kernel. Work in "
-            "another folder, or have a C++17 compiler and install with pip's --editable"
+            f"jaxlac was imported from its source folder {root}, which has no compiled kernel. "
+            "Work in another folder, or have a C++17 compiler and install with pip's --editable"
         )
     return (
         "jaxlac was installed without its compiled kernel. Install a C++17 compiler (GCC or "
