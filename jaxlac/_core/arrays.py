@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.labels import from_table
+from jaxlac._core.labels import from_table, labelled_like
 
 Shape = tuple[int, ...]
 P = ParamSpec("P")
@@ -38,17 +38,37 @@ def as_floats(values: Any) -> Array:
     return values if jnp.issubdtype(values.dtype, jnp.floating) else weak(values)
 
 
+def fits(values: Any) -> bool:
+    """False for integers that are too large for JAX, which would wrap or refuse them."""
+    dtype: np.dtype
+    if isinstance(values, int):
+        dtype, least, most = np.dtype(np.int64), values, values
+    elif isinstance(values, np.ndarray | np.generic) and values.dtype.kind in "iu" and values.size:
+        dtype, least, most = values.dtype, int(values.min()), int(values.max())
+    else:
+        return True
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+    return limits.min <= least and most <= limits.max
+
+
+def unwrapped(values: Any) -> Any:
+    """The same, but as floats if they do not fit."""
+    if fits(values):
+        return values
+    return labelled_like(values, weak(values.astype(float))) if np.ndim(values) else float(values)
+
+
 def as_leaf(values: Any, name: str) -> Any:
-    """Turn a list or a pandas object into one pytree leaf, and leave all else as it is."""
+    """Turn a list or a pandas object into one pytree leaf, and large integers into floats."""
     if isinstance(values, list | tuple | range):
         if any(isinstance(item, jax.Array) for item in jax.tree.leaves(values)):
-            return jnp.asarray(values)
+            return jnp.asarray(jax.tree.map(unwrapped, values))
         return weak(np.asarray(values, dtype=float))
     if hasattr(values, "to_numpy"):
-        return from_table(values, name)
+        return unwrapped(from_table(values, name))
     if isinstance(values, np.ndarray) and values.dtype.kind in "OSUM":
         raise ValueError(f"{name} must hold numbers only, but has dtype {values.dtype}")
-    return values
+    return unwrapped(values)
 
 
 def result_dtype(tree: Any) -> np.dtype:

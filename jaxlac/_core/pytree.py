@@ -7,6 +7,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from jaxlac._core.arrays import unwrapped
+
 
 class StablyPickled(type):
     """The metaclass of public classes. It lets _pickles.py choose the name that a pickle stores."""
@@ -55,7 +57,9 @@ class Pytree(metaclass=StablyPickled):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """A field that is newer than the pickle gets its default."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        vars(self).update({field.name: field.default for field in fields} | stored)
+        vars(self).update({field.name: field.default for field in fields})
+        for name, x in stored.items():
+            vars(self)[name] = tuple(map(unwrapped, x)) if type(x) is tuple else unwrapped(x)
 
     def _replace(self, **changes: Any) -> Self:
         tree = object.__new__(type(self))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape, as_leaf, broadcasting
+from jaxlac._core.arrays import Shape, as_leaf, broadcasting, unwrapped
 from jaxlac._core.pytree import Pytree
 from jaxlac._core.tables import Table
 from jaxlac._problem.bounds import Bounds
@@ -135,7 +135,7 @@ class Cost(Parameters):
 
     @broadcasting
     def __call__(self, y: Array) -> Array:
-        return self._unmasked()._tabulated()._value(y)
+        return self._unmasked()._tabulated()._value(unwrapped(y))
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         if self._linear is not None:

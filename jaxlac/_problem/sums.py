@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import Shape, as_leaf, broadcasting, is_concrete
+from jaxlac._core.arrays import Shape, as_floats, as_leaf, broadcasting, is_concrete, unwrapped
 from jaxlac._core.labels import labelled_like, require_one_order
 from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds
 from jaxlac._problem.diagnose import InputCheck
@@ -72,7 +72,9 @@ def _as_factor(given: Any) -> Any:
 @broadcasting
 def times(factor: Any, x: Any) -> Any:
     require_one_order((factor, x))
-    return labelled_like(x, factor * x)
+    # A product of integers could overflow.
+    is_integer = np.issubdtype(getattr(x, "dtype", float), np.integer)
+    return labelled_like(x, unwrapped(factor * (as_floats(x) if is_integer else x)))
 
 
 def scaled_call(factor: Any, function: Callable[[Array], Array], y: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxlac._core.labels import explaining_pandas
 from jaxlac._core.placement import vary, varying_axes
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._jax_internals.jaxprs import Jaxpr, evaluate, with_constants_as_inputs
+from jaxlac._tracing import wrapped
 from jaxlac._tracing.fingerprint import fingerprint
 from jaxlac._tracing.flat_roots import with_flat_roots
 from jaxlac._tracing.structure import Structure
@@ -64,8 +65,13 @@ class Closure(Pytree):
         cls, function: Any, shape: Shape, dtype: np.dtype, axes: frozenset[Any], name: str
     ) -> "Closure":
         def single(y: Array) -> Array:
-            with explaining_pandas(name):
-                result = function(y)
+            try:
+                with explaining_pandas(name):
+                    result = function(y)
+            except OverflowError as error:
+                raise ValueError(
+                    f"{name} computes with an integer that is too large for JAX. {wrapped.ADVICE}"
+                ) from error
             if not isinstance(result, Array | np.ndarray | np.number | int | float):
                 raise ValueError(f"{name} must return one array, not {type(result).__name__}")
             if jnp.iscomplexobj(result):
@@ -79,6 +85,7 @@ class Closure(Pytree):
             example = vary(jnp.zeros(shape, example.dtype), axes)
         with full_precision():
             traced = jax.make_jaxpr(single)(example)
+            wrapped.require_unwrapped(function, traced, name)
             if Structure.of(traced.jaxpr).guards:
                 rewrite = broadcasting(functools.partial(with_flat_roots, traced))
                 traced = jax.make_jaxpr(rewrite)(example)
