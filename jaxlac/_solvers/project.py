@@ -27,7 +27,7 @@ from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.diagnose import FailureContext, InputCheck, Member, raise_failure
 from jaxlac._problem.solution import Status
 from jaxlac._problem.weights import out_of_range, with_weights_checked
-from jaxlac._solvers import implicit
+from jaxlac._solvers import failures, implicit
 
 
 def project(
@@ -52,7 +52,7 @@ def project(
         backend: "auto", "native", "cuda", "jax" or "callback".
         autodiff: "reverse" is a `jax.custom_vjp`; "forward" also allows `jvp` and `jacfwd`.
         throw: Whether a failure raises when the inputs are concrete. Otherwise, and always under
-            a transformation, the failed member is NaN and passes back zero cotangents.
+            a transformation, the failed member is NaN. So is its gradient, unless it is masked.
 
     Returns:
         y, of shape (*batch, n), in the floating dtype of the inputs.
@@ -80,7 +80,7 @@ def project(
         dtype = working_dtype(y.dtype)
         gather = functools.partial(_failure_context, shape, dtype)
         raise_failure(status, (z, weights, constraints), shape, dtype, gather)
-    return y
+    return failures.warning_if_counted(y, status)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -91,6 +91,7 @@ def _project(
 ) -> tuple[Array, Array]:
     dtype = result_dtype((z, weights, constraints))
     working = working_dtype(dtype)
+    sums = failures.member_sums(jax.tree.leaves((z, weights))) + failures.set_sums(constraints)
     z, weights = (jnp.atleast_1d(x) for x in cast((z, 1 if weights is None else weights), working))
     bounds, shared_weight = Bounds.of(constraints, working), weights.shape[-1] == 1
     if shared_weight:
@@ -105,7 +106,7 @@ def _project(
     if not shared_weight:
         status = with_weights_checked(status, z, weights, y, bounds)
         y = jnp.where(status == Status.OK.value, y, jnp.nan)
-    return y.astype(dtype), status
+    return failures.counted(y.astype(dtype), sums), status
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))

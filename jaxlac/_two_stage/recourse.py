@@ -206,7 +206,9 @@ class Recourse(NamedTuple):
 
 
 def _outcomes(solution: Solution) -> Outcomes:
-    return Outcomes(jnp.where(solution.ok, solution.value, jnp.nan), solution.y, solution.prices)
+    # A sum, unlike a `where`, lets a failed scenario make the gradient NaN too.
+    value = solution.value + jnp.where(solution.ok, jnp.zeros_like(solution.value), jnp.nan)
+    return Outcomes(value, solution.y, solution.prices)
 
 
 def _finite(supply: Array) -> Array:

@@ -12,7 +12,8 @@ def risk_weights(
 ) -> tuple[Array, Array]:
     """Weights whose product with the costs is the objective, and the value at risk.
 
-    Neither has a gradient. In the tail, ties share in proportion to their probabilities.
+    Neither has a gradient. In the tail, ties share in proportion to their probabilities. A
+    scenario that has failed is in the tail, so that it counts in the gradient as in the value.
     """
     costs, probabilities = jax.lax.stop_gradient((costs, probabilities))
     mass = jnp.ones_like(costs) if probabilities is None else probabilities
@@ -21,7 +22,7 @@ def risk_weights(
         return mass / total, jnp.zeros((), costs.dtype)
     tail = (1 - level) * total
     quantile = _quantile(costs, mass, tail)
-    above, tied = (jnp.where(x, mass, 0) for x in (costs > quantile, costs == quantile))
+    above, tied = (jnp.where(x, mass, 0) for x in (~(costs <= quantile), costs == quantile))
     worst = above + tied * (tail - above.sum()) / jnp.where(tied.sum() > 0, tied.sum(), 1)
     return (1 - tail_weight) * mass / total + tail_weight * worst / tail, quantile
 

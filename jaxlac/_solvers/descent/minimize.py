@@ -20,6 +20,7 @@ from jaxlac._core.arrays import (
     is_concrete,
     positive_int,
     problem_shape,
+    unwrapped,
     working_dtype,
 )
 from jaxlac._core.labels import require_one_order
@@ -28,7 +29,7 @@ from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.diagnose import raise_failure
 from jaxlac._problem.solution import Solution
-from jaxlac._solvers import implicit
+from jaxlac._solvers import failures, implicit
 from jaxlac._solvers.descent import errors
 from jaxlac._solvers.descent.optimum import descend
 from jaxlac._solvers.descent.problem import Settings
@@ -113,7 +114,17 @@ def minimize(
         raise_failure(
             solution.status, (*inputs, solution), shape, working_dtype(dtype), failure_context
         )
-    return solution
+    if is_concrete(solution):
+        return solution
+    return failures.warning_if_counted(_counted(solution, objective, constraints), solution.status)
+
+
+@jax.jit
+@on_own_mesh
+@broadcasting
+def _counted(solution: Solution, fun: Closure, constraints: Constraints) -> Solution:
+    sums = failures.member_sums(fun.arrays, ()) + failures.set_sums(constraints)
+    return failures.counted(solution, sums)
 
 
 def _tolerances(tol: Any, dtype: np.dtype) -> tuple[Any, Any]:
@@ -132,7 +143,7 @@ def _trace(fun: Any, args: Any, n: int, others: Any) -> tuple[Closure, np.dtype]
         lambda x: (
             jnp.asarray(x) if isinstance(x, float | np.ndarray | np.generic) else as_leaf(x, "args")
         ),
-        args,
+        jax.tree.map(unwrapped, args),
     )
     require_one_order((args, others))
     objective, dtype = Closure.of(lambda y: fun(y, *args), (n,), others, "fun")

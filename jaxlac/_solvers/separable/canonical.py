@@ -14,6 +14,7 @@ from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.integer import IntegerCost, rounded_inward
+from jaxlac._solvers.failures import member_sums
 from jaxlac._solvers.report import over_members
 from jaxlac._solvers.separable.callable import is_callable
 from jaxlac._solvers.separable.optimum import Settings
@@ -56,6 +57,15 @@ def over_batch(members: Callable[[P], T], problem: P, shape: Shape) -> T:
         return members(jax.tree.unflatten(structure, parts))
 
     return over_members(member, [None if is_callable(x) else x for x in leaves], shape[:-1])
+
+
+def cost_sums(cost: Cost) -> list[Array]:
+    """`member_sums` for a tabulated cost."""
+    return [
+        x
+        for part in jax.tree.leaves(cost, is_callable)
+        for x in member_sums(jax.tree.leaves(part), part.shape[:-1] if is_callable(part) else None)
+    ]
 
 
 def within_domain(cost: Cost, constraints: Constraints) -> Constraints:

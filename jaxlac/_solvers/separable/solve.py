@@ -19,9 +19,10 @@ from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import raise_failure
 from jaxlac._problem.solution import Solution
 from jaxlac._problem.sums import is_built_in
+from jaxlac._solvers import failures
 from jaxlac._solvers.report import report
 from jaxlac._solvers.separable.callable import trace_cost
-from jaxlac._solvers.separable.canonical import CanonicalProblem, over_batch
+from jaxlac._solvers.separable.canonical import CanonicalProblem, cost_sums, over_batch
 from jaxlac._solvers.separable.errors import failure_context
 from jaxlac._solvers.separable.optimum import Settings, checked_optimum
 
@@ -45,7 +46,7 @@ def solve_separable(
     if throw:
         inputs, gather = (cost, constraints, solution), functools.partial(failure_context, settings)
         raise_failure(solution.status, inputs, shape, working_dtype(dtype), gather)
-    return solution
+    return failures.warning_if_counted(solution, solution.status)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -55,4 +56,6 @@ def _solve(cost: Cost, constraints: Constraints, shape: Shape, settings: Setting
     def members(problem: CanonicalProblem) -> Solution:
         return report(*checked_optimum(*problem, settings), settings.dtype)
 
-    return over_batch(members, CanonicalProblem.of(cost, constraints, settings), shape)
+    problem = CanonicalProblem.of(cost, constraints, settings)
+    sums = cost_sums(problem.cost) + failures.set_sums(constraints)
+    return failures.counted(over_batch(members, problem, shape), sums)

@@ -14,8 +14,9 @@ from jaxlac._problem.optimum import Optimum
 from jaxlac._problem.schedule import StorageProblem, unpacked
 from jaxlac._problem.solution import Solution
 from jaxlac._problem.storage import Storage
+from jaxlac._solvers import failures
 from jaxlac._solvers.report import bound_multipliers, report
-from jaxlac._solvers.separable.canonical import over_batch
+from jaxlac._solvers.separable.canonical import cost_sums, over_batch
 from jaxlac._solvers.separable.optimum import Settings
 from jaxlac._solvers.storage.canonical import Given
 from jaxlac._solvers.storage.errors import raise_storage_failure
@@ -31,7 +32,7 @@ def solve_storage(
     solution = _solve(given, shape, settings)
     if throw:
         raise_storage_failure(given, solution, settings)
-    return solution
+    return failures.warning_if_counted(solution, solution.status)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -49,4 +50,8 @@ def _solve(given: Given, shape: Shape, settings: Settings) -> Solution:
             multipliers=multipliers.astype(settings.dtype), stock=stock.astype(settings.dtype)
         )
 
-    return over_batch(members, given.canonical(settings), shape)
+    problem = given.canonical(settings)
+    sums = cost_sums(problem.flow.cost) + cost_sums(problem.stock.cost)
+    return failures.counted(
+        over_batch(members, problem, shape), sums + failures.set_sums(given.storage)
+    )
