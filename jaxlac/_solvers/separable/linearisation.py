@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,8 +10,9 @@ from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.local import LocalSlopes, beside, kink_margin
-from jaxlac._problem.optimum import BOX_BITS, ON_KINK, PIN_BITS
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, BOX_BITS, FREE, ON_KINK, PIN_BITS
 from jaxlac._solvers import implicit
+from jaxlac._solvers.ties import TIE_ULPS, Freedom
 
 
 class Linearisation(NamedTuple):
@@ -18,8 +20,10 @@ class Linearisation(NamedTuple):
     """Without the kinks that turn out to be none."""
     slope: Array
     curvature: Array
-    d_held: Array
-    """The move of a coordinate that a bound or a kink holds."""
+    touched: Array
+    """What holds a coordinate, or else the bound or the kink that it is on to rounding."""
+    d_touched: Array
+    """The move of the bound or the kink that a coordinate is held on, or tied with."""
     d_values: Array
     d_slope: Array
     """The tangents of the cost and of its slope, at a fixed y."""
@@ -30,17 +34,29 @@ class Linearisation(NamedTuple):
         cost: Cost,
         bounds: Bounds,
         d_cost: Cost,
-        d_held: Array,
+        d_bounds: Bounds,
         y: Array,
         level: Array,
         active: Array,
         ok: Array,
+        sizes: tuple[Array, Array] | None,
     ) -> "Linearisation":
-        """`d_held` is what the bounds give. Where a member is not `ok`, y and level must be 1."""
+        """Where a member is not `ok`, y and level must be 1.
+
+        `sizes` are those of the terms that round y and its level. Without them no tie is sought.
+        """
         kinked = active & BOX_BITS == ON_KINK
         extra_margin: Array | float = 0.0
         if cost._has_callable and not cost._integer:
             extra_margin = kink_margin(cost, y, level, bounds, kinked)
+        touched = active & BOX_BITS
+        if sizes is not None:
+            near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, y, level, *sizes)))
+            touched = jnp.where(ok & (touched == FREE), near, touched)
+            if cost._may_kink:
+                kinked = touched == ON_KINK
+                extra_margin = jnp.maximum(extra_margin, jnp.where(near == ON_KINK, margin, 0))
+        d_held = implicit.held_tangent(touched, d_bounds)
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
 
         def along(function: Any) -> Any:
@@ -52,7 +68,9 @@ class Linearisation(NamedTuple):
         if cost._may_kink and not cost._integer_breakpoints:
             if not cost._piecewise_linear:
                 # A kernel may take the rounding of a nearly constant slope for a kink.
-                active = jnp.where(kinked & (local.left == local.right), active & PIN_BITS, active)
+                is_smooth = kinked & (local.left == local.right)
+                active = jnp.where(is_smooth, active & PIN_BITS, active)
+                touched = jnp.where(is_smooth, FREE, touched)
             # A kink moves so that the cost stays continuous across it.
             kinked &= local.left < local.right
             before, after = (
@@ -69,12 +87,44 @@ class Linearisation(NamedTuple):
         curvature = jnp.where(ok, cost._curvature(local.point), 1)
         curvature = jnp.where(jnp.abs(curvature) < 1 / least, curvature, 1 / least)
         curvature = jnp.where(curvature < least, 0, curvature)
-        return cls(active, slope, curvature, d_held, d_values, d_slope)
+        return cls(active, slope, curvature, touched, d_held, d_values, d_slope)
+
+    @property
+    def is_tied(self) -> Array:
+        return implicit.is_free(self.active) & (self.touched != FREE)
+
+    @property
+    def freedom(self) -> Freedom:
+        return Freedom(implicit.is_free(self.active) & ~self.is_tied, self.is_tied)
+
+    @property
+    def d_held(self) -> Array:
+        return jnp.where(implicit.is_free(self.active), 0, self.d_touched)
+
+    def holding_ties(self, stays_free: Array) -> "Linearisation":
+        """Any held state serves, as the moves are known."""
+        return self._replace(
+            active=jnp.where(self.is_tied & ~stays_free, self.active | ON_KINK, self.active)
+        )
 
     def d_value(self, level: Array) -> Array:
         """What each coordinate adds to the tangent of the value, if no sum of them is pinned."""
         held = jnp.where(implicit.is_free(self.active), 0, self.slope - level)
         return self.d_values + held * self.d_held
+
+
+def _touched(
+    cost: Cost, bounds: Bounds, y: Array, level: Array, y_terms: Array, level_terms: Array
+) -> tuple[Array, Array]:
+    """What a free y is on to rounding, and how far that rounding reaches.
+
+    It must be near in both y and the slope: an entry of a softmax may be tiny, and yet be inside.
+    """
+    reach = (level_terms + cost._slope_terms(y)) / jnp.abs(cost._curvature(y))
+    margin = TIE_ULPS * rounding.eps(y.dtype) * jnp.fmin(y_terms, jnp.abs(y) + reach)
+    _, left, right = LocalSlopes.of(cost, y, level, bounds, margin)
+    state = jnp.where(y + margin >= bounds.upper, AT_UPPER, jnp.where(left < right, ON_KINK, FREE))
+    return jnp.where(y - margin <= bounds.lower, AT_LOWER, state).astype(jnp.int8), margin
 
 
 def _point_for_value(

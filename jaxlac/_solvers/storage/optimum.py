@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.jax.storage.driver import solve_and_check
+from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting
-from jaxlac._problem.optimum import FREE
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
 from jaxlac._problem.schedule import CheckedSchedule, StorageProblem, Term, unpacked
-from jaxlac._solvers import implicit
+from jaxlac._solvers import implicit, ties
 from jaxlac._solvers.separable.linearisation import Linearisation
 from jaxlac._solvers.separable.optimum import Settings
 from jaxlac._solvers.separable.safeguards import safeguarded
@@ -44,28 +45,46 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     def given(tangent: Any) -> Array:
         return jnp.where(ok, implicit.instantiate(tangent), 0)
 
-    def linearised(term: Term, d_term: Term, x: Array, level: Array, state: Array) -> Linearisation:
-        d_held = implicit.held_tangent(state, d_term.bounds)
-        return Linearisation.of(*term, d_term.cost, d_held, x, level, state, ok)
-
-    levels = level, problem.next_step(retention * level) - level
-    flows, stocks = map(
-        linearised, problem[:2], d[:2], (y, stock), levels, unpacked(schedule.active)
+    # With linear pieces only, y is a vertex, which no change of the slopes moves.
+    is_curved = not all(term.cost._piecewise_linear for term in problem[:2])
+    later = problem.next_step(retention * level)
+    levels, size = (level, later - level), schedule.largest_amount(problem.inflow)
+    flow_size = (jnp.abs(y) + jnp.abs(problem.inflow)).max(axis=-1, keepdims=True)
+    sizes = (
+        (flow_size + rounding.kernel_share(y.dtype) * size, jnp.abs(level)),
+        (size, jnp.abs(level) + jnp.abs(later)),
     )
+
+    def linearised(term: Term, d_term: Term, x: Array, i: int) -> Linearisation:
+        state, terms = unpacked(schedule.active)[i], sizes[i] if is_curved else None
+        return Linearisation.of(*term, *d_term, x, levels[i], state, ok, terms)
+
+    flows, stocks = map(linearised, problem[:2], d[:2], (y, stock), range(2))
     d_inflow = given(d.inflow) + given(d.retention) * before
     d_value = flows.d_value(levels[0]) + stocks.d_value(levels[1]) - level * d_inflow
     d_value = d_value.sum(axis=-1, keepdims=True)
 
     # A change of retention acts on the stock before it as a change of that stock's slope.
     force = stocks.d_slope - problem.next_step(given(d.retention) * level)
-    steps = kkt_system.Steps(
-        _element(flows, flows.d_slope), _element(stocks, force), retention, d_inflow
-    )
-    if problem.is_cyclic:
-        moves = kkt_system.with_cycle(steps, _stiffness(steps, stock, level))
-    else:
-        moves = kkt_system.with_start(steps, given(d.start))
-        d_value -= (retention * level)[..., :1] * given(d.start)
+    d_start = None if problem.is_cyclic else given(d.start)
+    if d_start is not None:
+        d_value -= (retention * level)[..., :1] * d_start
+
+    def solved(flows: Linearisation, stocks: Linearisation) -> kkt_system.Moves:
+        elements = _element(flows, flows.d_slope), _element(stocks, force)
+        return _moves(kkt_system.Steps(*elements, retention, d_inflow), d_start, stock, level)
+
+    # The prices follow the solver's own basis. The amounts must also keep to what they touch.
+    moves = solved(flows, stocks)
+    if is_curved:
+        leaks = None
+        if problem.is_cyclic:
+            leaks = (retention < 1).any(axis=-1, keepdims=True)
+            is_loose = ~leaks & _can_shift(stocks, levels[1], sizes[1][1])
+            stocks = stocks._replace(touched=jnp.where(is_loose, FREE, stocks.touched))
+        stay_free = ties.must_stay_free(flows.freedom, stocks.freedom, leaks)
+        held = map(Linearisation.holding_ties, (flows, stocks), stay_free)
+        moves = solved(*held)._replace(level=moves.level)
 
     d_slopes = (
         x.d_slope + x.curvature * move for x, move in zip((flows, stocks), moves, strict=False)
@@ -76,6 +95,27 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     zero = implicit.zero_tangent(result)
     d_schedule = zero.schedule._replace(y=dy, stock=d_stock, level=d_level, start=d_start)
     return result, CheckedSchedule._make((d_schedule, *d_checked, zero.residual))
+
+
+def _can_shift(stocks: Linearisation, level: Array, terms: Array) -> Array:
+    """Whether all stocks can rise or fall together at no cost, so that none holds a flow."""
+    noise = ties.TIE_ULPS * rounding.eps(level.dtype) * terms
+    is_flat = (stocks.curvature == 0) & (jnp.abs(stocks.slope - level) <= noise)
+    up, down = (
+        (is_flat & (stocks.touched != side)).all(axis=-1, keepdims=True)
+        for side in (AT_UPPER, AT_LOWER)
+    )
+    return up | down
+
+
+@jax.jit
+@broadcasting
+def _moves(
+    steps: kkt_system.Steps, d_start: Array | None, stock: Array, level: Array
+) -> kkt_system.Moves:
+    if d_start is None:
+        return kkt_system.with_cycle(steps, _stiffness(steps, stock, level))
+    return kkt_system.with_start(steps, d_start)
 
 
 def _element(local: Linearisation, force: Array) -> kkt_system.Element:

@@ -1,0 +1,80 @@
+"""Derivatives at round numbers, where bounds and kinks are met with multipliers of 0."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import slow
+
+import jaxlac as jl
+from jaxlac import costs
+
+
+@pytest.mark.slow
+def test_a_store_that_does_not_move_with_its_prices(sweep_backend, dtype):
+    def flows(p):
+        tariff = costs.PiecewiseLinear([0], [p, p / 0.9]) + costs.Quadratic(0, 0.5)
+        return jl.solve(tariff, jl.Storage(-1, 0.45, 0, 2, start=2), backend=sweep_backend).y
+
+    assert not jax.jacrev(flows)(np.array([32.5, 35.1, 32.5, 33.3], dtype)).any()
+
+
+def test_a_rounding_error_beside_a_kink(sweep_backend):
+    cost = costs.PiecewiseLinear([0], [[-4, -4, -2], [-3, -3, -1]]) + costs.Quadratic(0)
+
+    def y(t):
+        return jl.solve(cost, jl.Constraints(-2, 2, -t, 2 - t), backend=sweep_backend).y
+
+    assert_allclose(jax.jacfwd(y)(0.0), [-0.5, -0.5, 0], atol=1e-14)
+
+
+def test_prices_that_are_zero_on_both_sides(sweep_backend):
+    def prices(t):
+        constraints = jl.Constraints(-1, [1, 1 + t], 0, 1)
+        return jl.solve(costs.Quadratic([0, 1]), constraints, backend=sweep_backend).prices
+
+    assert not jax.jacfwd(prices)(0.0).any()
+
+
+@pytest.mark.slow
+def test_a_tiny_entry_is_no_tie():
+    def log_softmax(scores):
+        return jax.numpy.log(jl.solve(costs.Entropy(scores), jl.Constraints(total=1)).y[0])
+
+    assert_allclose(jax.grad(log_softmax)(np.array([-40, 0], np.float32)), [1, -1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["a start", slow("a cycle"), slow("a kinked stock"), slow("sums")])
+def test_the_jacobian_in_the_slopes_wherever_both_sides_agree(kind, rng):
+    """In tenths, so that the ties hold only to rounding."""
+    rows, n = 1000, 5
+
+    def tenths(low, high, shape=(rows, n)):
+        return rng.integers(low, high + 1, shape) / 10
+
+    slopes, jump, kink, upper = tenths(-6, 6), tenths(1, 3), tenths(-1, 1), tenths(0, 2)
+    size, start = tenths(2, 4), tenths(0, 2, (rows, 1))
+    retention = rng.choice([1, 0.5], (rows, 1))
+    arrays = jump, kink, upper, size, start, retention
+
+    def y(slopes, jump, kink, upper, size, start, retention):
+        cost = costs.PiecewiseLinear([kink], [slopes, slopes + jump]) + costs.Quadratic(0)
+        if kind == "sums":
+            return jl.solve(cost, jl.Constraints(-0.2, upper, -start, size - start)).y
+        ending = {"cyclic": True} if kind == "a cycle" else {"start": start[:, 0]}
+        reserve = costs.PiecewiseLinear([0.1], [-jump, 0]) if kind == "a kinked stock" else None
+        store = jl.Storage(-0.2, upper, 0, size, retention=retention, **ending)
+        return jl.solve(cost, store, stock_cost=reserve).y
+
+    @jax.jit
+    def moved(direction, slopes, *arrays):
+        return jax.jvp(lambda x: y(x, *arrays), (slopes,), (direction,))
+
+    for direction in np.eye(n)[:, None] + np.zeros((rows, n)):
+        points = (moved(direction, slopes + h * direction, *arrays)[0] for h in (-1e-6, 0, 1e-6))
+        left, right = np.diff(list(points), axis=0) / 1e-6
+        agree = np.abs(left - right).max(-1) < 1e-6
+        assert 0.5 < agree.mean() < 0.95
+        for dtype in (np.float64, np.float32):
+            found = moved(*(x.astype(dtype) for x in (direction, slopes, *arrays)))[1]
+            assert_allclose(found[agree], right[agree], atol=1e-5)
