@@ -58,6 +58,7 @@ class _Path(enum.Flag):
     MOVES = enum.auto()
     CURVE = enum.auto()
     FLAT = enum.auto()
+    SWITCH = enum.auto()
     POLE = enum.auto()
 
 
@@ -81,7 +82,7 @@ def _survey(program: Any, paths: Sequence[_Path], found: set[str]) -> list[_Path
         # The parameter "y" is the exponent of `integer_pow`.
         pole = name in POLES and not scales and eqn.params.get("y", -1) < 0
         guard = (pole and _Path.FLAT in path) or (may_flatten(eqn) and _Path.POLE in path)
-        hard_to_find = switch and bool(path & (_Path.CURVE | _Path.FLAT))
+        hard_to_find = switch and bool(path & (_Path.CURVE | _Path.FLAT | _Path.SWITCH))
         structure = {
             "switches": switch,
             "hidden_switches": name in HIDDEN_SWITCHES or guard or hard_to_find,
@@ -93,6 +94,7 @@ def _survey(program: Any, paths: Sequence[_Path], found: set[str]) -> list[_Path
         found.update(feature for feature, present in structure.items() if present)
         path |= none if scales or name in KEEPS_PIECEWISE_LINEAR else _Path.CURVE
         path |= _Path.FLAT if may_flatten(eqn) else _Path.POLE if pole else none
+        path |= _Path.SWITCH if switch else none
         known |= dict.fromkeys(eqn.outvars, path)
     return read(jaxpr.outvars)
 

@@ -198,3 +198,23 @@ def test_masks_that_leave_no_answer():
 def test_entmax(dtype):
     cost = costs.Power(4 / 3, 1.5, np.array([-1, -1, np.inf], dtype))
     assert_allclose(jl.solve(cost, jl.Constraints(0, total=1)).y, [0.5, 0.5, 0], rtol=1e-6)
+
+
+COUPLED = {
+    "a peak": lambda y: jax.nn.relu(y.max() - 0.5) + 0 * y,
+    "a ramp": lambda y: jax.nn.relu(jnp.abs(jnp.diff(y, prepend=0)) - 1),
+    "a sum": lambda y: jax.nn.relu(y.cumsum() - 1),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("a ramp", jl.Constraints),
+        *(slow(x, jl.Constraints) for x in ("a peak", "a sum")),
+        slow("a peak", jl.Storage),
+    ],
+)
+def test_a_coupling_that_is_zero_at_most_points_is_named(name, kind, rng):
+    cost = jl.costs.Linear(rng.normal(size=(100, 8))) + COUPLED[name]
+    assert (jl.solve(cost, kind(-1, 1, 0, 2), throw=False).status == jl.Status.INVALID.value).all()

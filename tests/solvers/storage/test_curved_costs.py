@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from optional import cp
@@ -108,3 +109,40 @@ def test_against_a_conic_solver():
     )
     assert_allclose(found.value, value, rtol=1e-8)
     assert_allclose(found.stock, stock, atol=1e-4)
+
+
+@jax.custom_jvp
+def dead_band(x):
+    return jnp.maximum(jnp.abs(x) - 0.5, 0) ** 2
+
+
+dead_band.defjvps(lambda dx, _, x: 2 * (x - jnp.clip(x, -0.5, 0.5)) * dx)
+TWO_ROOTS = {
+    "a dead band": (
+        lambda x: 3 * jax.nn.relu(jnp.abs(x) - 0.5),
+        lambda x: 3 * cp.pos(cp.abs(x) - 0.5),
+    ),
+    "Huber": (optax.huber_loss, lambda x: cp.huber(x) / 2),
+    "a custom rule": (dead_band, lambda x: cp.pos(cp.abs(x) - 0.5) ** 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "on_stock"),
+    [("a dead band", False), ("Huber", True), ("a custom rule", False)],
+)
+def test_a_switch_with_two_roots(name, on_stock, rng):
+    ours, theirs = TWO_ROOTS[name]
+    prices = rng.integers(-8, 9, (8, 6)).astype(np.float32) / 2
+    store = jl.Storage(-2, 2, -3, 3, start=1)
+    linear = jl.costs.Linear(prices)
+    found = jl.solve(
+        linear if on_stock else linear + ours, store, stock_cost=ours if on_stock else None
+    )
+    for price, value in zip(prices, found.value, strict=True):
+
+        def costs(y, stock, price=price):
+            return cp.multiply(price, y) + theirs(stock if on_stock else y)
+
+        assert_allclose(value, with_cvxpy(costs, store, 6)[1], rtol=1e-5, atol=1e-5)

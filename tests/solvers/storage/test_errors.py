@@ -184,3 +184,19 @@ def test_wild_numbers_in_a_long_store_spoil_only_their_own_rows(rng):
     found = solved(arrays)
     assert (found.status[np.isnan(arrays).any(axis=(0, 2))] == jl.Status.INVALID).all()
     np.testing.assert_array_equal(found.y[0], solved(arrays[:, :1]).y[0])
+
+
+@pytest.mark.slow
+def test_a_cycle_that_cannot_close_is_infeasible_and_not_unbounded(dtype):
+    """The first loses 2 a turn, the second could also gain for ever, and the third only gains."""
+    inf = np.inf
+    upper = np.array([[1, 1, 1], [inf, 1, 1], [inf, inf, inf]], dtype)
+    store = jl.Storage(
+        upper=upper,
+        stock_lower=[[0, 0, 0], [-inf, -inf, 9], [0, 0, 0]],
+        stock_upper=[[inf, inf, inf], [inf, 0, inf], [inf, inf, inf]],
+        inflow=-2,
+        cyclic=True,
+    )
+    found = jl.solve(jl.costs.Linear([1, 2, 3]), store, throw=False)
+    assert found.status.tolist() == [jl.Status.INFEASIBLE] * 2 + [jl.Status.UNBOUNDED]

@@ -36,9 +36,16 @@ def spot_checks(cost: Cost, y: Array, bounds: Bounds) -> list[tuple[Array, Statu
 
     # A separable cost's tangent is its slope times the direction. These entries all differ.
     direction = jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype)) + jnp.zeros_like(y)
-    middle = points[PROBES // 2] + direction * (last - first) / 4
-    _, pull_back = jax.vjp(cost._value, middle)
-    [slope] = pull_back(jnp.ones_like(middle))
-    coupling = jnp.abs(pull_back(direction)[0] - slope * direction)
-    coupled = coupling > tolerance * jnp.maximum(steepest, jnp.abs(slope))
+
+    def is_coupled(point: Array) -> Array:
+        _, pull_back = jax.vjp(cost._value, point)
+        [slope] = pull_back(jnp.ones_like(point))
+        coupling = jnp.abs(pull_back(direction)[0] - slope * direction)
+        return coupling > tolerance * jnp.maximum(steepest, jnp.abs(slope))
+
+    # A penalty on a peak, a sum or a ramp may be 0 at most points. So these are high, low, jagged
+    # and near y.
+    jagged = jnp.where(jnp.arange(y.shape[-1]) % 2 == 0, points[0], points[-1])
+    tested = jnp.stack([points[-1], points[0], jagged, jnp.clip(centre, points[0], points[-1])])
+    coupled = jax.vmap(is_coupled)(tested + direction * (last - first) / (4 * PROBES)).any(axis=0)
     return [(coupled & has_interior, Status.INVALID), (falls, Status.NOT_CONVEX)]

@@ -10,11 +10,12 @@ from jax import Array
 from jaxlac._backends.interface import Backend
 from jaxlac._backends.jax.kkt.residual import tolerance
 from jaxlac._backends.jax.storage import model
+from jaxlac._backends.jax.storage.closing import cannot_close
 from jaxlac._backends.jax.storage.cycle import chosen, closed
 from jaxlac._backends.jax.storage.kkt import Condition, conditions, kkt_residual
 from jaxlac._backends.jax.storage.refinement import TARGET_ULPS, Hint, polished, refined
 from jaxlac._core import rounding
-from jaxlac._core.arrays import is_last
+from jaxlac._core.arrays import if_needed, is_last
 from jaxlac._core.placement import counter
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, first_failure
 from jaxlac._problem.schedule import (
@@ -66,7 +67,12 @@ def solve_and_check(problem: StorageProblem, n: int, backend: Backend) -> Checke
 
     slopes = [condition.local().left for condition in both]
     active = packed(*(_state(problem, *pair, n) for pair in zip(both, slopes, strict=True)))
-    schedule = schedule._replace(active=active, status=first_failure(*checks))
+    status = first_failure(*checks)
+    if problem.is_cyclic:
+        suspect = (status != Status.OK.value) & (status != Status.INVALID.value)
+        is_empty = if_needed(suspect.any(), lambda: suspect & cannot_close(problem, n), suspect)
+        status = jnp.where(is_empty, Status.INFEASIBLE.value, status)
+    schedule = schedule._replace(active=active, status=status)
     return CheckedSchedule(schedule, value, slopes[0], slopes[1], residual).without_failures()
 
 

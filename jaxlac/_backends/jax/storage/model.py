@@ -23,8 +23,8 @@ def is_exact(term: Term, n: int) -> bool:
     if not cost._has_callable:
         return cost._piecewise_quadratic
     switches = jax.eval_shape(cost._steps_to_switches, term.zeros(n))
-    findable = not cost._structure.hidden_switches and len(switches) < MAX_SWITCHES
-    return findable and cost._piecewise_quadratic
+    may_hide_one = cost._structure.hidden_switches or cost._structure.custom_rules
+    return not may_hide_one and len(switches) < MAX_SWITCHES and cost._piecewise_quadratic
 
 
 def switch_terms(cost: Cost, x: Array) -> Array | float:
