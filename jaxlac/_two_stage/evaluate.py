@@ -15,7 +15,7 @@ from jaxlac._core.arrays import positive_int
 from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import summarise
-from jaxlac._two_stage import level_bundle, risk
+from jaxlac._two_stage import level_bundle, pitfalls, risk
 from jaxlac._two_stage.cuts import Objective
 from jaxlac._two_stage.gap import relative
 from jaxlac._two_stage.model import TwoStage
@@ -35,6 +35,8 @@ GAP_SHARE = 0.03
 TOL = 1e-5
 # A plan that is further than this share outside the limits has not merely been rounded.
 FEASIBILITY = 1e-3
+# The costs of one scenario in two batches differ by no more than this share.
+SAME_COST = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,8 +49,8 @@ class Evaluation(metaclass=StablyPickled):
             mean yields, and beside a policy, the best fixed plan.
         baseline_cost: An estimate of the baseline's objective.
         saving: An estimate of the baseline's cost minus the plan's, paired on the same scenarios.
-        prices: What one more unit of each grade in hand saves on average, of shape (n,). None with
-            a second stage.
+        prices: What one more unit of each grade in hand saves of the objective, so with `cvar`
+            in the worst scenarios, of shape (n,). None with a second stage.
         gap: An upper confidence bound on what the plan costs more than the best one, in the
             units of the cost. None for a policy, or without replications.
         count: How many scenarios were used.
@@ -135,17 +137,19 @@ def evaluate(
     pilot = draw(source, pilot_key, max(chunk_size, GAP_SCENARIOS)) if callable(source) else source
     if baseline is None:
         baseline = _baseline(problem, plan, pilot, baseline_key)
+    else:  # Otherwise `train` gives these warnings.
+        pitfalls.check_model(problem, pilot)
     mine, theirs = (_Trial.of(problem, each, pilot) for each in (plan, baseline))
 
     own, other, saving = Moments(), Moments(), Moments()
-    prices: Any = None
+    price_sums: Any = 0
     for chunk, weights in _chunks(source, chunk_key, count, chunk_size):
-        (scores, found), (other_scores, _) = mine.scores(chunk), theirs.scores(chunk)
+        outcomes = mine.outcomes(chunk)
+        scores, other_scores = mine.scores_of(outcomes.costs), theirs.scores(chunk)
         own, other = own.plus(scores, weights), other.plus(other_scores, weights)
         saving = saving.plus(other_scores - scores, weights)
-        if found is not None:
-            share = weights[weights > 0] @ found[weights > 0] / count
-            prices = share if prices is None else prices + share
+        if outcomes.prices is not None:
+            price_sums += mine.price_sums(outcomes, weights / count)
 
     gap = None
     if replications and not isinstance(plan, Policy):
@@ -162,7 +166,7 @@ def evaluate(
         baseline=as_given(baseline),
         baseline_cost=other.estimate(confidence),
         saving=saving.estimate(confidence),
-        prices=prices,
+        prices=_mean_prices(problem, price_sums) if np.ndim(price_sums) else None,
         gap=gap,
         count=count,
         confidence=confidence,
@@ -216,16 +220,29 @@ class _Trial(NamedTuple):
         trial = cls(problem, plan, problem._cache_key(plan, pilot))
         if problem.cvar is None:
             return trial
-        costs, weights = trial._outcomes(pilot).costs, _weights(pilot)
+        costs, weights = trial.outcomes(pilot).costs, _weights(pilot)
         threshold = np.quantile(costs, problem.cvar, method="inverted_cdf", weights=weights)
         return trial._replace(threshold=float(threshold))
 
-    def scores(self, scenarios: Scenarios) -> tuple[np.ndarray, np.ndarray | None]:
-        """Numbers whose mean is the objective, and the prices."""
-        problem, (costs, _, prices) = self.problem, self._outcomes(scenarios)
-        return risk.scores(costs, self.threshold, problem.cvar, problem.cvar_weight), prices
+    def scores(self, scenarios: Scenarios) -> np.ndarray:
+        """Numbers whose mean is the objective."""
+        return self.scores_of(self.outcomes(scenarios).costs)
 
-    def _outcomes(self, scenarios: Scenarios) -> Any:
+    def scores_of(self, costs: np.ndarray) -> np.ndarray:
+        return risk.scores(costs, self.threshold, self.problem.cvar, self.problem.cvar_weight)
+
+    def price_sums(self, outcomes: Any, probabilities: np.ndarray) -> np.ndarray:
+        """A row each for the scenarios below, at and above the threshold.
+
+        It has their probability, and then the sum of their prices, each times its own probability.
+        """
+        costs, prices = (x[probabilities > 0] for x in (outcomes.costs, outcomes.prices))
+        excess, noise = costs - self.threshold, SAME_COST * abs(self.threshold)
+        sides = np.array([excess < -noise, np.abs(excess) <= noise, excess > noise])
+        terms = probabilities[probabilities > 0, None] * np.c_[np.ones(len(costs)), prices]
+        return np.array([terms[side].sum(axis=0) for side in sides])
+
+    def outcomes(self, scenarios: Scenarios) -> Any:
         """Those of every process, in float64."""
         outcomes = _outcomes(self.problem, self.plan, scenarios, self.cache_key)
         outcomes = jax.tree.map(lambda x: np.asarray(x, float), gathered(outcomes))
@@ -238,6 +255,16 @@ class _Trial(NamedTuple):
 def _outcomes(problem: TwoStage, plan: Any, scenarios: Scenarios, cache_key: Hashable) -> Outcomes:
     costs, _, prices = problem._outcomes(plan, scenarios)
     return Outcomes(risk.without_impossible(costs, scenarios.probabilities), jnp.empty(0), prices)
+
+
+def _mean_prices(problem: TwoStage, sums: np.ndarray) -> np.ndarray:
+    """Weighted as the objective weights the costs. Those at the value at risk fill up the tail."""
+    mean, (_, at, above) = sums.sum(axis=0)[1:], sums
+    if not (problem.cvar and problem.cvar_weight):
+        return mean
+    share = np.clip((1 - problem.cvar - above[0]) / (at[0] or 1), 0, 1)
+    tail = above + share * at if share else above
+    return (1 - problem.cvar_weight) * mean + problem.cvar_weight * tail[1:] / (tail[0] or np.nan)
 
 
 def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) -> Any:
@@ -279,7 +306,7 @@ def _solved(trial: _Trial, objective: Objective, cost: float) -> level_bundle.Se
 def _sample_gap(trial: _Trial, objective: Objective, weights: np.ndarray) -> float:
     """The plan's gap on a sample: on average, at least the true gap (Mak, Morton and Wood)."""
     [sample] = objective.batches
-    cost = float(np.average(trial.scores(sample)[0], weights=weights))
+    cost = float(np.average(trial.scores(sample), weights=weights))
     return cost - _solved(trial, objective, cost).bound
 
 
@@ -296,5 +323,5 @@ def _array_gap(trial: _Trial, objective: Objective, chunk_size: int, confidence:
         return np.inf
     best = _Trial.of(trial.problem, objective.as_array(search.plans[0]), array)
     for chunk, weights in _chunks(array, None, len(array.yields), chunk_size):
-        differences = differences.plus(trial.scores(chunk)[0] - best.scores(chunk)[0], weights)
+        differences = differences.plus(trial.scores(chunk) - best.scores(chunk), weights)
     return max(cost - search.bound + differences.margin(1 - confidence), 0.0)

@@ -31,7 +31,8 @@ class Fit(metaclass=StablyPickled):
         converged: Whether `alpha` is shown to be within `tol`, or else 0.1%, of the best. None for
             a policy.
         cost: The objective of `alpha` or `policy` on the whole array, or an estimate of it from a
-            few thousand of a sampler's scenarios. In a callback, the latest batches give it.
+            few thousand of a sampler's scenarios. In a callback, the latest batches give it. On
+            an array it is in-sample, and so too low for a policy that overfits.
         relative_gap: A bound on what `alpha` costs more than the best plan, as a share of that.
             It is certified for an array. For a sampler it has 95% confidence, and cannot allow
             for a scenario that is too rare to have been drawn. None if there is no bound.
@@ -51,6 +52,7 @@ class Fit(metaclass=StablyPickled):
     _caveat: str | None = None
     _labels: tuple[str, list[str] | None] = ("grade", None)
     """What the entries of alpha are, and their names."""
+    _is_in_sample: bool = False
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """For a pickle without a cost, the end of its history serves."""
@@ -61,6 +63,8 @@ class Fit(metaclass=StablyPickled):
 
     def __repr__(self) -> str:
         rows: dict[str, str | None] = {"steps": str(len(self.history)), "cost": f"{self.cost:.6g}"}
+        if self._is_in_sample:
+            rows["cost"] = f"{self.cost:.6g} in-sample, on the records that trained it"
         if self.policy is not None:
             leaves = jax.tree.leaves(variables(as_plan(self.policy, "policy")))
             rows["policy"] = f"{sum(x.size for x in leaves)} parameters"

@@ -37,8 +37,10 @@ from jaxlac._two_stage.resources import project_with_resources
 from jaxlac._two_stage.scenarios import (
     Scenarios,
     as_scenarios,
+    check_features,
     check_probabilities,
     check_values,
+    explaining_absent,
     is_valid,
     probabilities_of,
 )
@@ -255,7 +257,8 @@ class TwoStage(Pytree):
     def _cost_in(self, scenario: Scenarios) -> Any:
         if not isinstance(self.cost, PerScenario):
             return self.cost
-        with explaining_pandas("PerScenario's build"):
+        name = "PerScenario's build"
+        with explaining_pandas(name), explaining_absent(name, "data", scenario.data):
             cost = self.cost.build(scenario.data)
         require_one_order((self.unit_cost, cost))
         return cost
@@ -313,9 +316,12 @@ class TwoStage(Pytree):
         inputs.check_values(self)
         k, shape = int(jnp.argmax(~jnp.isfinite(costs))), jnp.shape(scenarios.yields)[:2]
         alpha = jnp.broadcast_to(self._production(plan, scenarios), shape)
-        if isinstance(plan, Policy) and jnp.isnan(alpha[k]).any():
-            self._limits(shape[1], working_dtype(alpha.dtype))
-        inputs.require("alpha", alpha[k], np.isfinite, "finite")
+        if isinstance(plan, Policy):
+            check_features(scenarios, k)
+            if jnp.isnan(alpha[k]).any():
+                self._limits(shape[1], working_dtype(alpha.dtype))
+        name = f"scenario {k}: the policy's alpha" if isinstance(plan, Policy) else "alpha"
+        inputs.require(name, alpha[k], np.isfinite, "finite")
         _, supply = self._supply(alpha, scenarios)
         if self._takes_batch(plan):
             self._allocate(plan, supply, scenarios, throw=True)
@@ -337,12 +343,12 @@ def _plain_type(x: Any) -> jax.ShapeDtypeStruct:
 def _produce(
     unit_cost: Array, on_hand: Array | None, alpha: Array, yields: Array, dtype: np.dtype
 ) -> tuple[Array, Array]:
-    """A bad yield gives NaN, but a finite gradient."""
+    """A bad yield gives NaN, but a finite gradient if its scenario is masked."""
     unit_cost, alpha, yields = (jnp.asarray(x, dtype) for x in (unit_cost, alpha, yields))
     valid, started = is_valid(yields), alpha if yields.ndim == 2 else alpha[..., None]
     # Where nothing comes out, the price of supply may be infinite.
-    started = jnp.where(yields > 0, started, jax.lax.stop_gradient(started))
-    supply = jnp.where(valid, started * jnp.where(valid, yields, 0), jnp.nan)
+    started = jnp.where(yields == 0, jax.lax.stop_gradient(started), started)
+    supply = started * jnp.where(valid, yields, 0) + jnp.where(valid, 0, jnp.nan)
     if yields.ndim == 3:
         supply = supply.sum(axis=1)
     if on_hand is not None:

@@ -1,9 +1,11 @@
 """A policy's parameters, as those that are trained and those that are carried along.
 
-A module of Equinox or Flax also holds functions, flags, rates, counters and random keys.
+A module of Equinox or Flax also holds functions, flags, rates, counters, random keys and running
+statistics.
 """
 
 import enum
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,7 +14,8 @@ import numpy as np
 
 from jaxlac._core.pytree import Pytree, static
 
-LIBRARIES = ("equinox.", "flax.")
+# Where Flax Linen keeps running statistics among its variables.
+LINEN_STATISTICS = jax.tree_util.DictKey("batch_stats")
 
 
 class Role(enum.Enum):
@@ -38,11 +41,7 @@ def partition(params: Any) -> Any:
     """`PartitionedParams`, or the parameters themselves if all of them are trained."""
     if isinstance(params, PartitionedParams):
         return params
-    roles = tuple(
-        _role(leaf, _is_module(branch))
-        for branch in jax.tree.leaves(params, _is_module)
-        for leaf in jax.tree.leaves(branch)
-    )
+    roles = tuple(_roles(params, jnp.number))
     if all(role is Role.TRAINED for role in roles):
         return params
     leaves, structure = jax.tree.flatten(params)
@@ -76,17 +75,32 @@ def with_trained(params: Any, new: Any) -> Any:
     return params._replace(trained=new) if isinstance(params, PartitionedParams) else new
 
 
-def _is_module(x: Any) -> bool:
-    return any(
-        kind.__module__.startswith(LIBRARIES) and kind.__name__ in ("Module", "Variable")
-        for kind in type(x).__mro__
-    )
+def _is_a(x: Any, library: str, *names: str) -> bool:
+    """By name, so that neither library need be installed."""
+    return any(k.__module__.startswith(library) and k.__name__ in names for k in type(x).__mro__)
 
 
-def _role(leaf: Any, in_module: bool) -> Any:
-    """In a module only floating arrays are trained. Elsewhere every number is."""
+def _has_own_rule(x: Any) -> bool:
+    return _is_a(x, "flax.", "Module", "Variable") or _is_a(x, "equinox.", "Module", "State")
+
+
+def _roles(tree: Any, kind: Any) -> Iterator[Any]:
+    """For each leaf. Arrays of this `kind` are trained, or none if it is None.
+
+    Of Flax only a `Param` is trained, and of Equinox the floating arrays outside a `State`.
+    """
+    if _has_own_rule(tree):
+        is_trained = _is_a(tree, "flax.", "Param") or _is_a(tree, "equinox.", "Module")
+        kind = jnp.floating if is_trained else None
+    for path, leaf in jax.tree.leaves_with_path(tree, lambda x: x is not tree and _has_own_rule(x)):
+        if _has_own_rule(leaf):
+            yield from _roles(leaf, kind)
+        else:
+            yield _role(leaf, None if LINEN_STATISTICS in path else kind)
+
+
+def _role(leaf: Any, kind: Any) -> Any:
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
-        kind = jnp.floating if in_module else jnp.number
-        return Role.TRAINED if jnp.issubdtype(leaf.dtype, kind) else Role.CARRIED
-    is_setting = isinstance(leaf, bool | str) or callable(leaf)
-    return leaf if in_module or is_setting else Role.TRAINED
+        return Role.TRAINED if kind and jnp.issubdtype(leaf.dtype, kind) else Role.CARRIED
+    is_setting = kind is not jnp.number or isinstance(leaf, bool | str) or callable(leaf)
+    return leaf if is_setting else Role.TRAINED

@@ -11,14 +11,16 @@ from jaxlac._core.arrays import as_leaf
 from jaxlac._core.labels import explaining_pandas
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._two_stage import parts
+from jaxlac._two_stage.scenarios import explaining_absent
 
 
 class Policy(Pytree):
     """Decisions as functions of what is observed. Both functions see one scenario.
 
     Args:
-        params: Any pytree, in which every number is trained as a float; or a module of Equinox
-            or Flax NNX, in which only floating arrays are, and the rest is carried along.
+        params: Any pytree, in which every number is trained as a float; or a module. Of one
+            from Equinox the floating arrays are trained, and of one from Flax NNX each `Param`.
+            The rest is carried along.
         first_stage: From `(params, features)` to alpha, of shape (m,), which is projected onto the
             problem's constraints and resources.
         second_stage: From `(params, supply, features)` to y, of shape (n,), which is projected onto
@@ -30,7 +32,10 @@ class Policy(Pytree):
     second_stage: Callable[[Any, Array, Any], Array] | None = static(default=None)
 
     def _decide(self, features: Any) -> Array:
-        with explaining_pandas("first_stage"):
+        with (
+            explaining_pandas("first_stage"),
+            explaining_absent("first_stage", "features", features),
+        ):
             return self._call(self.first_stage, features)
 
     def _second_stage(self, supply: Array, features: Any) -> Array:

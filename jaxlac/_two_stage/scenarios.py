@@ -1,5 +1,7 @@
 """Scenarios, and what makes them valid."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -93,6 +95,33 @@ def check_probabilities(scenarios: Scenarios) -> None:
 def check_values(scenarios: Scenarios) -> None:
     _check("yields", scenarios.yields)
     check_probabilities(scenarios)
+
+
+def check_features(scenarios: Scenarios, k: int) -> None:
+    """For a scenario that has failed. In one that has not, the policy may allow for a NaN."""
+    for path, leaf in jax.tree.leaves_with_path(scenarios.features):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            row = np.atleast_1d(leaf[k])
+            if (bad := np.argwhere(~np.isfinite(row))).size:
+                raise SolverError(
+                    f"scenario {k}: features{jax.tree_util.keystr(path)} must be finite, but is "
+                    f"{row[*bad[0]]} at index {', '.join(map(str, bad[0]))}",
+                    Status.INVALID,
+                )
+
+
+@contextlib.contextmanager
+def explaining_absent(function: str, field: str, given: Any) -> Iterator[None]:
+    """Around a user's function, which may ignore this field of the scenarios, or trip over None."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        if given is not None or "None" not in str(error):
+            raise
+        raise ValueError(
+            f"{function} failed on None, as the scenarios have no {field}. Give them as "
+            f"Scenarios(yields, {field}=...)"
+        ) from error
 
 
 def _check(name: str, values: Any) -> None:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlac._core.arrays import positive_int
 from jaxlac._core.labels import coordinate_labels
-from jaxlac._two_stage import loop, methods
+from jaxlac._two_stage import loop, methods, pitfalls
 from jaxlac._two_stage.fit import Fit
 from jaxlac._two_stage.model import TwoStage
 from jaxlac._two_stage.policy import Policy, as_given, as_plan
@@ -42,7 +42,9 @@ def train(
     After a failed or non-finite step, or Ctrl-C, it warns and returns the last good iterate, with
     the reason in `Fit.stopped`. It also warns if a policy's cost is still falling at the end or
     is above a fixed plan's, if one of its outputs is held at a bound in every scenario although it
-    should grow, or if a penalty is steep enough to stall it.
+    should grow, or if a penalty is steep enough to stall it. Before it starts, it warns of a policy
+    with many parameters for its records and no `validation`, of a `Newsvendor` whose `overage` is
+    below `leftover_cost`, and of one whose random demand `cvar` cannot see.
 
     Args:
         problem: The model.
@@ -109,6 +111,10 @@ def train(
         else methods.for_plan(job, scenarios, plan, state, settings, tol, steps)
     )
 
+    pitfalls.check_model(problem, scenarios)
+    is_in_sample = isinstance(plan, Policy) and not callable(yields)
+    if is_in_sample and validation is None and not len(state.history):
+        pitfalls.check_records(state.plan, job.source)
     labels = _labels(problem, scenarios if callable(yields) else job.source)
     held_out = None
     if validation is not None:
@@ -134,6 +140,7 @@ def train(
             _caveat=found.caveat,
             _advice=found.advice,
             _labels=labels,
+            _is_in_sample=is_in_sample,
         )
 
     monitor = loop.Monitor(
