@@ -51,6 +51,7 @@ def test_the_report_names_the_card_and_counts_passes(run):
     assert "| rows | 6 ms | 1 ms (6) | not run |" in report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "status", "said"),
     [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from optional import cp
-from scipy import optimize
+from scipy import linalg, optimize
 from support import ROOT, run_page
 
 import jaxlac as jl
@@ -177,6 +177,43 @@ def test_isotonic_regression_never_falls(page, rng, x32):
         )
         assert_allclose(of_z, w * per_weight, rtol=1e-3, atol=1e-4)
         assert_allclose(of_weights, (row - best.x) * per_weight, rtol=1e-3, atol=1e-3)
+
+
+def test_isotonic_regression_on_a_batch(page, x32):
+    z = np.array([[5, 6, 7], [3, 1, 2.5]], np.float32)
+    assert_allclose(page.isotonic(z), [[5, 6, 7], [2, 2, 2.5]])
+    pooled = [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]
+    expected = linalg.block_diag(np.eye(3), pooled)
+    assert_allclose(jax.jacrev(page.isotonic)(z).reshape(6, 6), expected, atol=1e-6)
+    # Adding to all entries of a tie adds to all of the answer, whichever way they are pooled.
+    ones = np.ones((2, 3), np.float32)
+    assert_allclose(jax.jvp(page.isotonic, (ones,), (ones,))[1], ones)
+
+
+BATCHES = {
+    "typical_day": [1.5, 2.5],
+    "with_final_value": [20.0, 65],
+    "inventory": [150.0, 250],
+    "with_peak": [1.2, 2.3],
+    "smoothed": [PRICE + 3, PRICE[::-1]],
+    "spo_plus": [PRICE + 3, PRICE[::-1]],
+    "with_cap": [0.7, 2.2],
+    "control": [0.0, 2],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BATCHES)
+def test_a_recipe_on_a_batch_gives_each_its_own_answer(page, name, x32):
+    recipe = {
+        "with_cap": lambda most: page.with_cap(page.price, page.battery, most),
+        "control": lambda charge: page.control(charge, page.price[:4]),
+    }.get(name, getattr(page, name))
+    batch = np.array(BATCHES[name], np.float32)
+    together = jax.tree.leaves(jax.vmap(recipe)(batch))
+    for i, x in enumerate(batch):
+        for found, expected in zip(together, jax.tree.leaves(recipe(x)), strict=True):
+            assert_allclose(found[i], expected, rtol=1e-4, atol=1e-4)
 
 
 def test_receding_horizon(page):
