@@ -80,8 +80,8 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
         leaks = None
         if problem.is_cyclic:
             leaks = (retention < 1).any(axis=-1, keepdims=True)
-            is_loose = ~leaks & _can_shift(stocks, levels[1], sizes[1][1])
-            stocks = stocks._replace(touched=jnp.where(is_loose, FREE, stocks.touched))
+            is_fixed = problem.stock.bounds.lower == problem.stock.bounds.upper
+            stocks = _loosened(stocks, levels[1], sizes[1][1], leaks | is_fixed)
         stay_free = ties.must_stay_free(flows.freedom, stocks.freedom, leaks)
         held = map(Linearisation.holding_ties, (flows, stocks), stay_free)
         moves = solved(*held)._replace(level=moves.level)
@@ -97,15 +97,23 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     return result, CheckedSchedule._make((d_schedule, *d_checked, zero.residual))
 
 
-def _can_shift(stocks: Linearisation, level: Array, terms: Array) -> Array:
-    """Whether all stocks can rise or fall together at no cost, so that none holds a flow."""
+def _loosened(stocks: Linearisation, level: Array, terms: Array, is_stuck: Array) -> Linearisation:
+    """A cycle's stocks may be free to rise or fall together at no cost.
+
+    No bound on them then holds a flow. Only one stays held, to say where they are.
+    """
     noise = ties.TIE_ULPS * rounding.eps(level.dtype) * terms
-    is_flat = (stocks.curvature == 0) & (jnp.abs(stocks.slope - level) <= noise)
+    is_flat = (stocks.curvature == 0) & (jnp.abs(stocks.slope - level) <= noise) & ~is_stuck
     up, down = (
         (is_flat & (stocks.touched != side)).all(axis=-1, keepdims=True)
         for side in (AT_UPPER, AT_LOWER)
     )
-    return up | down
+    first = (stocks.active != FREE).argmax(axis=-1, keepdims=True)
+    active = jnp.where(jnp.arange(level.shape[-1], dtype=first.dtype) == first, stocks.active, FREE)
+    return stocks._replace(
+        active=jnp.where(up | down, active, stocks.active),
+        touched=jnp.where(up | down, active, stocks.touched),
+    )
 
 
 @jax.jit
