@@ -34,6 +34,12 @@ gc.set_threshold(100_000)
 ON_GPU = bool(approval.gpus())
 KERNELS = ["native", "cuda"] if ON_GPU else ["native"]
 OTHERS = ("jax", "callback")
+# Each takes half a minute or more, and has a quicker twin in CI. `make test-all` runs them.
+DEAREST = (
+    "test_a_short_soak_of_callables[callback]",
+    "test_prefix_bounds_hold_at_a_million[jax",
+    "test_tracking_a_reachable_target[float32-2000]",
+)
 
 
 def pytest_addoption(parser):
@@ -77,6 +83,8 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.slow)
         if item.get_closest_marker("slow"):
             grids[item.function, backend_of(item)].append(item)
+        if any(item.name.startswith(name) for name in DEAREST):
+            item.add_marker(pytest.mark.exhaustive)
     # CI takes a sample of the dearest grids. An odd stride meets both dtypes.
     for (_, backend), cases in grids.items():
         stride = 9 if backend in OTHERS else 3 if len(cases) > 12 else 1

@@ -136,6 +136,7 @@ def test_a_peak_charge(page, size):
     check_recipe(lambda x: page.with_peak(size, x), lambda x: model(size, x), 43.0)
 
 
+@pytest.mark.slow
 def test_known_values_of_the_peak_charge(page, x32):
     def lossless(size):
         def solve_at(peak):

@@ -29,6 +29,7 @@ def sampler(key, count):
     return jax.random.uniform(key, (count, 1))
 
 
+@pytest.mark.slow
 def test_a_million_scenarios_in_chunks():
     sizes = set()
 
