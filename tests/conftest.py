@@ -36,10 +36,11 @@ KERNELS = ["native", "cuda"] if ON_GPU else ["native"]
 OTHERS = ("jax", "callback")
 # Each takes half a minute or more, and has a quicker twin in CI. `make test-all` runs them.
 DEAREST = (
-    "test_a_short_soak_of_callables[callback]",
     "test_prefix_bounds_hold_at_a_million[jax",
     "test_tracking_a_reachable_target[float32-2000]",
 )
+# Of the slow tests on the reference back end, CI takes those in these files.
+ON_CALLBACK = ("test_project.py", "test_solve.py", "test_bad_input.py", "test_interface.py")
 
 
 def pytest_addoption(parser):
@@ -83,7 +84,8 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.slow)
         if item.get_closest_marker("slow"):
             grids[item.function, backend_of(item)].append(item)
-        if any(item.name.startswith(name) for name in DEAREST):
+        is_left_out = backend_of(item) == "callback" and item.path.name not in ON_CALLBACK
+        if item.name.startswith(DEAREST) or (is_left_out and item.get_closest_marker("slow")):
             item.add_marker(pytest.mark.exhaustive)
     # CI takes a sample of the dearest grids. An odd stride meets both dtypes.
     for (_, backend), cases in grids.items():

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import pytest
+from support import slow
 
 import jaxlac as jl
 
@@ -22,4 +23,6 @@ def by_minimize(z, constraints, **options):
     return jl.minimize(lambda y, z: jnp.sum((y - z) ** 2), z, constraints, args=(z,), **options).y
 
 
-EACH_SOLVER = pytest.mark.parametrize("solver", [by_project, by_solve, by_callable, by_minimize])
+EACH_SOLVER = pytest.mark.parametrize(
+    "solver", [by_project, by_solve, by_callable, slow(by_minimize)]
+)

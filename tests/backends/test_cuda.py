@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import small_model
+from support import slow, small_model
 
 import jaxlac as jl
 from jaxlac.__main__ import main
@@ -124,7 +124,7 @@ def test_a_damaged_record_or_new_device_code_is_checked_again(machine, tmp_path,
         (says("could not use the GPU (busy)", False), r"could not use the GPU \(busy\)", "00"),
         ("os.write(2, b'no memory'); os.kill(os.getpid(), 9)", r"\(signal 9: no memory\)", "00"),
         ("pass", r"could not run \(exit status 0\)", "00"),
-        ("time.sleep(60)", "did not finish", "00"),
+        slow("time.sleep(60)", "did not finish", "00"),
         ("import no_such_module", "No module named 'no_such_module'", "00"),
     ],
 )

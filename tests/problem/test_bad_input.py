@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import slow
 
 import jaxlac as jl
 from jaxlac import Status, costs, demand
@@ -99,7 +100,7 @@ def batch(name=None, value=None):
     return data.pop("z"), data.pop("weights"), jl.Constraints(**data)
 
 
-@pytest.mark.parametrize("solver", FAULTS)
+@pytest.mark.parametrize("solver", [slow(x) if x == "minimize" else x for x in FAULTS])
 def test_only_the_bad_member_fails(solver, backend):
     others = np.array([0, 1, 3])
 

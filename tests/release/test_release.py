@@ -70,6 +70,7 @@ def test_stored_objects_open_whole(release, stored):
     assert within(expected, record.contents(stored)) == expected
 
 
+@pytest.mark.slow
 def test_stored_objects_open_before_jaxlac_is_imported(release):
     script = "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')), sep=';')"
     printed = run_python("-c", script, release / "objects.pickle")

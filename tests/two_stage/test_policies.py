@@ -63,6 +63,7 @@ def test_within_one_percent_of_the_best(family, x32):
     )
 
 
+@pytest.mark.slow
 def test_from_any_start(x32):
     for start in (1.0, 0.0, -50.0, 1e7):
         fit = train(PROBLEM, TWO, start=jl.Policy([start], jnp.multiply))

@@ -29,6 +29,7 @@ def true_gap(fit):
     return float(fit.alpha[0] / 4 + 36 / fit.alpha[0]) / 6 - 1
 
 
+@pytest.mark.slow
 def test_a_sampler_is_judged_at_the_end(x32):
     good, bad = train(PROBLEM, sampler), train(PROBLEM, sampler, optimizer=STILL, start=[8.0])
     assert good.converged is True and true_gap(good) < 1e-3 and len(good.history) == 1000

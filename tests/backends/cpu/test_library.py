@@ -69,6 +69,7 @@ def test_the_installed_ffi_version_is_read():
     assert (0, 3) <= library.installed_ffi() < (1, 0)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_needs_no_extra():
     script = """
 import sys, jax, optax
@@ -80,6 +81,7 @@ print(before == dict(jax.config.values), "matplotlib" in sys.modules)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
+@pytest.mark.slow
 def test_no_scratch_memory_is_an_error():
     script = """
 import resource, jax.numpy as jnp, jaxlac as jl

@@ -99,7 +99,8 @@ def test_a_stiff_term_does_not_hide_the_rest(dtype):
         assert_solved(run(fun, np.zeros(3), box, (np.array([weight, 1, 1]), penalty, c), dtype), c)
 
 
-@pytest.mark.parametrize("n", [200, slow(2000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [200, 2000])
 def test_tracking_a_reachable_target(n, dtype, rng):
     def fun(y, target):
         return jnp.sum((jnp.cumsum(y) - target) ** 2)
@@ -153,6 +154,7 @@ def test_the_gradient_of_an_ill_conditioned_problem(rng):
     assert_allclose(jax.grad(first)(hessian @ y), expected, atol=1e-6 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_kink_is_named(dtype):
     def fun(y):
         return 3 * jnp.abs(jnp.diff(y)).sum() + jnp.sum((y - np.array([5, 1, 1], dtype)) ** 2) / 2
@@ -193,6 +195,7 @@ def test_a_gradient_that_has_no_derivative():
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_products_have_full_precision_unless_the_user_chose():
     def precisions():
         def least_squares(matrix):

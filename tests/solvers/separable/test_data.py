@@ -48,6 +48,7 @@ def test_a_large_integer_that_depends_on_y(sweep_backend, x32):
     assert_allclose(solution.y, 4, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_real_cost_of_complex_numbers(sweep_backend, dtype):
     def solve(a):
         box = jl.Constraints(dtype(0), total=dtype(12))

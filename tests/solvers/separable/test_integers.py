@@ -122,6 +122,7 @@ def test_a_price_is_what_one_more_unit_saves(sweep_backend, rng):
     assert solution.prices[0, 0] > 0
 
 
+@pytest.mark.slow
 def test_only_the_value_and_the_prices_have_gradients(sweep_backend):
     def run(center, total):
         cost = costs.Quadratic(center) + (lambda y: center * jnp.abs(y - 0.5))

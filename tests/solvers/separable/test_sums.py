@@ -77,6 +77,7 @@ def test_batch_axes_on_either_part(backend, rng):
         )
 
 
+@pytest.mark.slow
 def test_each_part_keeps_its_domain_mask_and_rules():
     cost = costs.Entropy([0, 0, -np.inf]) + costs.Custom(jnp.square, lambda t: t / 2)
     assert_allclose(jl.solve(cost, jl.Constraints(total=1)).y, [0.5, 0.5, 0])
