@@ -182,6 +182,10 @@ class Cost(Parameters):
         """Where its formula changes: rising runs, each of shape (*batch, count, n or 1)."""
         return []
 
+    def _kink_arrays(self) -> Any:
+        """The arrays that may move its kinks. Of a tangent of the cost, it gives their tangents."""
+        return self
+
     def _curvature(self, y: Array) -> Array:
         return jax.jvp(self._slope, (y,), (jnp.ones_like(y),))[1]
 

@@ -19,6 +19,9 @@ from jaxlac._problem.cost import Breakpoint, Cost
 class PiecewiseLinearCost(Cost):
     _may_kink = _piecewise_linear = property(lambda _: True)
 
+    def _kink_arrays(self) -> Any:
+        return vars(self)["breakpoints"]
+
     def _curvature(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 

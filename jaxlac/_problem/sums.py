@@ -100,6 +100,9 @@ class Sum(Arithmetic, Cost):
     def __post_init__(self) -> None:
         pass
 
+    def _kink_arrays(self) -> Any:
+        return [part._kink_arrays() for part in self.parts if part._may_kink]
+
     @classmethod
     def of(cls, *terms: Any) -> Any:
         parts: list[Cost] = []

@@ -3,6 +3,7 @@
 These are tangents; JAX transposes them for the backward pass. docs/gradients.md derives them.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -68,6 +69,7 @@ def nearest_move(
     return jnp.where(free, wanted + share, d_held)
 
 
+@functools.partial(jax.jit, static_argnums=5)
 def tangent(
     active: Array,
     curvature: Array,
@@ -133,6 +135,11 @@ def masked_jvp(function: Callable[[T], Any], tree: T, d_tree: T, masks: Sequence
     # A shared leaf takes the shape and the sharding of its masked tangent.
     primals = {i: vary(leaves[i] + jnp.zeros_like(d), varying_axes(d)) for i, d in moving.items()}
     return jax.jvp(partial, (primals,), (moving,))[1]
+
+
+def is_moving(tangents: Any) -> bool:
+    """Whether JAX does not know, while tracing, that all of these are 0."""
+    return not all(isinstance(d, SymbolicZero) for d in jax.tree.leaves(tangents))
 
 
 def instantiate(d: Any) -> Array:

@@ -1,73 +1,140 @@
 """The active set for the derivative of y, where constraints are met with multipliers of 0.
 
-If y is differentiable along some direction, it stays on every bound that it touches, since it could
-not leave one on both sides. So all of them are held, as far as they are linearly independent.
-
 A row is a chain of balance equations. Each has its own coordinate, and a link to the next: a stock,
-or a prefix sum. The held ones are independent if every equation can reach a free coordinate, or a
-free last link, through free links. A block is a run of equations that free links join.
+or a prefix sum. A bound or a kink that moves leaves a surplus in one of them. That must pass along
+links until a coordinate, or the last link, absorbs it.
+
+If y is differentiable, a surplus and a shortfall take the same route. That route passes no bound,
+which would block one of them. It is the cheapest for both, and so for their sum, in which a kink
+costs the jump of its slope. So the elements on the shortest paths, with jumps for lengths, are
+free, and all others that touch a bound or a kink are held.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import if_needed, is_last
+from jaxlac._core.arrays import broadcasting, if_needed, is_last
 
 # Two numbers tie if they are as near as a solver may have left them.
 TIE_ULPS = rounding.TANGENT_ULPS
+# The length of a bound that the solver has free, in units of the row's largest jump. A path passes
+# one only if there is no other, to keep the equations independent.
+LAST_RESORT = 2.0**40
 
 
-class Freedom(NamedTuple):
-    """Of the coordinates or of the links. The rest are held."""
+class Contact(NamedTuple):
+    """How the coordinates, or the links, lie."""
 
-    is_inside: Array
-    is_tied: Array
-    """Whether the solver has it free, although it touches a bound or a kink."""
+    is_free: Array
+    """In the solver's active set."""
+    is_touching: Array
+    left: Array
+    right: Array
+    """The slopes on each side, less the level. They differ only on a kink."""
+
+    @property
+    def jump(self) -> Array:
+        jump = self.right - self.left
+        return jnp.where(self.is_touching & jnp.isfinite(jump), jump, 0)
 
 
-def must_stay_free(own: Freedom, links: Freedom, leaks: Array | None) -> tuple[Array, Array]:
-    """The fewest tied coordinates and links. `leaks` is for a cycle: whether it loses any stock."""
-    own, links, leaks = jax.lax.stop_gradient((own, links, leaks))
-    tied = own.is_tied | links.is_tied
-    nothing = jnp.zeros_like(tied | own.is_inside | links.is_inside)
-    return if_needed(tied.any(), lambda: _spanning(own, links, leaks), (nothing, nothing))
+class Role(NamedTuple):
+    """What the coordinates, or the links, do in the derivative of y."""
+
+    is_free: Array
+    follows: Array | bool = True
+    """Whether it moves with what holds it. It lets a kink pass if that is the shorter path."""
+    feels_force: Array | bool = True
+    """Whether a change of its slope counts. Not where the kinks on a path take up the change."""
 
 
-def _spanning(own: Freedom, links: Freedom, leaks: Array | None) -> tuple[Array, Array]:
-    n = own.is_tied.shape[-1]
-    last, place = is_last(n), jnp.arange(n, dtype=jnp.int32)
-    ends, walls = ~links.is_inside, ~(links.is_inside | links.is_tied)
-    if leaks is None:
-        anchors, choices = (x | (last & link) for x, link in zip(own, links, strict=True))
-        ends, walls = ends | last, walls | last
-    else:
-        # With a leak, a ring of free links can itself absorb any change.
-        is_ring = ~ends.any(axis=-1, keepdims=True)
-        anchors, choices = own.is_inside | (is_ring & leaks), own.is_tied
-        ends |= is_ring & last
+def roles(
+    own: Contact, links: Contact, has_surplus: bool, retention: Any = 1, cyclic: bool = False
+) -> list[Role]:
+    """Those of the coordinates and of the links. If only slopes change, no path is needed."""
+    if not has_surplus:
+        return [Role(~x.is_touching) for x in (own, links)]
+    return _roles_if_tied(*jax.lax.stop_gradient((own, links, retention)), cyclic)
 
-    def ahead(marked: Array) -> Array:
-        """How far it is to the next that is marked. It is over n if there is none."""
-        at = jax.lax.cummin(jnp.where(marked, place, 3 * n), marked.ndim - 1, reverse=True)
-        return (at if leaks is None else jnp.minimum(at, at[..., :1] + n)) - place
 
-    def behind(marked: Array) -> Array:
-        return jnp.flip(ahead(jnp.flip(marked, -1)), -1)
+@functools.partial(jax.jit, static_argnums=3)
+@broadcasting
+def _roles_if_tied(own: Contact, links: Contact, retention: Array, cyclic: bool) -> list[Role]:
+    tied = (own.is_free & own.is_touching) | (links.is_free & links.is_touching)
+    ones = jnp.ones_like(own.left + links.left + retention)
+    solvers = [Role(x.is_free & (ones > 0), ones > 0, ones > 0) for x in (own, links)]
+    return if_needed(
+        tied.any(), lambda: _on_shortest_paths(own, links, retention * ones, cyclic), solvers
+    )
 
-    to_end, to_start = ahead(ends), behind(jnp.roll(ends, 1, -1))
 
-    def in_block(marked: Array) -> Array:
-        return (ahead(marked) <= to_end) | (behind(marked) <= to_start)
+def _on_shortest_paths(own: Contact, links: Contact, retention: Array, cyclic: bool) -> list[Role]:
+    largest = jnp.maximum(own.jump, links.jump).max(axis=-1, keepdims=True)
+    unit = jnp.where(largest > 0, largest, 1)
+    tolerance = rounding.eps(unit.dtype) ** 0.5
 
-    # A block without an anchor keeps its last tied coordinate, or else a link towards an anchor.
-    chosen = choices & ~in_block(anchors) & (ahead(jnp.roll(choices, -1, -1)) >= to_end)
-    anchored = in_block(anchors | choices)
-    goes_on = ahead(anchored) <= jnp.minimum(ahead(walls), n)
-    linked = (~anchored & goes_on) | jnp.roll(~anchored & ~goes_on, -1, -1)
-    if leaks is None:
-        linked = jnp.where(last, chosen & ~own.is_tied, linked)
-    return chosen & own.is_tied, linked & links.is_tied
+    def length(x: Contact) -> Array:
+        """A kink may be left only if its multiplier is 0, so that the active set stays optimal."""
+        may_leave = (x.jump > 0) & (
+            x.is_free | (jnp.minimum(-x.left, x.right) < tolerance * x.jump)
+        )
+        otherwise = jnp.where(x.is_free, LAST_RESORT, jnp.inf)
+        return jnp.where(x.is_touching, jnp.where(may_leave, x.jump / unit, otherwise), 0)
+
+    # Equal kinks between the same inside links share a surplus. Other paths must not tie, or they
+    # would join parts of the row that are apart. So links are lengthened, more so backwards.
+    absorb, link = length(own), length(links)
+    forth, back = link * (1 + 4 * tolerance), link * (1 + 11 * tolerance)
+    is_open = is_last(link.shape[-1]) & (not cyclic)
+    kept = jnp.roll(retention, -1, -1)
+    ground = jnp.where(is_open, jnp.minimum(absorb, forth), absorb)
+    back = jnp.where(is_open, jnp.inf, back)
+    onwards = ground, jnp.where(is_open, jnp.inf, forth), kept
+    backwards = ground, jnp.roll(back / kept, 1, -1), jnp.roll(1 / kept, 1, -1)
+    both = _shortest(
+        *(jnp.stack([x, jnp.flip(y, -1)]) for x, y in zip(onwards, backwards, strict=True))
+    )
+    here = jnp.minimum(both[0], jnp.flip(both[1], -1))
+    beyond = jnp.where(is_open, 0, kept * jnp.roll(here, -1, -1))
+
+    def is_shortest(path: Array, least: Array) -> Array:
+        return (path <= least * (1 + tolerance)) & (path < jnp.inf)
+
+    def follows(x: Contact, detour: Array) -> Array:
+        return (x.jump == 0) | ~is_shortest(x.jump / unit, detour)
+
+    passes = is_shortest(forth + beyond, here) | is_shortest(back + here, beyond) | (link == 0)
+    is_ring = (link == 0).all(axis=-1, keepdims=True) & cyclic
+    return [
+        Role(is_shortest(absorb, here), follows(own, here), here == 0),
+        Role(passes, follows(links, here + beyond), (here == 0) | is_ring),
+    ]
+
+
+def _shortest(stop: Array, step: Array, scale: Array) -> Array:
+    """Solves `x[i] = min(stop[i], step[i] + scale[i] * x[i + 1])` on a ring.
+
+    Each round doubles the span of the paths, and all but a few rows need only some rounds.
+    """
+    n, least = stop.shape[-1], rounding.safe_min(stop.dtype)
+
+    def may_improve(state: Any) -> Array:
+        stop, step, scale, _, span = state
+        # Round a ring that leaks, a surplus dwindles to nothing.
+        return ((step < stop) & (scale > least) & ((span < n) | (scale < 1))).any()
+
+    def doubled(state: Any) -> Any:
+        stop, step, scale, offset, span = state
+        far = jnp.roll(jnp.stack([stop, step, scale]), -offset, -1)
+        stop, step = jnp.minimum(stop, step + scale * far[0]), step + scale * far[1]
+        scale = jnp.clip(scale * far[2], least, 1 / least)
+        return stop, step, scale, 2 * offset % n, span + jnp.minimum(span, n - span)
+
+    one = jnp.ones((), jnp.int32)
+    stop, step, scale, *_ = jax.lax.while_loop(may_improve, doubled, (stop, step, scale, one, one))
+    return jnp.where(scale > least, stop, jnp.minimum(stop, step))

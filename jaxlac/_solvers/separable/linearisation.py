@@ -12,7 +12,7 @@ from jaxlac._problem.cost import Cost
 from jaxlac._problem.local import LocalSlopes, beside, kink_margin
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, BOX_BITS, FREE, ON_KINK, PIN_BITS
 from jaxlac._solvers import implicit
-from jaxlac._solvers.ties import TIE_ULPS, Freedom
+from jaxlac._solvers.ties import TIE_ULPS, Contact, Role
 
 
 class Linearisation(NamedTuple):
@@ -22,6 +22,8 @@ class Linearisation(NamedTuple):
     curvature: Array
     touched: Array
     """What holds a coordinate, or else the bound or the kink that it is on to rounding."""
+    sides: tuple[Array, Array]
+    """The slopes to the left and to the right, less the level."""
     d_touched: Array
     """The move of the bound or the kink that a coordinate is held on, or tied with."""
     d_values: Array
@@ -39,18 +41,18 @@ class Linearisation(NamedTuple):
         level: Array,
         active: Array,
         ok: Array,
-        sizes: tuple[Array, Array] | None,
+        sizes: tuple[Array, Array],
     ) -> "Linearisation":
         """Where a member is not `ok`, y and level must be 1.
 
-        `sizes` are those of the terms that round y and its level. Without them no tie is sought.
+        `sizes` are those of the terms that round y and its level.
         """
         kinked = active & BOX_BITS == ON_KINK
         extra_margin: Array | float = 0.0
         if cost._has_callable and not cost._integer:
             extra_margin = kink_margin(cost, y, level, bounds, kinked)
         touched = active & BOX_BITS
-        if sizes is not None:
+        if not cost._integer:
             near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, y, level, *sizes)))
             touched = jnp.where(ok & (touched == FREE), near, touched)
             if cost._may_kink:
@@ -65,12 +67,12 @@ class Linearisation(NamedTuple):
         nearest = _point_for_value(cost, y, level, active, local)
         d_values = along(lambda cost: cost(y if cost._integer_breakpoints else nearest))
         d_slope = along(lambda cost: cost._slope(local.point))
-        if cost._may_kink and not cost._integer_breakpoints:
-            if not cost._piecewise_linear:
-                # A kernel may take the rounding of a nearly constant slope for a kink.
-                is_smooth = kinked & (local.left == local.right)
-                active = jnp.where(is_smooth, active & PIN_BITS, active)
-                touched = jnp.where(is_smooth, FREE, touched)
+        if cost._may_kink and not (cost._integer_breakpoints or cost._piecewise_linear):
+            # A kernel may take the rounding of a nearly constant slope for a kink.
+            is_smooth = kinked & (local.left == local.right)
+            active = jnp.where(is_smooth, active & PIN_BITS, active)
+            touched = jnp.where(is_smooth, FREE, touched)
+        if moves_kinks(cost, d_cost):
             # A kink moves so that the cost stays continuous across it.
             kinked &= local.left < local.right
             before, after = (
@@ -87,30 +89,35 @@ class Linearisation(NamedTuple):
         curvature = jnp.where(ok, cost._curvature(local.point), 1)
         curvature = jnp.where(jnp.abs(curvature) < 1 / least, curvature, 1 / least)
         curvature = jnp.where(curvature < least, 0, curvature)
-        return cls(active, slope, curvature, touched, d_held, d_values, d_slope)
+        sides = local.left - level, local.right - level
+        return cls(active, slope, curvature, touched, sides, d_held, d_values, d_slope)
 
     @property
-    def is_tied(self) -> Array:
-        return implicit.is_free(self.active) & (self.touched != FREE)
-
-    @property
-    def freedom(self) -> Freedom:
-        return Freedom(implicit.is_free(self.active) & ~self.is_tied, self.is_tied)
+    def contact(self) -> Contact:
+        return Contact(implicit.is_free(self.active), self.touched != FREE, *self.sides)
 
     @property
     def d_held(self) -> Array:
         return jnp.where(implicit.is_free(self.active), 0, self.d_touched)
 
-    def holding_ties(self, stays_free: Array) -> "Linearisation":
+    def with_role(self, role: Role) -> "Linearisation":
         """Any held state serves, as the moves are known."""
         return self._replace(
-            active=jnp.where(self.is_tied & ~stays_free, self.active | ON_KINK, self.active)
+            active=jnp.where(role.is_free, self.active & PIN_BITS, self.active | ON_KINK),
+            d_touched=jnp.where(role.follows, self.d_touched, 0),
+            d_slope=jnp.where(role.feels_force, self.d_slope, 0),
         )
 
     def d_value(self, level: Array) -> Array:
         """What each coordinate adds to the tangent of the value, if no sum of them is pinned."""
         held = jnp.where(implicit.is_free(self.active), 0, self.slope - level)
         return self.d_values + held * self.d_held
+
+
+def moves_kinks(cost: Cost, d_cost: Cost) -> bool:
+    """Whether this tangent may move a kink."""
+    may = cost._may_kink and not cost._integer_breakpoints
+    return may and implicit.is_moving(d_cost._kink_arrays())
 
 
 def _touched(

@@ -14,11 +14,18 @@ from jaxlac._core.arrays import broadcasting, shift
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.cost import Cost, family_of
-from jaxlac._problem.optimum import BOX_BITS, PIN_BITS, CheckedOptimum, Optimum
+from jaxlac._problem.optimum import (
+    BOX_BITS,
+    PIN_BITS,
+    PIN_LOWER,
+    PIN_UPPER,
+    CheckedOptimum,
+    Optimum,
+)
 from jaxlac._problem.solution import Status
 from jaxlac._problem.weights import with_weights_checked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation
+from jaxlac._solvers.separable.linearisation import Linearisation, moves_kinks
 from jaxlac._solvers.separable.safeguards import safeguarded
 
 
@@ -59,12 +66,9 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, settings)
     ok, active = optimum.has_y, optimum.active
     y, level = (jnp.where(ok, x, 1) for x in (optimum.y, optimum.level))
-    # With linear pieces only, y is a vertex, which no change of the slopes moves.
-    is_curved = not cost._piecewise_linear
     sizes = jnp.abs(y).max(axis=-1, keepdims=True), jnp.abs(level)
-    local = Linearisation.of(
-        cost, bounds, d_cost, d_bounds, y, level, active, ok, sizes if is_curved else None
-    )
+    local = Linearisation.of(cost, bounds, d_cost, d_bounds, y, level, active, ok, sizes)
+    has_surplus = implicit.is_moving(d_bounds) or moves_kinks(cost, d_cost)
     d_bounds = jax.tree.map(implicit.instantiate, d_bounds)
     d_value = local.d_values + implicit.envelope(
         local.slope, level, local.active, local.d_held, d_bounds.pinned_sums(active)
@@ -76,14 +80,12 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
             x.active, x.curvature, x.d_slope, x.d_held, d_pinned, settings.backend
         )
 
-    if is_curved:
-        links = ties.Freedom(active & PIN_BITS == 0, jnp.zeros_like(local.is_tied))
-        dy = moves(local.holding_ties(ties.must_stay_free(local.freedom, links, None)[0]))[0]
-        d_level = moves(
-            local._replace(active=_without_idle_pins(local.active, cost, bounds, y, level))
-        )[1]
-    else:
-        dy, d_level = moves(local)
+    # The prices follow the solver's own active set. y must also keep to what it touches.
+    dy = moves(_with_ties(local, cost, bounds, y, has_surplus))[0]
+    priced = local.active
+    if not cost._piecewise_linear:
+        priced = _without_idle_pins(priced, cost, bounds, y, level)
+    d_level = moves(local._replace(active=priced))[1]
     d_slope, curvature = local.d_slope, local.curvature
 
     d_value = d_value.sum(axis=-1, keepdims=True)
@@ -92,6 +94,30 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     )
     d_optimum = Optimum(dy, d_level, *implicit.zero_tangent(optimum[2:]))
     return result, CheckedOptimum(d_optimum, d_value, d_slope, implicit.zero_tangent(residual))
+
+
+def _with_ties(
+    local: Linearisation, cost: Cost, bounds: Bounds, y: Array, has_surplus: bool
+) -> Linearisation:
+    """The active set for the derivative of y."""
+    if cost._integer:
+        return local
+    solvers_pins = pins = local.active & PIN_BITS
+    if cost._may_kink:
+        pins = jnp.where(pins != 0, pins, _touched_prefixes(*jax.lax.stop_gradient((bounds, y))))
+    no_slope = jnp.zeros_like(y)
+    prefixes = ties.Contact(solvers_pins == 0, pins != 0, no_slope, no_slope)
+    own, links = ties.roles(local.contact, prefixes, has_surplus)
+    local = local.with_role(own)
+    return local._replace(active=local.active & BOX_BITS | jnp.where(links.is_free, 0, pins))
+
+
+def _touched_prefixes(bounds: Bounds, y: Array) -> Array:
+    """The pins of the prefixes that are on a bound, to the rounding of the largest coordinate."""
+    near = ties.TIE_ULPS * rounding.eps(y.dtype) * jnp.abs(y).max(axis=-1, keepdims=True)
+    sums, (low, high) = jnp.cumsum(y, axis=-1), bounds.prefix_bounds(y.shape[-1])
+    lower = jnp.where(sums - near <= low, PIN_LOWER, 0)
+    return jnp.where(sums + near >= high, PIN_UPPER, lower).astype(jnp.int8)
 
 
 def _without_idle_pins(active: Array, cost: Cost, bounds: Bounds, y: Array, level: Array) -> Array:

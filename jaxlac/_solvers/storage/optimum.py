@@ -13,7 +13,7 @@ from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
 from jaxlac._problem.schedule import CheckedSchedule, StorageProblem, Term, unpacked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation
+from jaxlac._solvers.separable.linearisation import Linearisation, moves_kinks
 from jaxlac._solvers.separable.optimum import Settings
 from jaxlac._solvers.separable.safeguards import safeguarded
 from jaxlac._solvers.storage import kkt_system
@@ -45,8 +45,6 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     def given(tangent: Any) -> Array:
         return jnp.where(ok, implicit.instantiate(tangent), 0)
 
-    # With linear pieces only, y is a vertex, which no change of the slopes moves.
-    is_curved = not all(term.cost._piecewise_linear for term in problem[:2])
     later = problem.next_step(retention * level)
     levels, size = (level, later - level), schedule.largest_amount(problem.inflow)
     flow_size = (jnp.abs(y) + jnp.abs(problem.inflow)).max(axis=-1, keepdims=True)
@@ -54,37 +52,33 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
         (flow_size + rounding.kernel_share(y.dtype) * size, jnp.abs(level)),
         (size, jnp.abs(level) + jnp.abs(later)),
     )
-
-    def linearised(term: Term, d_term: Term, x: Array, i: int) -> Linearisation:
-        state, terms = unpacked(schedule.active)[i], sizes[i] if is_curved else None
-        return Linearisation.of(*term, *d_term, x, levels[i], state, ok, terms)
-
-    flows, stocks = map(linearised, problem[:2], d[:2], (y, stock), range(2))
+    flows, stocks = (
+        Linearisation.of(*term, *d_term, x, at, state, ok, terms)
+        for term, d_term, x, at, state, terms in zip(
+            problem[:2], d[:2], (y, stock), levels, unpacked(schedule.active), sizes, strict=False
+        )
+    )
     d_inflow = given(d.inflow) + given(d.retention) * before
     d_value = flows.d_value(levels[0]) + stocks.d_value(levels[1]) - level * d_inflow
     d_value = d_value.sum(axis=-1, keepdims=True)
-
-    # A change of retention acts on the stock before it as a change of that stock's slope.
-    force = stocks.d_slope - problem.next_step(given(d.retention) * level)
     d_start = None if problem.is_cyclic else given(d.start)
     if d_start is not None:
         d_value -= (retention * level)[..., :1] * d_start
 
-    def solved(flows: Linearisation, stocks: Linearisation) -> kkt_system.Moves:
-        elements = _element(flows, flows.d_slope), _element(stocks, force)
-        return _moves(kkt_system.Steps(*elements, retention, d_inflow), d_start, stock, level)
+    def solved(*terms: Linearisation) -> kkt_system.Moves:
+        steps = kkt_system.Steps(*map(_element, terms), retention, d_inflow)
+        return _moves(steps, d_start, stock, level)
 
-    # The prices follow the solver's own basis. The amounts must also keep to what they touch.
-    moves = solved(flows, stocks)
-    if is_curved:
-        leaks = None
-        if problem.is_cyclic:
-            leaks = (retention < 1).any(axis=-1, keepdims=True)
-            is_fixed = problem.stock.bounds.lower == problem.stock.bounds.upper
-            stocks = _loosened(stocks, levels[1], sizes[1][1], leaks | is_fixed)
-        stay_free = ties.must_stay_free(flows.freedom, stocks.freedom, leaks)
-        held = map(Linearisation.holding_ties, (flows, stocks), stay_free)
-        moves = solved(*held)._replace(level=moves.level)
+    # A change of retention acts on the stock before it as a change of that stock's slope.
+    forced = stocks._replace(d_slope=stocks.d_slope - problem.next_step(given(d.retention) * level))
+    # The prices follow the solver's own active set. The amounts must also keep to what they touch.
+    d_level = solved(flows, forced).level
+    if problem.is_cyclic:
+        forced = _loosened(forced, problem, sizes[1][1])
+    roles = ties.roles(
+        flows.contact, forced.contact, _has_surplus(problem, d), retention, problem.is_cyclic
+    )
+    moves = solved(*map(Linearisation.with_role, (flows, forced), roles))._replace(level=d_level)
 
     d_slopes = (
         x.d_slope + x.curvature * move for x, move in zip((flows, stocks), moves, strict=False)
@@ -97,19 +91,27 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     return result, CheckedSchedule._make((d_schedule, *d_checked, zero.residual))
 
 
-def _loosened(stocks: Linearisation, level: Array, terms: Array, is_stuck: Array) -> Linearisation:
+def _has_surplus(problem: StorageProblem, d: StorageProblem) -> bool:
+    """Whether this tangent may upset a balance, and not only change slopes."""
+    amounts = d.flow.bounds, d.stock.bounds, d.inflow, d.retention, d.start
+    terms = (problem.flow.cost, d.flow.cost), (problem.stock.cost, d.stock.cost)
+    return implicit.is_moving(amounts) or any(moves_kinks(*term) for term in terms)
+
+
+def _loosened(stocks: Linearisation, problem: StorageProblem, level_terms: Array) -> Linearisation:
     """A cycle's stocks may be free to rise or fall together at no cost.
 
-    No bound on them then holds a flow. Only one stays held, to say where they are.
+    No bound or kink of theirs then holds a flow. Only one stays held, to say where they are.
     """
-    noise = ties.TIE_ULPS * rounding.eps(level.dtype) * terms
-    is_flat = (stocks.curvature == 0) & (jnp.abs(stocks.slope - level) <= noise) & ~is_stuck
-    up, down = (
-        (is_flat & (stocks.touched != side)).all(axis=-1, keepdims=True)
-        for side in (AT_UPPER, AT_LOWER)
+    noise = ties.TIE_ULPS * rounding.eps(level_terms.dtype) * level_terms
+    lower, upper = problem.stock.bounds[:2]
+    may_shift = (stocks.curvature == 0) & (problem.retention == 1) & (lower < upper)
+    down, up = (
+        (may_shift & (jnp.abs(slope) <= noise) & (stocks.touched != wall)).all(-1, keepdims=True)
+        for slope, wall in zip(stocks.sides, (AT_LOWER, AT_UPPER), strict=True)
     )
     first = (stocks.active != FREE).argmax(axis=-1, keepdims=True)
-    active = jnp.where(jnp.arange(level.shape[-1], dtype=first.dtype) == first, stocks.active, FREE)
+    active = jnp.where(jnp.arange(noise.shape[-1], dtype=first.dtype) == first, stocks.active, FREE)
     return stocks._replace(
         active=jnp.where(up | down, active, stocks.active),
         touched=jnp.where(up | down, active, stocks.touched),
@@ -126,8 +128,8 @@ def _moves(
     return kkt_system.with_start(steps, d_start)
 
 
-def _element(local: Linearisation, force: Array) -> kkt_system.Element:
-    return kkt_system.Element(local.active != FREE, local.curvature, local.d_held, force)
+def _element(local: Linearisation) -> kkt_system.Element:
+    return kkt_system.Element(local.active != FREE, local.curvature, local.d_held, local.d_slope)
 
 
 def _stiffness(steps: kkt_system.Steps, stock: Array, level: Array) -> Array:
