@@ -222,6 +222,40 @@ def soak_stores(count, seed, backend, lengths):
     return results
 
 
+def soak_round_stores(rows, seed, backend, endings=ENDINGS, dtypes=(np.float64, np.float32)):
+    """Stores in multiples of 1/2, with costs as dead bands, with amounts as large integers, and
+    differentiated. For each ending and dtype: how many there were and were refused, the worst
+    residual of the others, and how many derivatives could be checked and were wrong.
+    """
+    results = {}
+    for ending, dtype in itertools.product(endings, dtypes):
+        rng = np.random.default_rng(seed)
+        total = refused = worst = checked = wrong = 0
+        for curved in ((True, False), (False, False)):
+            stores = Stores.draw(rng, (rows, 6), ending, curved, ties=True)
+            stores = Stores(*(x.with_equal_jumps() for x in stores[:2]), stores.storage)
+            # A callable's kink is promised only to the 256 eps of the status.
+            answers = [(stores.cast(dtype).solve_as_dead_bands(backend=backend), STORE_LIMIT)]
+            if dtype == np.float32:
+                answers.append((stores.solve_in_large_integers(backend=backend), 8))
+            for found, ulps in answers:
+                residual = stores.kkt_residual(found, ulps)[found.ok] / np.finfo(dtype).eps
+                total, refused = total + rows, refused + rows - len(residual)
+                worst = residual.max(initial=worst)
+            if not any(curved):
+                # With linear pieces alone, y is unique only if the slopes are not round.
+                noise = np.sort(rng.uniform(0, 0.5, (2, 3, rows, 6)), axis=1).astype(np.float32)
+                costs = (
+                    x._replace(slopes=x.slopes + d) for x, d in zip(stores, noise, strict=False)
+                )
+                stores = Stores(*costs, stores.storage)
+            settled, off = stores.wrong_jacobians(rng, dtype, backend=backend)
+            checked, wrong = checked + settled.sum(), wrong + off.sum()
+        results[ending, dtype.__name__] = total, refused, worst, checked, wrong
+        jax.clear_caches()
+    return results
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000_000)
@@ -253,6 +287,14 @@ if __name__ == "__main__":
         figures = f"{refused} refused, residual {worst:5.1f} eps, {runs} runs"
         print(f"{ending:<11}{dtype:<8}{total:>8} stores, {figures}")
         passed &= worst <= STORE_LIMIT and refused < MOST_REFUSED * total
+    stores = options.stores and soak_round_stores(
+        options.stores // 20, options.seed, options.backend
+    )
+    for (ending, dtype), (total, refused, worst, checked, off) in (stores or {}).items():
+        figures = f"{refused} refused, residual {worst:5.1f} eps"
+        print(f"{ending:<11}{dtype:<8}{total:>8} round stores, {figures}")
+        print(f"           {dtype:<8}{checked:>8} derivatives, {off} wrong")
+        passed &= worst <= CALLABLE_LIMIT and refused < MOST_REFUSED * total and off == 0
     judged = soak_callables(options.formulas, options.rows, options.seed, options.backend)
     for dtype, (total, wrong, refused, checked, off) in judged.items():
         print(f"callables  {dtype:<8}{total:>8} problems, {wrong} OK but wrong, {refused} refused")

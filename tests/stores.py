@@ -38,6 +38,20 @@ class Pieces(NamedTuple):
             total if self.weight is None else total + times(self.weight / 2, (x - self.center) ** 2)
         )
 
+    def with_equal_jumps(self):
+        low, _, high = self.slopes
+        return self._replace(slopes=np.stack([low, (low + high) / 2, high]))
+
+    def as_dead_band(self, x):
+        """`value` with one kink inside another. The jumps must be equal."""
+        (first, second), (low, middle, _) = self.kinks, self.slopes
+
+        def outside(x):
+            return jax.nn.relu(jnp.abs(x - (first + second) / 2) - (second - first) / 2)
+
+        total = middle * x + (middle - low) * (outside(x) - outside(0))
+        return total if self.weight is None else total + self.weight / 2 * (x - self.center) ** 2
+
     def slope(self, x):
         linear = self.slopes[0] + (np.diff(self.slopes, axis=0) * (x >= self.kinks)).sum(axis=0)
         return linear if self.weight is None else linear + self.weight * (x - self.center)
@@ -107,6 +121,58 @@ class Stores(NamedTuple):
         flow, stock = (x.value if callables else x.built_in() for x in self[:2])
         return jl.solve(flow, self.storage, stock_cost=stock, throw=False, **options)
 
+    def solve_as_dead_bands(self, **options):
+        flow, stock = (x.as_dead_band for x in self[:2])
+        return jl.solve(flow, self.storage, stock_cost=stock, throw=False, **options)
+
+    def solve_in_large_integers(self, **options):
+        """Without 64 bits, and in units that make round amounts integers far beyond 2^31."""
+        unit = 2.0**34
+
+        def scaled(x):
+            return (x * unit).astype(np.int64) if np.isfinite(x).all() else x * unit
+
+        flow, stock = (
+            Pieces(scaled(kinks), slopes, scaled(center), None if weight is None else weight / unit)
+            for kinks, slopes, center, weight in self[:2]
+        )
+        with jax.enable_x64(False):
+            storage = jax.tree.map(scaled, self.storage._replace(retention=None))
+            large = Stores(flow, stock, storage._replace(retention=self.storage.retention))
+            found = large.solve(**options)
+        amounts = {
+            name: np.asarray(getattr(found, name)) / unit for name in ("y", "stock", "value")
+        }
+        return found._replace(**amounts)
+
+    def wrong_jacobians(self, rng, dtype, **options):
+        """For each row: whether y and the stock have a derivative in an entry of the costs'
+        arrays, and whether ours of y differs. The differences are taken in float64, on both sides.
+        """
+        step, (rows, n) = 1e-6, self.storage.inflow.shape
+        arrays, structure = jax.tree.flatten(self[:2])
+        counts = [x.size // (rows * n) for x in arrays]
+        chosen = np.eye(sum(counts) * n)[rng.integers(sum(counts) * n, size=rows)]
+        parts = np.split(chosen.reshape(rows, -1, n).swapaxes(0, 1), np.cumsum(counts)[:-1])
+        direction = [d.reshape(x.shape) for d, x in zip(parts, arrays, strict=True)]
+
+        @jax.jit
+        def moved(arrays, direction, storage):
+            def amounts(arrays):
+                found = Stores(*jax.tree.unflatten(structure, arrays), storage).solve(**options)
+                return jnp.concatenate([found.y, found.stock], axis=-1)
+
+            return jax.jvp(amounts, [arrays], [direction])
+
+        def at(share, dtype):
+            point = [x + share * step * d for x, d in zip(arrays, direction, strict=True)]
+            return moved(*jax.tree.map(lambda x: x.astype(dtype), (point, direction, self.storage)))
+
+        left, right = np.diff([at(share, float)[0] for share in (-1, 0, 1)], axis=0) / step
+        settled = np.abs(left - right).max(-1) < 1e-4
+        error = np.abs(at(0, dtype)[1] - right)[:, :n].max(-1)
+        return settled, settled & ~(error <= 1e-3)
+
     def by_cvxpy(self):
         """The status and the value of one store."""
         flow, stock, storage = self.cast(float)
@@ -119,7 +185,7 @@ class Stores(NamedTuple):
             costs, storage, len(storage.inflow), "HIGHS" if is_linear else "CLARABEL"
         )[:2]
 
-    def kkt_residual(self, solution):
+    def kkt_residual(self, solution, ulps=8):
         flow, stock, storage = self.cast(float)
         value = sum(
             x.value(np.asarray(at, float), np.maximum, np.multiply)
@@ -127,7 +193,7 @@ class Stores(NamedTuple):
         )
         sizes = np.abs(value).sum(-1) + 8 * value.shape[-1]
         misvalued = np.abs(value.sum(-1) - np.asarray(solution.value)) / sizes
-        return np.maximum(misvalued, kkt_residual(solution, storage, flow.slope, stock.slope))
+        return np.maximum(misvalued, kkt_residual(solution, storage, flow.slope, stock.slope, ulps))
 
 
 def with_cvxpy(costs, storage, n, solver="CLARABEL"):
@@ -154,10 +220,10 @@ def with_cvxpy(costs, storage, n, solver="CLARABEL"):
     return jl.Status.UNBOUNDED if value == -np.inf else jl.Status.OK, value, y.value, stock.value
 
 
-def kkt_residual(solution, storage, flow_slope, stock_slope):
+def kkt_residual(solution, storage, flow_slope, stock_slope, ulps=8):
     """For each store, the largest error in the KKT conditions, relative to the row's sizes.
 
-    A slope is a function of NumPy arrays. It is taken a few ulps to each side of the answer.
+    A slope is a function of NumPy arrays. It is taken so many ulps to each side of the answer.
     """
     y, stock, prices = (np.asarray(x, float) for x in (solution.y, solution.stock, solution.prices))
     storage = jax.tree.map(lambda x: np.asarray(x, float), storage)
@@ -167,7 +233,7 @@ def kkt_residual(solution, storage, flow_slope, stock_slope):
         before[..., 0], later[..., -1] = storage.start, 0
     size = (np.abs(y) + np.abs(stock) + np.abs(storage.inflow)).max(-1, keepdims=True) + 1e-300
     level = np.abs(prices).max(-1, keepdims=True) + 1
-    near = 8 * np.finfo(solution.y.dtype).eps * size
+    near = ulps * np.finfo(solution.y.dtype).eps * size
     errors = [np.abs(stock - storage.retention * before - storage.inflow - y) / size]
 
     lower, upper, floor, ceiling = (

@@ -19,6 +19,11 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def _without_large_integers(field: Any) -> Any:
+    """For a field that passes no constructor, as it comes from a pickle or from `jax.tree.map`."""
+    return tuple(map(unwrapped, field)) if type(field) is tuple else unwrapped(field)
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Pytree(metaclass=StablyPickled):
     """Subclasses become frozen dataclasses that pass through JAX's transformations."""
@@ -40,8 +45,8 @@ class Pytree(metaclass=StablyPickled):
 
         def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Pytree:
             # JAX rebuilds trees around placeholders, which a constructor must not convert.
-            tree = object.__new__(cls)
-            vars(tree).update(zip([*leaves, *fixed], [*children, *structure], strict=True))
+            tree, values = object.__new__(cls), map(_without_large_integers, children)
+            vars(tree).update(zip([*leaves, *fixed], [*values, *structure], strict=True))
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -58,8 +63,7 @@ class Pytree(metaclass=StablyPickled):
         """A field that is newer than the pickle gets its default."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         vars(self).update({field.name: field.default for field in fields})
-        for name, x in stored.items():
-            vars(self)[name] = tuple(map(unwrapped, x)) if type(x) is tuple else unwrapped(x)
+        vars(self).update({name: _without_large_integers(x) for name, x in stored.items()})
 
     def _replace(self, **changes: Any) -> Self:
         tree = object.__new__(type(self))

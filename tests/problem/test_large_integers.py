@@ -54,6 +54,12 @@ def test_a_product_of_small_integers(slope):
     assert_allclose((1000 * costs.Linear(slope))(jnp.ones(1)), BIG, rtol=1e-6)
 
 
+def test_a_change_of_units_by_tree_map():
+    in_kwh = jl.Constraints(upper=np.full(2, BIG // 1000))
+    in_wh = jax.tree.map(lambda x: 1000 * x, in_kwh)
+    assert_allclose(jl.project([9e9, 1], in_wh), [BIG, 1], rtol=1e-6)
+
+
 def test_a_stored_set():
     stored = pickle.dumps(jl.Constraints()._replace(upper=np.full(2, BIG)))
     assert_allclose(jl.project([9e9, 1], pickle.loads(stored)), [BIG, 1], rtol=1e-6)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from soak import CALLABLE_LIMIT, soak_round_stores
 from support import slow
 
 import jaxlac as jl
@@ -44,37 +45,57 @@ def test_a_tiny_entry_is_no_tie():
     assert_allclose(jax.grad(log_softmax)(np.array([-40, 0], np.float32)), [1, -1], rtol=1e-4)
 
 
+def test_a_kink_that_moves_is_followed_only_if_another_is_cheaper_to_leave():
+    """The flows must sum to 0. Of the slopes around their kinks, [2, 3] lies inside [1, 4]."""
+
+    def flows(kinks):
+        cost = costs.PiecewiseLinear([kinks], [[1, 2], [4, 3]])
+        return jl.solve(cost, jl.Storage(-1, 1, 0, 2, start=1, end=1)).y
+
+    assert_allclose(jax.jacrev(flows)(np.zeros(2)), [[1, 0], [-1, 0]], atol=1e-14)
+
+
 @pytest.mark.parametrize("kind", ["a start", slow("a cycle"), slow("a kinked stock"), slow("sums")])
-def test_the_jacobian_in_the_slopes_wherever_both_sides_agree(kind, rng):
+def test_the_jacobian_in_the_costs_wherever_both_sides_agree(kind, rng):
     """In tenths, so that the ties hold only to rounding."""
     rows, n = 1000, 5
 
     def tenths(low, high, shape=(rows, n)):
         return rng.integers(low, high + 1, shape) / 10
 
-    slopes, jump, kink, upper = tenths(-6, 6), tenths(1, 3), tenths(-1, 1), tenths(0, 2)
-    size, start = tenths(2, 4), tenths(0, 2, (rows, 1))
-    retention = rng.choice([1, 0.5], (rows, 1))
-    arrays = jump, kink, upper, size, start, retention
+    arrays = np.stack([tenths(-6, 6), tenths(-1, 1), tenths(1, 1)])
+    amounts = tenths(1, 3), tenths(0, 2), tenths(2, 4), tenths(0, 2, (rows, 1))
+    others = *amounts, rng.choice([1, 0.5], (rows, 1))
 
-    def y(slopes, jump, kink, upper, size, start, retention):
+    def y(arrays, jump, upper, size, start, retention):
+        slopes, kink, reserve = arrays
         cost = costs.PiecewiseLinear([kink], [slopes, slopes + jump]) + costs.Quadratic(0)
         if kind == "sums":
             return jl.solve(cost, jl.Constraints(-0.2, upper, -start, size - start)).y
         ending = {"cyclic": True} if kind == "a cycle" else {"start": start[:, 0]}
-        reserve = costs.PiecewiseLinear([0.1], [-jump, 0]) if kind == "a kinked stock" else None
+        penalty = costs.PiecewiseLinear([reserve], [-jump, 0]) if kind == "a kinked stock" else None
         store = jl.Storage(-0.2, upper, 0, size, retention=retention, **ending)
-        return jl.solve(cost, store, stock_cost=reserve).y
+        return jl.solve(cost, store, stock_cost=penalty).y
 
     @jax.jit
-    def moved(direction, slopes, *arrays):
-        return jax.jvp(lambda x: y(x, *arrays), (slopes,), (direction,))
+    def moved(direction, arrays, *others):
+        return jax.jvp(lambda x: y(x, *others), (arrays,), (direction,))
 
-    for direction in np.eye(n)[:, None] + np.zeros((rows, n)):
-        points = (moved(direction, slopes + h * direction, *arrays)[0] for h in (-1e-6, 0, 1e-6))
+    for direction in np.eye(3 * n).reshape(-1, 3, 1, n) + 0 * arrays:
+        points = (moved(direction, arrays + h * direction, *others)[0] for h in (-1e-6, 0, 1e-6))
         left, right = np.diff(list(points), axis=0) / 1e-6
         agree = np.abs(left - right).max(-1) < 1e-6
-        assert 0.5 < agree.mean() < 0.95
+        assert agree.mean() > 0.5
+        assert agree.mean() < 0.97 or direction[2].any()
         for dtype in (np.float64, np.float32):
-            found = moved(*(x.astype(dtype) for x in (direction, slopes, *arrays)))[1]
+            found = moved(*(x.astype(dtype) for x in (direction, arrays, *others)))[1]
             assert_allclose(found[agree], right[agree], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_short_soak_of_round_stores():
+    [found] = soak_round_stores(300, 0, "native", ["free"], [np.float32]).values()
+    _, refused, worst, checked, wrong = found
+    assert (refused, wrong) == (0, 0)
+    assert worst <= CALLABLE_LIMIT
+    assert checked > 400

@@ -79,6 +79,7 @@ class Linearisation(NamedTuple):
                 jnp.where(kinked, side, local.point) for side in beside(y, extra_margin)
             )
             d_step = along(lambda cost: cost(after) - cost(before))
+            d_step -= jnp.where(kinked, d_slope, 0) * (after - before)
             d_held -= d_step * jnp.where(
                 kinked, 1 / jnp.where(kinked, local.right - local.left, 1), 0
             )
