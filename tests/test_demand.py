@@ -121,6 +121,7 @@ def test_gradients(name, backend, rng):
     check_gradients(run, (x, rng.uniform(2, 9, 6), rng.uniform(1, 9, 6)), rng)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_large_mean_in_float32(x32):
     """At a fixed y it is underage - (underage + overage) P(D < y)."""
     means = np.array([0, 20, 900, 3e5], np.float32)
@@ -131,6 +132,7 @@ def test_the_gradient_in_a_large_mean_in_float32(x32):
     assert_allclose(gradient, 3 - 4 * stats.poisson(means).cdf(means), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_samples_are_not_copied_for_each_scenario():
     def value(samples, alpha):
         cost = costs.Newsvendor(20.0, 5.0, demand.Empirical(samples))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import ROOT, run_page
+from support import ROOT, run_page, slow
 
 import jaxlac as jl
 
@@ -35,6 +35,8 @@ def test_docstrings(x32):
     assert runner.failures == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page if page.parent == ROOT else slow(page) for page in PAGES], ids=lambda x: x.name
+)
 def test_pages(page, x32):
     run_page(page)

@@ -12,6 +12,7 @@ from support import ROOT, run_page
 
 import jaxlac as jl
 
+pytestmark = pytest.mark.slow
 PRICE = np.array([30.0, 12, 10, 25, 60, 45, 20, 70])
 
 

@@ -91,7 +91,7 @@ def test_one_host_call_for_a_batch():
 @pytest.mark.parametrize(
     "cases",
     [
-        "two_stage:auto",
+        slow("two_stage:auto"),
         slow("cvar:native projection:native mapped:native training"),
         slow("a_callable:native non_separable:native"),
         slow("two_stage:jax mapped:jax"),

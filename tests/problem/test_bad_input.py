@@ -100,7 +100,7 @@ def batch(name=None, value=None):
     return data.pop("z"), data.pop("weights"), jl.Constraints(**data)
 
 
-@pytest.mark.parametrize("solver", [slow(x) if x == "minimize" else x for x in FAULTS])
+@pytest.mark.parametrize("solver", [slow(x) if x is minimize else x for x in FAULTS])
 def test_only_the_bad_member_fails(solver, backend):
     others = np.array([0, 1, 3])
 
@@ -171,11 +171,11 @@ def test_bad_callables(cost, status, message, sweep_backend):
     ("fun", "options", "message"),
     [
         (lambda y: -jnp.sum((y - 0.3) ** 2), {}, "not convex"),
-        (lambda y: -jnp.sum((y - np.array([0.5, 0.2])) ** 2), {}, "not convex"),
+        slow(lambda y: -jnp.sum((y - np.array([0.5, 0.2])) ** 2), {}, "not convex"),
         (lambda y: jnp.nan * y.sum(), {}, "not finite"),
         (lambda y: -y.sum(), {}, "no minimum"),
-        (lambda y: jnp.exp(-y).sum(), {}, "no minimum"),
-        (lambda y: jnp.cosh(y - 3).sum(), {"max_steps": 2}, "max_steps=2 ran out"),
+        slow(lambda y: jnp.exp(-y).sum(), {}, "no minimum"),
+        slow(lambda y: jnp.cosh(y - 3).sum(), {"max_steps": 2}, "max_steps=2 ran out"),
     ],
 )
 def test_bad_objectives(fun, options, message):

@@ -36,6 +36,7 @@ def test_every_release_is_recorded():
     assert {folder.name for folder in RELEASES} >= {"d78583e", "a25995a", "1122941"}
 
 
+@pytest.mark.slow
 def test_answers_and_gradients_stay_the_same():
     """The first release has no such record, but a program of its own below."""
     found = record.answers()

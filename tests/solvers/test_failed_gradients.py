@@ -67,6 +67,7 @@ def sized(size, retention=1.0):
     return jl.solve(costs.Linear([30, -5, 10, 70]), store).value
 
 
+@pytest.mark.slow
 def test_it_warns_outside_jit_unless_it_is_masked(x32):
     sizes = jnp.array([[0.5], [0.9]])
     with pytest.warns(RuntimeWarning, match="failed with the status INFEASIBLE"):

@@ -160,6 +160,7 @@ def test_a_gradient_does_not_depend_on_which_were_taken_before():
             assert_allclose(jax.grad(function, i)(*inputs), expected[i])
 
 
+@pytest.mark.slow
 def test_the_backward_pass_is_a_linear_operator(backend, rng):
     """`gmres` transposes it, as in the implicit derivative of a fixed point."""
     z, b = rng.normal(size=(2, 3, 4))

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from soak import CALLABLE_LIMIT, soak_round_stores
-from support import slow
 
 import jaxlac as jl
 from jaxlac import costs
@@ -55,7 +54,8 @@ def test_a_kink_that_moves_is_followed_only_if_another_is_cheaper_to_leave():
     assert_allclose(jax.jacrev(flows)(np.zeros(2)), [[1, 0], [-1, 0]], atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", ["a start", slow("a cycle"), slow("a kinked stock"), slow("sums")])
+@pytest.mark.parametrize("kind", ["a start", "a cycle", "a kinked stock", "sums"])
+@pytest.mark.slow
 def test_the_jacobian_in_the_costs_wherever_both_sides_agree(kind, rng):
     """In tenths, so that the ties hold only to rounding."""
     rows, n = 1000, 5

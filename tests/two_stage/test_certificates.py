@@ -149,6 +149,7 @@ def test_a_ratio_holds_back_a_grade_that_pays():
         train(problem._replace(unit_cost=np.array([1, 1.5])), [[1, 1]])
 
 
+@pytest.mark.slow
 def test_a_hard_minimum(dtype):
     problem = jl.TwoStage([2, 1], PiecewiseLinear([10], [-np.inf, 0]))
     yields = dtype([[0.5, 0.5], [1, 1]])

@@ -107,7 +107,7 @@ def test_edges(problem, start, best):
     assert_allclose(fit.alpha, best, rtol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [slow(np.float32), np.float64])
 @pytest.mark.parametrize("resources", [None, ([1, 2, 1], 3)], ids=["free", "a resource"])
 def test_a_grade_that_does_not_pay_is_exactly_on_its_bound(dtype, resources):
     """Which starts end a rounding error off it depends on the BLAS, so there are many."""

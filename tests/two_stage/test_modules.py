@@ -51,7 +51,7 @@ def train(module, **options):
     )
 
 
-@pytest.mark.parametrize("build", [Dropping, slow(in_flax)])
+@pytest.mark.parametrize("build", [slow(Dropping), slow(in_flax)])
 def test_a_module_learns_the_closed_form(build, x32):
     """With certain yields and falling unit costs, the best alpha is demand minus unit cost."""
     fit = train(module := build())

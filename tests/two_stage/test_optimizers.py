@@ -28,6 +28,7 @@ def gap(problem, yields, optimizer, steps, capacity=np.inf):
     return problem.expected_cost(fit.alpha, yields) / least(problem, yields, capacity) - 1
 
 
+@pytest.mark.slow
 def test_lbfgs_with_a_grade_that_is_not_worth_making(dtype):
     problem = jl.TwoStage([1, 3, 0.2], jl.costs.Quadratic(4))
     fit = jl.train(

@@ -34,6 +34,7 @@ def check_training(case, tol, accuracy):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_all_options_together_in_float32(kind, x32):
     for seed in range(4):
         check_training(plant(seed, kind), 1e-3, 1e-5)

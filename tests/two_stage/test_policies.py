@@ -99,6 +99,7 @@ def test_a_second_stage_from_a_clipped_start():
     assert train(PROBLEM, TWO, start=start).cost < 151.5
 
 
+@pytest.mark.slow
 def test_a_run_that_is_too_short_says_so(x32):
     with pytest.warns(RuntimeWarning, match="still falling"):
         fit = train(PROBLEM, TWO, start=jl.Policy([-50.0], jnp.multiply), steps=25)

@@ -40,7 +40,7 @@ def test_every_cotangent(shape, dtype, total, rng):
     assert shape[1] < 30 or all(x.any() for x in found.values())
 
 
-@pytest.mark.parametrize("of", ["weights", slow("upper"), slow("prefix_lower"), "total"])
+@pytest.mark.parametrize("of", [slow("weights"), slow("upper"), slow("prefix_lower"), "total"])
 def test_one_input_that_members_share(of, rng):
     problem = {name: x[0] for name, x in random_problems(rng, 1, 20, total=True).items()}
     problem["z"] = rng.normal(size=(3, 4, 20))

@@ -11,9 +11,7 @@ from support import slow, split
 import jaxlac as jl
 
 
-@pytest.mark.parametrize(
-    "cost", [c if c in ("weighted", "power", "sum") else slow(c) for c in COSTS]
-)
+@pytest.mark.parametrize("cost", [c if c == "sum" else slow(c) for c in COSTS])
 def test_a_short_soak(cost):
     for _, worst, _ in soak(4000, 1, "native", (3, 17, 4200), (cost,)).values():
         assert worst <= LIMIT

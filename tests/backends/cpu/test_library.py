@@ -26,7 +26,7 @@ print(jax.numpy.arange(4).sum())
 @pytest.mark.parametrize(
     ("setup", "kernel", "cause"),
     [
-        ("", "absent.so", "absent.so, which does not exist"),
+        slow("", "absent.so", "absent.so, which does not exist"),
         slow("library.digest = lambda: 'other'", "", "another version of jaxlac's sources"),
         slow("", __file__, "does not load"),
         slow("library.installed_ffi = lambda: (0, 1)", "", "Upgrade jaxlib"),

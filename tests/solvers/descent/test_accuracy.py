@@ -90,6 +90,7 @@ def test_the_message_for_an_ill_conditioned_problem(rng):
         jl.minimize(quadratic, np.zeros(30, np.float32), box, args=args)
 
 
+@pytest.mark.slow
 def test_a_stiff_term_does_not_hide_the_rest(dtype):
     def fun(y, weights, penalty, c):
         return jnp.sum(weights * (y - c) ** 2) / 2 + penalty * (y.sum() - 7) ** 2

@@ -135,7 +135,7 @@ def test_infinite_entries(padding, sweep_backend):
     assert_allclose(jax.jacfwd(lambda kink: solve(kink).y)(1.0), [1, -1, 0])
 
 
-@pytest.mark.parametrize("count", [2, 6])
+@pytest.mark.parametrize("count", [2, slow(6)])
 def test_a_bad_member_is_named_and_harms_no_other(count):
     breakpoints, slopes = (
         np.arange(count) + 0.5,

@@ -87,7 +87,7 @@ def test_random_stores_meet_the_kkt_conditions(rng, sweep_backend, dtype, n, end
 
 @pytest.mark.parametrize(
     ("ending", "curved"),
-    [("end", False), slow("free", False), slow("cyclic", False), slow("cyclic", True)],
+    [slow("end", False), slow("free", False), slow("cyclic", False), slow("cyclic", True)],
 )
 def test_values_and_failures_are_those_of_cvxpy(rng, ending, curved):
     statuses = set()
