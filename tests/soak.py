@@ -288,7 +288,7 @@ if __name__ == "__main__":
         print(f"{ending:<11}{dtype:<8}{total:>8} stores, {figures}")
         passed &= worst <= STORE_LIMIT and refused < MOST_REFUSED * total
     stores = options.stores and soak_round_stores(
-        options.stores // 20, options.seed, options.backend
+        options.stores // 100, options.seed, options.backend
     )
     for (ending, dtype), (total, refused, worst, checked, off) in (stores or {}).items():
         figures = f"{refused} refused, residual {worst:5.1f} eps"

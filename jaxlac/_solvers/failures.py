@@ -3,7 +3,8 @@
 The solvers' own rules give it none, so that its NaN cannot reach an array that it shares. That is
 right for a program that masks the member: it then gets a cotangent of 0, as from `nansum(value)`,
 or of NaN, as from `where(ok, y**2, 0)`. Any other cotangent shows that the failure counts, and
-comes back as NaN in all the member's inputs.
+comes back as NaN in all the member's inputs. "Counts" has that sense below. A loss that does not
+mask may send 0 or NaN too, as `relu(y)` and `y**2` do, and cannot be told from one that does.
 """
 
 import functools
@@ -53,6 +54,7 @@ def set_sums(bounds: Any) -> list[Array]:
 
 def counted(result: T, sums: list[Array]) -> T:
     """y or a `Solution`, whose failed members depend on the arrays that these are the sums of."""
+    # Only its tangent is used, as the way by which a NaN reaches every input. So any dtype serves.
     total = sum((x.astype(np.float32) for x in sums), np.zeros(1, np.float32))
     return _each_field(
         result,
@@ -95,7 +97,10 @@ def _counts(cotangent: Array, failed: Array) -> Array:
 def _with_transpose(
     x: Array, forward: Callable[..., Array], backward: Callable[..., Array]
 ) -> Array:
-    """`forward(x)`, which JAX takes to be linear, with `backward` for its transpose."""
+    """`forward(x)`, which JAX takes to be linear, with `backward` for its transpose.
+
+    Of JAX's public functions, only a linear solve takes a transpose and also allows forward mode.
+    """
     return jax.lax.custom_linear_solve(
         lambda x: x, x, lambda _, x: forward(x), lambda _, x: backward(x)
     )
@@ -139,13 +144,15 @@ def _warning_tangent(primals: Any, tangents: Any) -> Any:
         statuses = np.asarray(statuses)
         if statuses.any():
             warn(
-                f"the gradient is NaN, as it depends on a solve that failed with the status "
-                f"{Status(statuses[statuses != 0][0]).name}. The same call outside `grad` says "
-                "why. To leave failed members out, mask them, as in where(solution.ok, value, 0)"
+                "the gradient is NaN or meaningless: it depends on a solve that failed with the "
+                f"status {Status(statuses[statuses != 0][0]).name}. The same call outside `grad` "
+                "says why. To leave failed members out, mask them, as in where(ok, value, 0)"
             )
 
     def backward(cotangent: Array) -> Array:
-        jax.debug.callback(report, jnp.where(_counts(cotangent, failed), status, 0))
+        # With no other member, a cotangent of NaN is hardly that of a mask.
+        is_used = _counts(cotangent, failed) | (failed.all() & (cotangent != 0))
+        jax.debug.callback(report, jnp.where(is_used, status, 0))
         return cotangent
 
     return x, _with_transpose(tangents[0], lambda x: x, backward)

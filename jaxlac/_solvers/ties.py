@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlac._core import rounding
@@ -25,13 +26,19 @@ TIE_ULPS = rounding.TANGENT_ULPS
 # The length of a bound that the solver has free, in units of the row's largest jump. A path passes
 # one only if there is no other, to keep the equations independent.
 LAST_RESORT = 2.0**40
+# Equal kinks that free links join may share a surplus. Other paths must not tie, or they would join
+# parts of the row that are apart. So a link is longer by so many tolerances, forwards and back.
+# Any two serve that are well above 1, and not in a simple ratio.
+LINK_PENALTIES = 4, 11
+# Round a cycle that leaks, a surplus dwindles to nothing within 2 to this power of laps.
+LEAK_ROUNDS = 40
 
 
 class Contact(NamedTuple):
-    """How the coordinates, or the links, lie."""
+    """How the coordinates, or the links, lie at the optimum."""
 
-    is_free: Array
-    """In the solver's active set."""
+    is_basic: Array
+    """Whether the solver has it free. It may touch a bound or a kink all the same."""
     is_touching: Array
     left: Array
     right: Array
@@ -49,8 +56,8 @@ class Role(NamedTuple):
     is_free: Array
     follows: Array | bool = True
     """Whether it moves with what holds it. It lets a kink pass if that is the shorter path."""
-    feels_force: Array | bool = True
-    """Whether a change of its slope counts. Not where the kinks on a path take up the change."""
+    responds_to_slope: Array | bool = True
+    """False in a run of equations that only a kink closes, as its jump takes up the change."""
 
 
 def roles(
@@ -65,42 +72,43 @@ def roles(
 @functools.partial(jax.jit, static_argnums=3)
 @broadcasting
 def _roles_if_tied(own: Contact, links: Contact, retention: Array, cyclic: bool) -> list[Role]:
-    tied = (own.is_free & own.is_touching) | (links.is_free & links.is_touching)
-    ones = jnp.ones_like(own.left + links.left + retention)
-    solvers = [Role(x.is_free & (ones > 0), ones > 0, ones > 0) for x in (own, links)]
+    is_tied = (own.is_basic & own.is_touching) | (links.is_basic & links.is_touching)
+    retention = retention + jnp.zeros_like(own.left + links.left)
+    everywhere = jnp.ones_like(retention, bool)
+    untied = [Role(x.is_basic & everywhere, everywhere, everywhere) for x in (own, links)]
     return if_needed(
-        tied.any(), lambda: _on_shortest_paths(own, links, retention * ones, cyclic), solvers
+        is_tied.any(), lambda: _on_shortest_paths(own, links, retention, cyclic), untied
     )
 
 
 def _on_shortest_paths(own: Contact, links: Contact, retention: Array, cyclic: bool) -> list[Role]:
+    """With r for the retention into the next step, the distance of equation i is
+
+    d[i] = min(own[i], link[i] + r[i] d[i + 1], (link[i - 1] + d[i - 1]) / r[i - 1]).
+    """
     largest = jnp.maximum(own.jump, links.jump).max(axis=-1, keepdims=True)
     unit = jnp.where(largest > 0, largest, 1)
     tolerance = rounding.eps(unit.dtype) ** 0.5
 
     def length(x: Contact) -> Array:
         """A kink may be left only if its multiplier is 0, so that the active set stays optimal."""
-        may_leave = (x.jump > 0) & (
-            x.is_free | (jnp.minimum(-x.left, x.right) < tolerance * x.jump)
-        )
-        otherwise = jnp.where(x.is_free, LAST_RESORT, jnp.inf)
+        is_slack = jnp.minimum(-x.left, x.right) < tolerance * x.jump
+        may_leave = (x.jump > 0) & (x.is_basic | is_slack)
+        otherwise = jnp.where(x.is_basic, LAST_RESORT, jnp.inf)
         return jnp.where(x.is_touching, jnp.where(may_leave, x.jump / unit, otherwise), 0)
 
-    # Equal kinks between the same inside links share a surplus. Other paths must not tie, or they
-    # would join parts of the row that are apart. So links are lengthened, more so backwards.
-    absorb, link = length(own), length(links)
-    forth, back = link * (1 + 4 * tolerance), link * (1 + 11 * tolerance)
-    is_open = is_last(link.shape[-1]) & (not cyclic)
-    kept = jnp.roll(retention, -1, -1)
-    ground = jnp.where(is_open, jnp.minimum(absorb, forth), absorb)
-    back = jnp.where(is_open, jnp.inf, back)
-    onwards = ground, jnp.where(is_open, jnp.inf, forth), kept
-    backwards = ground, jnp.roll(back / kept, 1, -1), jnp.roll(1 / kept, 1, -1)
-    both = _shortest(
-        *(jnp.stack([x, jnp.flip(y, -1)]) for x, y in zip(onwards, backwards, strict=True))
-    )
-    here = jnp.minimum(both[0], jnp.flip(both[1], -1))
-    beyond = jnp.where(is_open, 0, kept * jnp.roll(here, -1, -1))
+    absorb, link, r = length(own), length(links), jnp.roll(retention, -1, -1)
+    forth, back = (link * (1 + extra * tolerance) for extra in LINK_PENALTIES)
+    # Without a cycle, the last link absorbs a surplus, and leads nowhere.
+    is_end = is_last(link.shape[-1]) & (not cyclic)
+    stop = jnp.where(is_end, jnp.minimum(absorb, forth), absorb)
+    back = jnp.where(is_end, jnp.inf, back)
+    forwards = stop, jnp.where(is_end, jnp.inf, forth), r
+    backwards = [jnp.flip(x, -1) for x in (stop, jnp.roll(back / r, 1, -1), 1 / retention)]
+    stop, step, scale = map(jnp.stack, zip(forwards, backwards, strict=True))
+    both = _shortest(stop, step, scale, cyclic)
+    distance = jnp.minimum(both[0], jnp.flip(both[1], -1))
+    next_distance = jnp.where(is_end, 0, r * jnp.roll(distance, -1, -1))
 
     def is_shortest(path: Array, least: Array) -> Array:
         return (path <= least * (1 + tolerance)) & (path < jnp.inf)
@@ -108,33 +116,34 @@ def _on_shortest_paths(own: Contact, links: Contact, retention: Array, cyclic: b
     def follows(x: Contact, detour: Array) -> Array:
         return (x.jump == 0) | ~is_shortest(x.jump / unit, detour)
 
-    passes = is_shortest(forth + beyond, here) | is_shortest(back + here, beyond) | (link == 0)
-    is_ring = (link == 0).all(axis=-1, keepdims=True) & cyclic
+    on_path = is_shortest(forth + next_distance, distance)
+    on_path |= is_shortest(back + distance, next_distance) | (link == 0)
+    is_free_ring = (link == 0).all(axis=-1, keepdims=True) & cyclic
     return [
-        Role(is_shortest(absorb, here), follows(own, here), here == 0),
-        Role(passes, follows(links, here + beyond), (here == 0) | is_ring),
+        Role(is_shortest(absorb, distance), follows(own, distance), distance == 0),
+        Role(on_path, follows(links, distance + next_distance), (distance == 0) | is_free_ring),
     ]
 
 
-def _shortest(stop: Array, step: Array, scale: Array) -> Array:
+def _shortest(stop: Array, step: Array, scale: Array, cyclic: bool) -> Array:
     """Solves `x[i] = min(stop[i], step[i] + scale[i] * x[i + 1])` on a ring.
 
-    Each round doubles the span of the paths, and all but a few rows need only some rounds.
+    An infinite step cuts the ring. Each round doubles the span of the paths that have been tried.
     """
     n, least = stop.shape[-1], rounding.safe_min(stop.dtype)
 
-    def may_improve(state: Any) -> Array:
-        stop, step, scale, _, span = state
-        # Round a ring that leaks, a surplus dwindles to nothing.
-        return ((step < stop) & (scale > least) & ((span < n) | (scale < 1))).any()
+    def one_round(paths: Any, span: tuple[Array, Array]) -> Any:
+        (stop, step, scale), (offset, is_short) = paths, span
 
-    def doubled(state: Any) -> Any:
-        stop, step, scale, offset, span = state
-        far = jnp.roll(jnp.stack([stop, step, scale]), -offset, -1)
-        stop, step = jnp.minimum(stop, step + scale * far[0]), step + scale * far[1]
-        scale = jnp.clip(scale * far[2], least, 1 / least)
-        return stop, step, scale, 2 * offset % n, span + jnp.minimum(span, n - span)
+        def doubled() -> tuple[Array, ...]:
+            far_stop, far_step, far_scale = (jnp.roll(x, -offset, -1) for x in paths)
+            product = jnp.clip(scale * far_scale, least, 1 / least)
+            return jnp.minimum(stop, step + scale * far_stop), step + scale * far_step, product
 
-    one = jnp.ones((), jnp.int32)
-    stop, step, scale, *_ = jax.lax.while_loop(may_improve, doubled, (stop, step, scale, one, one))
+        may_improve = (step < stop) & (scale > least) & (is_short | (scale < 1))
+        return if_needed(may_improve.any(), doubled, paths), None
+
+    spans = [2**k for k in range(n.bit_length() + LEAK_ROUNDS * cyclic)]
+    rounds = np.array([x % n for x in spans], np.int32), np.array([x < n for x in spans])
+    stop, step, scale = jax.lax.scan(one_round, (stop, step, scale), rounds)[0]
     return jnp.where(scale > least, stop, jnp.minimum(stop, step))

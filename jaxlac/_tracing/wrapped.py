@@ -23,7 +23,7 @@ MOST_OBJECTS = 200
 
 
 def require_unwrapped(function: Any, traced: Any, name: str) -> None:
-    for given in _integers(function):
+    for given in _arrays(function):
         if fits(given):
             continue
         given = np.ravel(given)
@@ -38,27 +38,42 @@ def require_unwrapped(function: Any, traced: Any, name: str) -> None:
                 )
 
 
-def _integers(function: Any) -> Iterator[Any]:
-    """The integer arrays of NumPy and pandas that it can reach."""
-    found = [function]
+def _arrays(function: Any) -> Iterator[Any]:
+    """The arrays of NumPy and pandas that it can reach."""
+    found, seen = [function], {id(function)}
+    names: set[str] = set()
     for x in found:
         if isinstance(x, np.ndarray | np.generic):
             yield x
-        else:
-            found += itertools.islice(_referents(x), MOST_OBJECTS - len(found))
+            continue
+        if isinstance(x, types.FunctionType):
+            names.update(_names_in(x.__code__))
+        new = {id(other): other for other in _referents(x, names) if id(other) not in seen}
+        found += itertools.islice(new.values(), MOST_OBJECTS - len(found))
+        seen.update(new)
 
 
-def _referents(x: Any) -> list[Any]:
-    if isinstance(x, type | types.ModuleType | jax.Array):
+def _names_in(code: types.CodeType) -> list[str]:
+    """Its globals and attributes, with those of the comprehensions and functions inside it."""
+    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
+    return [*code.co_names, *(name for x in inner for name in _names_in(x))]
+
+
+def _referents(x: Any, names: set[str]) -> list[Any]:
+    """Of a module or a class, only the attributes with these names count."""
+    if isinstance(x, jax.Array):
         return []
+    if isinstance(x, type | types.ModuleType):
+        attributes = (vars(x).get(name) for name in sorted(names))
+        return [value for value in attributes if not callable(value)]
     is_function = isinstance(x, types.FunctionType)
     module = x.__globals__.get("__name__") if is_function else type(x).__module__
     library = str(module).partition(".")[0]
     if library in ("jax", "jaxlib") and not isinstance(x, functools.partial):
         return [getattr(x, "__wrapped__", None)]
     if is_function:
-        named = [x.__globals__[name] for name in x.__code__.co_names if name in x.__globals__]
-        return [*(x.__closure__ or ()), *(x.__defaults__ or ()), *named]
+        named = [x.__globals__[name] for name in _names_in(x.__code__) if name in x.__globals__]
+        return [*(x.__closure__ or ()), *(x.__defaults__ or ()), x.__kwdefaults__, *named]
     if library == "pandas":
         is_table = hasattr(x, "columns")
         columns = [column for _, column in x.items()] if is_table else [x]

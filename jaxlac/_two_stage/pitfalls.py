@@ -18,7 +18,7 @@ from jaxlac._two_stage.scenarios import Scenarios
 from jaxlac.costs import Linear, Newsvendor
 from jaxlac.demand import Discrete, Empirical
 
-# A fit flatters itself by about one part in this many, with so many records for each parameter.
+# With so many records for each parameter, an in-sample cost is too low by about 5%.
 RECORDS_FOR_A_PARAMETER = 20
 
 
@@ -33,7 +33,9 @@ def check_model(problem: TwoStage, scenarios: Scenarios) -> None:
         parts = cost.parts if isinstance(cost, Sum) else (cost,)
         vendors = [x for x in parts if isinstance(x, Newsvendor)]
         is_unpaid: Any = False
-        if vendors and problem.leftover_cost is not None:
+        # Any other term may itself make a surplus dear.
+        is_known = all(isinstance(x, Newsvendor | Linear) for x in parts)
+        if vendors and is_known and problem.leftover_cost is not None:
             slopes = [x.overage for x in vendors] + [
                 x.slope for x in parts if isinstance(x, Linear)
             ]
@@ -70,7 +72,7 @@ def check_records(policy: Policy, records: Scenarios) -> None:
 
 
 def _is_below(slopes: list[Any], leftover: Any) -> Array:
-    """The two may be the same number in different dtypes."""
+    """Whether the slopes add up to less, by more than the rounding of a change of dtype."""
     margin = 4 * np.finfo(np.float32).eps * jnp.abs(leftover)
     return jnp.any(
         sum(jnp.asarray(x, float) for x in slopes) < jnp.asarray(leftover - margin, float)

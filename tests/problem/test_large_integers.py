@@ -1,6 +1,7 @@
 """Integers beyond 32 bits, which JAX wraps or refuses unless it has 64 bits enabled."""
 
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +81,29 @@ def test_a_callable_that_closes_over_one_is_refused(center, wrap):
         jl.solve(wrap(lambda y: (y - center) ** 2), jl.Constraints([0, 0]))
     with pytest.raises(ValueError, match="fun computes with"):
         jl.minimize(wrap(lambda y: ((y - center) ** 2).sum()), [0, 0], jl.Constraints())
+
+
+class Plant:
+    sizes = np.full(2, BIG)
+
+
+SIZES, SETTINGS = Plant.sizes, types.ModuleType("settings")
+SETTINGS.sizes = SIZES
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda y: sum((y - SIZES) ** power for power in (2, 4)),
+        lambda y: (y - SETTINGS.sizes) ** 2,
+        lambda y: (y - Plant.sizes) ** 2,
+        lambda y, *, sizes=SIZES: (y - sizes) ** 2,
+    ],
+    ids=["in a generator", "in a module", "in a class", "as a keyword's default"],
+)
+def test_wherever_the_callable_finds_it(cost):
+    with pytest.raises(ValueError, match="computes with the integer 5000000000"):
+        jl.solve(cost, jl.Constraints([0, 0]))
 
 
 def test_a_callable_may_convert_one_itself():

@@ -77,6 +77,8 @@ def test_it_warns_outside_jit_unless_it_is_masked(x32):
         assert np.isnan(jax.grad(sized, 1)(0.9, 1.5))
     with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
         assert np.isnan(jax.grad(lambda x: jl.project([1, 2], jl.Constraints(0, x)).sum())(-1.0))
+    with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
+        jax.grad(lambda x: (jl.project([1, 2], jl.Constraints(0, x)) ** 2).sum())(-1.0)
 
 
 @pytest.mark.slow

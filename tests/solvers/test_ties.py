@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from soak import CALLABLE_LIMIT, soak_round_stores
+from support import slow
 
 import jaxlac as jl
 from jaxlac import costs
@@ -34,6 +35,32 @@ def test_prices_that_are_zero_on_both_sides(sweep_backend):
         return jl.solve(costs.Quadratic([0, 1]), constraints, backend=sweep_backend).prices
 
     assert not jax.jacfwd(prices)(0.0).any()
+
+
+@pytest.mark.parametrize("hinge", [jax.nn.relu, slow(lambda x: jax.numpy.maximum(x, 0))])
+def test_the_value_in_a_callable_s_kink_that_has_no_multiplier(hinge):
+    def value(kink):
+        def cost(y):
+            return 10 * y + 5 * hinge(y - jax.numpy.array([0.5, kink])) + 2.5 * y * y
+
+        return jl.solve(cost, jl.Constraints(-1, 0.5, 0, 1)).value
+
+    assert_allclose(jax.grad(value)(-0.5), -5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("store", [jl.Storage(-1, 1, 0, 2), jl.Constraints(-1, 1, 0, 2)])
+def test_the_bill_has_a_subgradient_in_loads_of_zero(store, rng):
+    loads, sell = rng.integers(-1, 2, (500, 4)) / 2, rng.integers(1, 4, (500, 4)) * 1.0
+
+    def bill(load):
+        own = jax.numpy.where(load >= 0, sell + 2, sell) * load
+        return jl.solve(costs.PiecewiseLinear([-load], [sell, sell + 2]), store).value + own.sum(-1)
+
+    gradient = jax.grad(lambda load: bill(load).sum())(loads)
+    for i, step in enumerate(np.eye(4) / 64):
+        left, right = np.diff([bill(loads + k * step) for k in (-1, 0, 1)], axis=0) * 64
+        assert ((left - 1e-9 <= gradient[:, i]) & (gradient[:, i] <= right + 1e-9)).all()
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ class Linearisation(NamedTuple):
         def along(function: Any) -> Any:
             return implicit.masked_jvp(function, cost, d_cost, cost._masks(ok))
 
-        nearest = _point_for_value(cost, y, level, active, local)
+        nearest = _point_for_value(cost, y, level, touched, local)
         d_values = along(lambda cost: cost(y if cost._integer_breakpoints else nearest))
         d_slope = along(lambda cost: cost._slope(local.point))
         if cost._may_kink and not (cost._integer_breakpoints or cost._piecewise_linear):
@@ -102,11 +102,11 @@ class Linearisation(NamedTuple):
         return jnp.where(implicit.is_free(self.active), 0, self.d_touched)
 
     def with_role(self, role: Role) -> "Linearisation":
-        """Any held state serves, as the moves are known."""
+        """ON_KINK has both bits of the box, and stands here for any state that holds."""
         return self._replace(
             active=jnp.where(role.is_free, self.active & PIN_BITS, self.active | ON_KINK),
             d_touched=jnp.where(role.follows, self.d_touched, 0),
-            d_slope=jnp.where(role.feels_force, self.d_slope, 0),
+            d_slope=jnp.where(role.responds_to_slope, self.d_slope, 0),
         )
 
     def d_value(self, level: Array) -> Array:
@@ -136,7 +136,7 @@ def _touched(
 
 
 def _point_for_value(
-    cost: Cost, y: Array, level: Array, active: Array, local: LocalSlopes
+    cost: Cost, y: Array, level: Array, touched: Array, local: LocalSlopes
 ) -> Array:
     """Where to differentiate the value: as near to y as autodiff can be trusted.
 
@@ -148,8 +148,8 @@ def _point_for_value(
         return point
     if cost._structure.poles:
         nearer = jnp.clip(point, *beside(y))
-        usable = jnp.isfinite(cost._slope(nearer)) & (active & BOX_BITS != ON_KINK)
+        usable = jnp.isfinite(cost._slope(nearer)) & (touched != ON_KINK)
         point = jnp.where(usable, nearer, point)
-    # A free coordinate's slope is its level. At a tie, autodiff's slope at y is not.
+    # A free coordinate's slope is its level. On a kink, autodiff at y may give neither side's.
     better = jnp.abs(cost._slope(y) - level) < jnp.abs(cost._slope(point) - level)
-    return jnp.where(implicit.is_free(active) & better, y, point)
+    return jnp.where((touched == FREE) & better, y, point)

@@ -50,10 +50,18 @@ def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
     runs = [run + zeros[..., None, :] for run in cost._breakpoints()]
     if cost._structure.switches:
         lower, upper = (side + zeros for side in term.box())
-        steps = rounding.THRESHOLD_STEPS if cost._structure.hidden_switches else 2
-        start = jnp.clip(zeros + rounding.PROBE_OFFSET, lower, upper)
-        found = thresholds(cost._steps_to_switches, start, 1.0, lower, upper, steps)
-        runs += [x[..., None, :] for x in found]
+        starts, steps = [rounding.PROBE_OFFSET], 2
+        if cost._structure.hidden_switches:
+            # A switch such as `abs(y) > 1` has a root on each side.
+            starts += [-rounding.RESTART_DISTANCE, rounding.RESTART_DISTANCE]
+            steps = rounding.THRESHOLD_STEPS
+
+        def search(start: Array) -> Array:
+            start = jnp.clip(zeros + start, lower, upper)
+            return thresholds(cost._steps_to_switches, start, 1.0, lower, upper, steps)
+
+        found = jax.vmap(search)(jnp.array(starts, zeros.dtype))
+        runs += [x[..., None, :] for from_one_start in found for x in from_one_start]
     if is_flow or not cost._piecewise_linear:
         runs.append(zeros[..., None, :])
     return merged(runs or [zeros[..., None, :][..., :0, :]])
