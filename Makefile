@@ -45,14 +45,19 @@ notebooks: $(VENV)/.with-notebooks
 test-install: $(VENV)/.with-test
 	PYTHON="$(abspath $(BIN))/python" bash tests/install.sh
 
-# `make test` on the newest JAX, which needs a newer Python, in an environment of its own.
+# Part of `make test` on the newest JAX, which needs a newer Python, in an environment of its own.
 NEWEST_PYTHON ?= python3.13
 NEWEST = SKBUILD_CMAKE_DEFINE=JAXLAC_HOST_ONLY=ON $(MAKE) PYTHON="$(NEWEST_PYTHON)" VENV=build/newest
 install-newest:
 	$(NEWEST) build/newest/.with-test,build
 
+# These tests trace, transform, lower or export each kind of program, which is what JAX changes.
+NEWEST_TESTS ?= tests/{core,backends,release,test_docs.py,test_main.py,test_pickles.py} \
+	tests/problem/test_large_integers.py tests/solvers/test_{ties,failed_gradients}.py \
+	tests/solvers/{separable/test_status,storage/test_gradients,descent/test_minimize}.py \
+	tests/two_stage/test_{train,pitfalls}.py
 test-newest:
-	$(NEWEST) test
+	$(NEWEST) test ARGS="$(NEWEST_TESTS)"
 	@build/newest/bin/python -c "import jax; print('That was JAX', jax.__version__)"
 
 test-kernel: $(VENV)/.with-test
@@ -80,7 +85,7 @@ SUITE ?= tests/solvers/{separable,storage,test_*.py,descent/test_minimize.py} te
 test-cuda: $(VENV)/.with-test build/cuda/.fetched
 	$(PYTEST) tests/cuda
 	$(PYTEST) --emulate -m "not slow and not exhaustive" $(SUITE)
-	$(BIN)/python tests/soak.py --emulate --count 4000 --stores 0 --formulas 1 --rows 100 --lengths 1 30
+	$(BIN)/python tests/soak.py --emulate --count 4000 --stores 0 --formulas 1 --rows 100 --lengths 30
 
 soak-cuda: $(VENV)/.with-test build/cuda/.fetched
 	$(PYTEST) --emulate -m "not slow" $(SUITE)

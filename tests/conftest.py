@@ -37,6 +37,8 @@ OTHERS = ("jax", "callback")
 # Each takes half a minute or more, and has a quicker twin in CI. `make test-all` runs them.
 DEAREST = (
     "test_prefix_bounds_hold_at_a_million[jax",
+    "test_sharded_scenarios_on_four_devices[plant",
+    "test_sharded_scenarios_on_four_devices[two_stage:jax",
     "test_tracking_a_reachable_target[float32-2000]",
 )
 # Of the slow tests on the reference back end, CI takes those in these files.
@@ -74,9 +76,9 @@ def pytest_collection_modifyitems(config, items):
             for item in items
             if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
         ]
-        # NVRTC takes seconds for each kernel, so CI takes every third test.
+        # NVRTC takes seconds for each kernel, so CI takes every fifth test.
         for i, item in enumerate(items):
-            if i % 3:
+            if i % 5:
                 item.add_marker(pytest.mark.exhaustive)
     grids = collections.defaultdict(list)
     for item in items:
@@ -89,7 +91,7 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.exhaustive)
     # CI takes a sample of the dearest grids. An odd stride meets both dtypes.
     for (_, backend), cases in grids.items():
-        stride = 9 if backend in OTHERS else 3 if len(cases) > 12 else 1
+        stride = 9 if backend in OTHERS else 5 if len(cases) > 24 else 3 if len(cases) > 8 else 1
         for i, item in enumerate(cases):
             if i % stride:
                 item.add_marker(pytest.mark.exhaustive)

@@ -132,7 +132,7 @@ def _shortest(stop: Array, step: Array, scale: Array, cyclic: bool) -> Array:
     """
     n, least = stop.shape[-1], rounding.safe_min(stop.dtype)
 
-    def one_round(paths: Any, span: tuple[Array, Array]) -> Any:
+    def one_round(paths: Any, span: Any) -> Any:
         (stop, step, scale), (offset, is_short) = paths, span
 
         def doubled() -> tuple[Array, ...]:

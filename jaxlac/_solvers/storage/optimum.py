@@ -52,12 +52,13 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
         (flow_size + rounding.kernel_share(y.dtype) * size, jnp.abs(level)),
         (size, jnp.abs(level) + jnp.abs(later)),
     )
-    flows, stocks = (
-        Linearisation.of(*term, *d_term, x, at, state, ok, terms)
-        for term, d_term, x, at, state, terms in zip(
-            problem[:2], d[:2], (y, stock), levels, unpacked(schedule.active), sizes, strict=False
-        )
-    )
+
+    def linearised(term: Term, d_term: Term, x: Array, i: int) -> Linearisation:
+        state = unpacked(schedule.active)[i]
+        return Linearisation.of(*term, *d_term, x, levels[i], state, ok, sizes[i])
+
+    flows = linearised(problem.flow, d.flow, y, 0)
+    stocks = linearised(problem.stock, d.stock, stock, 1)
     d_inflow = given(d.inflow) + given(d.retention) * before
     d_value = flows.d_value(levels[0]) + stocks.d_value(levels[1]) - level * d_inflow
     d_value = d_value.sum(axis=-1, keepdims=True)
@@ -65,8 +66,8 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     if d_start is not None:
         d_value -= (retention * level)[..., :1] * d_start
 
-    def solved(*terms: Linearisation) -> kkt_system.Moves:
-        steps = kkt_system.Steps(*map(_element, terms), retention, d_inflow)
+    def solved(flows: Linearisation, stocks: Linearisation) -> kkt_system.Moves:
+        steps = kkt_system.Steps(_element(flows), _element(stocks), retention, d_inflow)
         return _moves(steps, d_start, stock, level)
 
     # A change of retention acts on the stock before it as a change of that stock's slope.
