@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from optional import cp
 from stores import Stores, kkt_residual, with_cvxpy
-from support import slow
+from support import ROOT, run_python, slow
 
 import jaxlac as jl
 from jaxlac.costs import Linear, Newsvendor, PiecewiseLinear, Quadratic
@@ -268,3 +268,16 @@ def test_one_kink_in_the_stock_s_cost(rng, dtype, ending):
         found = stores.solve()
         assert found.ok.all()
         assert stores.kkt_residual(found).max() <= LIMIT * np.finfo(dtype).eps
+
+
+@pytest.mark.slow
+@pytest.mark.cpu
+def test_a_batch_of_short_cycles_with_all_of_xla_s_optimisations():
+    """The suite turns them off, and so would miss a fault in the vectorised code."""
+    script = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np;"
+        "from stores import Stores;"
+        "stores = Stores.draw(np.random.default_rng(0), (500, 6), 'cyclic', (True, False), True);"
+        "print(stores.kkt_residual(stores.solve(backend='native')).max())"
+    )
+    assert float(run_python("-c", script, ROOT / "tests", XLA_FLAGS="", JAX_ENABLE_X64="1")) < 1e-13

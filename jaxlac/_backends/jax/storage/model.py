@@ -90,8 +90,9 @@ def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
     """The model that has the cost's own slopes on both sides of these breakpoints."""
     cost, dtype = term.cost, inner.dtype
     lower, upper = (side[..., None, :] for side in term.box())
-    lower, upper = (side + jnp.zeros(inner.shape[-1], dtype) for side in (lower, upper))
-    breakpoints = _joined(lower, jnp.clip(inner, lower, upper), upper)
+    # Concatenating the box and the clipped points is miscompiled by jaxlib 0.10.2 on an AMD EPYC.
+    padding = [(0, 0)] * (inner.ndim - 2) + [(1, 1), (0, 0)]
+    breakpoints = jnp.pad(inner, padding, constant_values=(-jnp.inf, jnp.inf)).clip(lower, upper)
     starts, ends = breakpoints[..., :-1, :], breakpoints[..., 1:, :]
     exact = is_exact(term, inner.shape[-1])
     if exact and cost._piecewise_linear:
