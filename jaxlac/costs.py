@@ -4,8 +4,8 @@ Calling a cost gives the vector of per-coordinate costs. A cost that is defined 
 confines y to it. `cost + cost` is their sum, and either may be a callable. `2 * cost` and
 `cost / 2` scale it, by a positive factor that broadcasts like a parameter.
 
-An infinite `center`, `slope`, `linear` or score masks its coordinate: y sits on the bound that the
-term pushes it to, and the value leaves that term out.
+An infinite `center`, `slope`, `linear` or score fixes its coordinate on the bound that the term
+pushes it to, and the value leaves that term out.
 """
 
 import functools
@@ -22,7 +22,15 @@ from jaxlac._core.entries import as_entries, entry_shapes, listed, stacked
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem import families
-from jaxlac._problem.cost import ABOVE_ONE, POSITIVE, Breakpoint, Cost, ImpliedBounds
+from jaxlac._problem.cost import (
+    ABOVE_ONE,
+    PIECEWISE_LINEAR,
+    POSITIVE,
+    Breakpoint,
+    Cost,
+    ImpliedBounds,
+    Traits,
+)
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.distributions import Atoms, Demand
 from jaxlac._problem.pieces import FewPieces, ManyPieces
@@ -62,7 +70,7 @@ class Quadratic(Arithmetic, Cost):
     _ranges: ClassVar = {"weights": POSITIVE}
     _linear: ClassVar = ("center", -1)
     _proportional_to: ClassVar = ("weights",)
-    _piecewise_quadratic = property(lambda _: True)
+    _traits = property(lambda _: Traits(piecewise_quadratic=True))
 
     def _value(self, y: Array) -> Array:
         return self._slope(y) * (y - self.center) / 2
@@ -90,7 +98,9 @@ class Linear(Arithmetic, Cost):
     slope: Any
     _linear: ClassVar = ("slope", 1)
     _proportional_to: ClassVar = ("slope",)
-    _piecewise_linear = _integer_breakpoints = property(lambda _: True)
+    _traits = property(
+        lambda _: PIECEWISE_LINEAR._replace(may_kink=False, integer_breakpoints=True)
+    )
 
     def _value(self, y: Array) -> Array:
         return self.slope * y
@@ -163,7 +173,7 @@ class PiecewiseLinear(Arithmetic, Cost):
             ends = ManyPieces.implied_bounds(stacked(self.breakpoints), stacked(self.slopes))
         yield ImpliedBounds("slope", self.slopes[0], *ends)
 
-    def _finite(self) -> Self:
+    def _without_nans(self) -> Self:
         return (
             self if self._is_short else jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), self)
         )
@@ -231,14 +241,11 @@ class Reciprocal(Arithmetic, Cost):
     side: str = static(default="above")
     _ranges: ClassVar = {"coefficient": POSITIVE, "exponent": POSITIVE}
     _proportional_to: ClassVar = ("coefficient",)
+    _traits = property(lambda _: Traits(may_have_poles=True))
 
     def __post_init__(self) -> None:
         choose("side", self.side, ("above", "below"))
         super().__post_init__()
-
-    @property
-    def _may_have_poles(self) -> bool:
-        return True
 
     @property
     def _sign(self) -> float:
@@ -279,10 +286,7 @@ class Logarithmic(Arithmetic, Cost):
     offset: Any = 0.0
     _ranges: ClassVar = {"coefficient": POSITIVE}
     _proportional_to: ClassVar = ("coefficient",)
-
-    @property
-    def _may_have_poles(self) -> bool:
-        return True
+    _traits = property(lambda _: Traits(may_have_poles=True))
 
     def _value(self, y: Array) -> Array:
         return -self.coefficient * jnp.log(y + self.offset)
@@ -366,20 +370,13 @@ class Newsvendor(Arithmetic, Cost):
         super().__post_init__()
 
     @property
-    def _may_kink(self) -> bool:
-        return self.demand._discrete
-
-    @property
-    def _piecewise_linear(self) -> bool:
-        return self.demand._discrete
-
-    @property
-    def _piecewise_quadratic(self) -> bool:
-        return isinstance(self.demand, Atoms | Uniform)
-
-    @property
-    def _integer_breakpoints(self) -> bool:
-        return self.demand._integer
+    def _traits(self) -> Traits:
+        return Traits(
+            may_kink=self.demand._discrete,
+            piecewise_linear=self.demand._discrete,
+            piecewise_quadratic=isinstance(self.demand, Atoms | Uniform),
+            integer_breakpoints=self.demand._integer,
+        )
 
     @property
     def _stake(self) -> Any:
@@ -390,7 +387,7 @@ class Newsvendor(Arithmetic, Cost):
         stake = jnp.add(self.underage, self.overage)
         yield InputCheck("underage + overage", stake, stake > 0, "positive")
 
-    def _finite(self) -> Self:
+    def _without_nans(self) -> Self:
         if not isinstance(self.demand, Empirical | Discrete):
             return self
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), self)

@@ -76,7 +76,7 @@ def text() -> str:
         "cost_compiler/graph.py and routines.py": [
             enum("Op", graph.Op.__members__),
             enum("Routine", routines.Routine.__members__, counted=True),
-            struct("Traits", "int64_t", routines.Traits._fields),
+            struct("Traits", "int64_t", routines.KernelTraits._fields),
             *constants(integers_of(routines)),
         ],
         "bindings/abi.py and assembly.py. A cost's parameters are the operands from kCount on.": [

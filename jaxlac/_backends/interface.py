@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 from jax import Array
 
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
@@ -44,14 +44,16 @@ class Backend(Protocol):
     def project_unchecked(self, z: Array, weights: Array, bounds: Bounds) -> Array:
         """The projection alone, on a set that is known to be feasible to rounding."""
 
-    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> CheckedOptimum:
-        """The optimum, with the status that the checks in jax/kkt/ give it.
+    def solve(
+        self, cost: PreparedCost, bounds: Bounds, valid: Array | None, n: int
+    ) -> CheckedOptimum:
+        """The optimum, with the status that the checks in kkt/ give it.
 
-        The cost is tabulated, and the bounds lie in its domain. `valid` says for each member
-        whether its parameters are in range.
+        The bounds lie in the cost's domain. `valid` says for each member whether its parameters are
+        in range.
         """
 
-    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def search(self, cost: PreparedCost, bounds: Bounds, n: int) -> Optimum:
         """The optimum alone. A failed member has whatever y was reached, or NaN."""
 
     def prefix_kkt_residual(self, y: Array, level: Array, terms: Array, bounds: Bounds) -> Array:

@@ -1,7 +1,6 @@
 """From the `backend` and `method` that the user names to the back end that runs."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +15,7 @@ from jaxlac._backends.native.bindings.cuda import approval, launcher
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._backends.reference.backend import CallbackBackend, DualBackend
 from jaxlac._core.arrays import choose
+from jaxlac._core.warn import warn
 from jaxlac._jax_internals.platforms import by_platform
 from jaxlac._problem.constraints import Constraints
 
@@ -124,4 +124,4 @@ def _side(constraints: Constraints, what: str, instead: str) -> int:
 def _warn_once(reason: str) -> None:
     if jax.default_backend() == "cpu":
         message = f'jaxlac is using its slower "jax" back end: {reason} to get the fast one.'
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)

@@ -1,4 +1,4 @@
-"""The interface between a separable cost and the solvers."""
+"""What a separable cost must define. The solvers see it through prepared.py."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, as_leaf, broadcasting, unwrapped
 from jaxlac._core.pytree import Pytree
 from jaxlac._core.tables import Table
-from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.families import Family
 from jaxlac._tracing.running_error import running_error
@@ -62,7 +60,7 @@ class Parameters(Pytree):
     def _masks(self, ok: Array) -> list[Any]:
         """`ok`, of shape (*batch, 1), as it broadcasts against each leaf.
 
-        A table gets none, as that would copy it for each member. `_finite` protects it instead.
+        A table gets none, as that would copy it for each member. It has `_without_nans`.
         """
         masks: list[Any] = []
         for _, x in self._items():
@@ -87,41 +85,34 @@ class Breakpoint(NamedTuple):
     above: Array
 
 
+class Traits(NamedTuple):
+    """What is known of a cost's slope without evaluating it. It decides how the cost is solved."""
+
+    may_kink: bool = False
+    """Whether the slope can jump. Gradients at a kink are wrong unless this says so."""
+    may_have_poles: bool = False
+    """Whether the slope can be infinite at a bound other than 0."""
+    piecewise_linear: bool = False
+    piecewise_quadratic: bool = False
+    """Whether the slope is linear between the breakpoints, or between a callable's switches."""
+    integer_breakpoints: bool = False
+    """Whether the slope changes at integers only."""
+    integer: bool = False
+    """Whether y must be an integer."""
+
+
+PIECEWISE_LINEAR = Traits(may_kink=True, piecewise_linear=True, piecewise_quadratic=True)
+
+
 class Cost(Parameters):
-    """A convex cost on each coordinate. Calling it gives the vector of costs."""
+    """A convex cost on each coordinate, as it was given. Calling it gives the vector of costs."""
 
     _linear: ClassVar[tuple[str, int] | None] = None
-    """The parameter that multiplies y, and its sign. An infinite one masks its coordinate."""
+    """The parameter that multiplies y, and its sign. An infinite one fixes y on a bound."""
 
     @property
-    def _may_kink(self) -> bool:
-        """Whether the slope can jump. Gradients at a kink are wrong unless this says so."""
-        return False
-
-    @property
-    def _may_have_poles(self) -> bool:
-        """Whether the slope can be infinite at a bound other than 0."""
-        return False
-
-    @property
-    def _piecewise_linear(self) -> bool:
-        """Whether its slope is piecewise constant."""
-        return False
-
-    @property
-    def _piecewise_quadratic(self) -> bool:
-        """Whether its slope is linear between its `_breakpoints`, or a callable's switches."""
-        return self._piecewise_linear
-
-    @property
-    def _integer_breakpoints(self) -> bool:
-        """Whether its slope changes at integers only."""
-        return False
-
-    @property
-    def _integer(self) -> bool:
-        """Whether y must be an integer."""
-        return False
+    def _traits(self) -> Traits:
+        return Traits()
 
     @property
     def _has_callable(self) -> bool:
@@ -135,7 +126,11 @@ class Cost(Parameters):
 
     @broadcasting
     def __call__(self, y: Array) -> Array:
-        return self._unmasked()._tabulated()._value(unwrapped(y))
+        return self._without_infinities()._tabulated()._value(unwrapped(y))
+
+    def _domain(self) -> tuple[Any, Any]:
+        """The ends of the interval on which the cost is defined; None where there is no end."""
+        return None, None
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         if self._linear is not None:
@@ -144,20 +139,24 @@ class Cost(Parameters):
             ends = (jnp.where(push == -end, end, -end) for end in (jnp.inf, -jnp.inf))
             yield ImpliedBounds(name, values, *ends)
 
-    def _unmasked(self) -> Self:
-        """This cost without its infinite linear terms."""
+    # The steps of `prepare`, in order.
+
+    def _without_infinities(self) -> Self:
+        """This cost with 0 for its infinite linear terms, which `_implied_bounds` stand for."""
         if self._linear is None:
             return self
         values = getattr(self, self._linear[0])
         return self._replace(**{self._linear[0]: jnp.where(jnp.isinf(values), 0, values)})
 
-    def _finite(self) -> Self:
+    def _without_nans(self) -> Self:
         """This cost with its NaNs replaced, where they could reach a shared table's gradient."""
         return self
 
     def _tabulated(self) -> "Cost":
-        """The same cost with its data in tables. Only that form has the methods below."""
+        """The same cost with its samples or pieces sorted into tables."""
         return self
+
+    # The formulas, which a cost need define only in its tabulated form.
 
     def _value(self, y: Array) -> Array:
         raise NotImplementedError
@@ -198,36 +197,9 @@ class Cost(Parameters):
         return 1 / jnp.abs(self._curvature(y))
 
     def _breakpoint(self, level: Array) -> Breakpoint | None:
-        """`_inverse` for a cost that is `_piecewise_linear`."""
+        """`_inverse` for a cost that is piecewise linear."""
         return None
-
-    def _domain(self) -> tuple[Any, Any]:
-        """The ends of the interval on which the cost is defined; None where there is no end."""
-        return None, None
 
     def _family(self) -> Family | None:
         """Its closed form for the NumPy implementation of Algorithm 1, if it has one."""
         return None
-
-
-def family_of(cost: Cost, dtype: Any) -> Family | None:
-    """The cost's family, with arrays of this dtype that have a last axis."""
-    family = cost._family()
-    return None if family is None else type(family)(*(jnp.array(p, dtype, ndmin=1) for p in family))
-
-
-def is_numeric(cost: Cost, like: Array) -> bool:
-    """Whether the cost's inverse has to be searched for."""
-    return jax.eval_shape(cost._inverse, like) is None
-
-
-def evaluation_interval(cost: Cost, bounds: Bounds, zeros: Array) -> tuple[Array, Array]:
-    """The part of the box in which the cost is evaluated, with the shape of `zeros`."""
-    lower, upper = (side + zeros for side in bounds.box(zeros.shape[-1]))
-    if not is_numeric(cost, zeros):
-        return lower, upper
-    reach = rounding.max_argument(zeros.dtype)
-    return (
-        jnp.where(bounds.lower == -jnp.inf, jnp.minimum(-reach, upper), lower),
-        jnp.where(bounds.upper == jnp.inf, jnp.maximum(reach, lower), upper),
-    )

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, is_concrete
 from jaxlac._core.placement import gathered
+from jaxlac._problem.conflicts import Step, Wording, conflicts, first_conflict
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import InfeasibleError, SolverError, Status
 
@@ -56,6 +56,13 @@ REASONS = {
     Status.NO_MEMORY: "the native kernel could not allocate its scratch memory",
     Status.INACCURATE: "the answer cannot be confirmed in this dtype",
 }
+
+WORDING = Wording(
+    "prefix",
+    "total",
+    lambda k: f"the sum of y[:{k + 1}]",
+    lambda source, side: side if source == side else f"an earlier prefix_{side} and {side}",
+)
 
 
 class Failed(NamedTuple):
@@ -114,11 +121,6 @@ def raise_failure(
     raise SolverError(failed.where + {**REASONS, **context.reasons}[failed.status], failed.status)
 
 
-def is_empty(lower: Any, upper: Any) -> Any:
-    """Whether no finite number lies between these bounds, which are numbers or arrays."""
-    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-
-
 def _bounds(constraints: Constraints) -> dict[str, np.ndarray]:
     given = {k: np.asarray(v, np.float64) for k, v in vars(constraints).items() if v is not None}
     return {k: v[..., None] if k == "total" else v for k, v in given.items()}
@@ -131,55 +133,17 @@ def _nan_checks(constraints: Constraints) -> Iterator[InputCheck]:
 
 def _why_empty(bounds: dict[str, np.ndarray], dtype: Any) -> str:
     """The conflict that neither exact sums nor a running sum in the dtype gets past."""
-    with np.errstate(over="ignore"):
-        found = [_first_conflict(bounds, dtype, kind) for kind in (float, np.dtype(dtype).type)]
-    return max(found)[1]
-
-
-def _first_conflict(bounds: dict[str, np.ndarray], dtype: Any, kind: Any) -> tuple[int, str]:
-    """The index and message of the first that is more than rounding, or else of the first."""
-    tolerance = rounding.BOUND_ULPS * rounding.eps(dtype)
-    slight = "the constraints cannot be met"
-    for index, subject, (least, below), (most, above) in _conflicts(bounds, kind):
-        message = (
-            f"the constraints cannot be met at index {index}: {subject} must be at least "
-            f"{np.dtype(dtype).type(least)!s} (by {below}) and at most "
-            f"{np.dtype(dtype).type(most)!s} (by {above})"
-        )
-        if not least - most < tolerance * (abs(least) + abs(most)):
-            return index, message
-        slight = slight if ":" in slight else message
-    return -1, slight
-
-
-def _conflicts(bounds: dict[str, np.ndarray], kind: Any) -> Iterator[tuple[int, str, Any, Any]]:
-    """Follow the range that each prefix can take, with the bound that sets each of its ends.
-
-    Each sum is rounded to the type `kind`.
-    """
     n = len(next(iter(bounds.values())))
     absent = {"lower": -np.inf, "upper": np.inf, "prefix_lower": -np.inf, "prefix_upper": np.inf}
     columns = (bounds.get(name, np.full(n, fill)).tolist() for name, fill in absent.items())
-    least, most = (0.0, "lower"), (0.0, "upper")
-
-    for k, (lower, upper, low, high) in enumerate(zip(*columns, strict=True)):
-        if is_empty(lower, upper):
-            yield k, f"y[{k}]", (lower, "lower"), (upper, "upper")
-        floors = [
-            (float(kind(least[0] + lower)), _carried(least[1], "lower")),
-            (low, "prefix_lower"),
+    steps, total = (
+        list(map(Step, *columns)),
+        float(bounds["total"][0]) if "total" in bounds else None,
+    )
+    with np.errstate(over="ignore"):
+        both = [
+            first_conflict(conflicts(steps, 0.0, total, WORDING, kind), dtype)
+            for kind in (float, np.dtype(dtype).type)
         ]
-        ceilings = [
-            (float(kind(most[0] + upper)), _carried(most[1], "upper")),
-            (high, "prefix_upper"),
-        ]
-        if k == n - 1 and "total" in bounds:
-            floors.append((float(bounds["total"][0]), "total"))
-            ceilings.append(floors[-1])
-        least, most = max(floors, key=lambda x: x[0]), min(ceilings, key=lambda x: x[0])
-        if is_empty(least[0], most[0]):
-            yield k, f"the sum of y[:{k + 1}]", least, most
-
-
-def _carried(source: str, side: str) -> str:
-    return side if source == side else f"an earlier prefix_{side} and {side}"
+    found = max(filter(None, both), key=lambda x: (not x.is_rounding(dtype), x.index), default=None)
+    return "the constraints cannot be met" + (f" at index {found.text(dtype)}" if found else "")

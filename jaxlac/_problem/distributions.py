@@ -17,7 +17,7 @@ class Demand(Parameters):
     _integer: ClassVar[bool] = False
 
     def _tabulated(self) -> "Demand":
-        """The same demand with its data in tables. Only that form has the methods below."""
+        """The same demand with its data in sorted tables. The methods below need that form."""
         return self
 
     def _expected(self) -> Array:

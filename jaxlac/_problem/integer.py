@@ -14,7 +14,7 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.special import jaxlac_roundoff
 from jaxlac._problem.constraints import Constraints
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.cost import PIECEWISE_LINEAR, Cost
 from jaxlac._tracing.structure import Structure
 
 
@@ -37,7 +37,7 @@ class IntegerCost(Cost):
 
     cost: Cost
 
-    _may_kink = _piecewise_linear = _integer_breakpoints = _integer = property(lambda _: True)
+    _traits = property(lambda _: PIECEWISE_LINEAR._replace(integer_breakpoints=True, integer=True))
 
     @property
     def _has_callable(self) -> bool:

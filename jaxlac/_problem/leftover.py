@@ -6,12 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds
+from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds, Traits
 from jaxlac._problem.sums import is_built_in
-
-
-def _of_cost(name: str) -> Any:
-    return property(lambda self: getattr(self.cost, name))
 
 
 class WithLeftover(Cost):
@@ -29,10 +25,12 @@ class WithLeftover(Cost):
     unit: Array
     """Powers of 2, so that scaling is exact and moves no kink."""
 
-    _may_kink = _of_cost("_may_kink")
-    _may_have_poles = _of_cost("_may_have_poles")
-    _piecewise_linear = _of_cost("_piecewise_linear")
-    _structure = _of_cost("_structure")
+    _structure = property(lambda self: self.cost._structure)
+
+    @property
+    def _traits(self) -> Traits:
+        """The kink at `most_used` need not be at an integer, nor among the `_breakpoints`."""
+        return self.cost._traits._replace(integer_breakpoints=False, piecewise_quadratic=False)
 
     @property
     def _has_callable(self) -> bool:
@@ -50,11 +48,11 @@ class WithLeftover(Cost):
         for bounds in self.cost._implied_bounds():
             yield bounds._replace(floor=bounds.floor / self.unit, ceiling=jnp.inf)
 
-    def _unmasked(self) -> Self:
-        return self._replace(cost=self.cost._unmasked())
+    def _without_infinities(self) -> Self:
+        return self._replace(cost=self.cost._without_infinities())
 
-    def _finite(self) -> Self:
-        return self._replace(cost=self.cost._finite())
+    def _without_nans(self) -> Self:
+        return self._replace(cost=self.cost._without_nans())
 
     def _tabulated(self) -> Self:
         return self._replace(cost=self.cost._tabulated())

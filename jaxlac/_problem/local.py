@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.prepared import PreparedCost
 
 
 def beside(y: Array, extra_margin: Any = 0) -> tuple[Array, Array]:
@@ -17,9 +17,9 @@ def beside(y: Array, extra_margin: Any = 0) -> tuple[Array, Array]:
     return y - (margin + extra_margin), y + (margin + extra_margin)
 
 
-def sides(cost: Cost, y: Array, extra_margin: Any = 0) -> tuple[Array, Array]:
+def sides(cost: PreparedCost, y: Array, extra_margin: Any = 0) -> tuple[Array, Array]:
     """Where to take the one-sided slopes. With integers, the slope at y is that of [y, y + 1]."""
-    return (y - 1, y) if cost._integer else beside(y, extra_margin)
+    return (y - 1, y) if cost.traits.integer else beside(y, extra_margin)
 
 
 def next_float(y: Array, side: int) -> Array:
@@ -38,32 +38,44 @@ class LocalSlopes(NamedTuple):
 
     @classmethod
     def of(
-        cls, cost: Cost, y: Array, level: Array, bounds: Bounds, extra_margin: Any = 0
+        cls, cost: PreparedCost, y: Array, level: Array, bounds: Bounds, extra_margin: Any = 0
     ) -> "LocalSlopes":
-        if not cost._may_kink:
-            slope = cost._slope(y)
+        if not cost.traits.may_kink:
+            slope = cost.slope(y)
             return cls(y, slope, slope)
         before, after = sides(cost, y, extra_margin)
-        left, right = cost._slope(before), cost._slope(after)
-        at_lower, at_upper = (y if cost._integer else before) <= bounds.lower, after >= bounds.upper
+        left, right = cost.slope(before), cost.slope(after)
+        at_lower, at_upper = (
+            (y if cost.traits.integer else before) <= bounds.lower,
+            after >= bounds.upper,
+        )
         nearer = jnp.abs(right - level) <= jnp.abs(left - level)
         forward = jnp.where(at_lower & at_upper, ~jnp.isnan(right), at_lower | (nearer & ~at_upper))
         slope = jnp.where(forward, right, left)
 
         # A kink is a jump that neither the curvature nor rounding explains.
-        margin = 0 if cost._integer else rounding.KINK_ULPS * rounding.eps(y.dtype)
+        margin = 0 if cost.traits.integer else rounding.KINK_ULPS * rounding.eps(y.dtype)
         smooth = margin * (jnp.abs(left) + jnp.abs(right))
-        if not cost._piecewise_linear:
+        if not cost.traits.piecewise_linear:
             span = after - before + margin * jnp.abs(y).max(axis=-1, keepdims=True)
-            bend = jnp.abs(cost._curvature(before)) + jnp.abs(cost._curvature(after))
-            smooth += 2 * span * bend + margin * cost._slope_terms(after)
+            bend = jnp.abs(cost.curvature(before)) + jnp.abs(cost.curvature(after))
+            smooth += 2 * span * bend + margin * cost.slope_terms(after)
         sharp = (right - left > smooth) | jnp.isnan(left) | jnp.isnan(right)
         sharp &= ~(at_lower | at_upper)
         slopes = (jnp.where(sharp, side, slope) for side in (left, right))
         return cls(jnp.where(forward, after, before), *slopes)
 
 
-def kink_margin(cost: Cost, y: Array, level: Array, bounds: Bounds, kinked: Array) -> Array:
+def values_at(cost: PreparedCost, y: Array, level: Array, bounds: Bounds) -> Array:
+    """Each coordinate's cost. A callable such as y log y is NaN on its bound, so take its limit."""
+    values = cost.value(y)
+    if not cost.has_callable or cost.traits.integer:  # An integer cost takes its own limits.
+        return values
+    inside = LocalSlopes.of(cost, y, level, bounds).point
+    return jnp.where(jnp.isnan(values), cost.value(inside), values)
+
+
+def kink_margin(cost: PreparedCost, y: Array, level: Array, bounds: Bounds, kinked: Array) -> Array:
     """How much further than `beside` to look, to see the kinks that a search has found.
 
     A kernel finds the kink of `relu(start + y - size)` exactly. Here the sum rounds, and hides it.
@@ -74,16 +86,17 @@ def kink_margin(cost: Cost, y: Array, level: Array, bounds: Bounds, kinked: Arra
     least = rounding.eps(y.dtype) * jnp.where(size > 0, size, 1)
     most = least * rounding.eps(y.dtype) ** (-2 / 3)
     minute = jnp.abs(y) < rounding.max_argument(y.dtype) ** -0.5
-    may_underflow = cost._structure.norms | (cost._structure.poles & minute)
+    may_underflow = cost.structure.norms | (cost.structure.poles & minute)
 
     def widen(state: Any) -> Any:
-        local = LocalSlopes.of(cost, y, level, bounds, extra_margin := state[0])
+        extra_margin, going = state
+        local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
         # Where a sum has rounded onto the kink, autodiff's own slope is not that of either side.
-        before, after = map(jax.grad(lambda y: cost._value(y).sum()), beside(y, extra_margin))
+        before, after = map(jax.grad(lambda y: cost.value(y).sum()), beside(y, extra_margin))
         doubt = jnp.abs(before - local.left) + jnp.abs(after - local.right)
         hidden = kinked & ~(doubt < (local.right - local.left) / 64)
-        hidden |= may_underflow & ~jnp.isfinite(local.left + cost._curvature(local.point))
-        hidden &= state[1] & (extra_margin < most)
+        hidden |= may_underflow & ~jnp.isfinite(local.left + cost.curvature(local.point))
+        hidden &= going & (extra_margin < most)
         return jnp.where(hidden, 4 * (extra_margin + least), extra_margin), hidden
 
     start = jnp.zeros_like(y), kinked | may_underflow

@@ -33,13 +33,9 @@ class Optimum(NamedTuple):
     def ok(self) -> Array:
         return self.status == Status.OK.value
 
-    @property
-    def has_y(self) -> Array:
-        return self.ok | (self.status == Status.INACCURATE.value)
-
     def failing(self, status: Array) -> "Optimum":
         """This optimum with the given status, and NaN in its failed members."""
-        ok = self._replace(status=status).has_y
+        ok = has_y(status)
         y, level = (jnp.where(ok, x, jnp.nan) for x in (self.y, self.level))
         return Optimum(y, level, jnp.where(ok, self.active, 0), status, self.steps)
 
@@ -54,8 +50,15 @@ class CheckedOptimum(NamedTuple):
     residual: Array
 
     def failing(self, status: Array) -> "CheckedOptimum":
-        optimum = self.optimum.failing(status)
-        return CheckedOptimum(optimum, *(jnp.where(optimum.has_y, x, jnp.nan) for x in self[1:]))
+        kept = (
+            jnp.where(has_y(status), x, jnp.nan) for x in (self.value, self.slope, self.residual)
+        )
+        return CheckedOptimum(self.optimum.failing(status), *kept)
+
+
+def has_y(status: Array) -> Array:
+    """Whether a member with this status keeps its answer."""
+    return (status == Status.OK.value) | (status == Status.INACCURATE.value)
 
 
 def first_failure(*checks: tuple[Array | bool, int | Array]) -> Array:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core.tables import Table, sums_from
-from jaxlac._problem.cost import Breakpoint, Cost
+from jaxlac._problem.cost import PIECEWISE_LINEAR, Breakpoint, Cost
 
 
 class PiecewiseLinearCost(Cost):
-    _may_kink = _piecewise_linear = property(lambda _: True)
+    _traits = property(lambda _: PIECEWISE_LINEAR)
 
     def _kink_arrays(self) -> Any:
         return vars(self)["breakpoints"]

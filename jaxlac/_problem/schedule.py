@@ -10,15 +10,14 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import is_last, joint_zeros, shift
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost
-from jaxlac._problem.optimum import BOX_BITS, START_SHIFT, STOCK_SHIFT
-from jaxlac._problem.solution import Status
+from jaxlac._problem.optimum import BOX_BITS, START_SHIFT, STOCK_SHIFT, has_y
+from jaxlac._problem.prepared import PreparedCost
 
 
 class Term(NamedTuple):
-    """A tabulated cost, and the box in which it is defined. No prefix is bounded."""
+    """A cost, and the box in which it is defined. No prefix is bounded."""
 
-    cost: Cost
+    cost: PreparedCost
     bounds: Bounds
 
     def box(self) -> tuple[Array, Array]:
@@ -28,8 +27,9 @@ class Term(NamedTuple):
 
     def zeros(self, n: int) -> Array:
         """A callable takes the one shape that it was traced for. Any other cost broadcasts."""
-        shapes = self.cost._shapes().values() if self.cost._has_callable else ()
-        return jnp.zeros(jax.lax.broadcast_shapes((n,), *shapes), self.bounds.lower.dtype)
+        return jnp.zeros(
+            self.cost.shape(n) if self.cost.has_callable else n, self.bounds.lower.dtype
+        )
 
 
 class StorageProblem(NamedTuple):
@@ -51,6 +51,10 @@ class StorageProblem(NamedTuple):
     def is_cyclic(self) -> bool:
         return self.start is None
 
+    @property
+    def terms(self) -> tuple[Term, Term]:
+        return self.flow, self.stock
+
     def next_step(self, x: Array) -> Array:
         """x at the following step. After the last comes the first of a cycle, or else 0."""
         return jnp.where(is_last(x.shape[-1]), x[..., :1] if self.is_cyclic else 0, shift(x, -1, 0))
@@ -67,7 +71,9 @@ class StorageProblem(NamedTuple):
                 self.flow.zeros(n),
             )
         )
-        return joint_zeros([zeros, *(term.cost._slope(zeros + term.zeros(n)) for term in self[:2])])
+        return joint_zeros(
+            [zeros, *(term.cost.slope(zeros + term.zeros(n)) for term in self.terms)]
+        )
 
 
 class PiecewiseQuadratic(NamedTuple):
@@ -103,10 +109,15 @@ class QuadraticStore(NamedTuple):
     def n(self) -> int:
         return self.flow.breakpoints.shape[-1]
 
+    @property
+    def others(self) -> list[Array]:
+        """The arrays that are not the costs'."""
+        return [self.retention, self.inflow, self.start_lower, self.start_upper, self.closing_level]
+
     def as_rows(self) -> list[Array]:
         """Every array, with the entries of a cost end to end along the last axis."""
-        tables = (*self.flow, *self.stock)
-        return [*(x.reshape(*x.shape[:-2], x.shape[-2] * self.n) for x in tables), *self[2:]]
+        tables = [x.reshape(*x.shape[:-2], x.shape[-2] * self.n) for x in (*self.flow, *self.stock)]
+        return tables + self.others
 
 
 class Schedule(NamedTuple):
@@ -124,13 +135,18 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of_one_call(cls, found: Sequence[Array]) -> "Schedule":
-        """From every field but the last."""
+        """From every field but `steps`."""
         return cls._make((*found, jnp.ones_like(found[-1])))
 
     @classmethod
     def blank(cls, zeros: Array) -> "Schedule":
         count = zeros[..., :1].astype(jnp.int32)
         return cls(zeros, zeros, zeros, zeros.astype(jnp.int8), zeros[..., :1], count, count)
+
+    @property
+    def amounts(self) -> tuple[Array, Array]:
+        """The arguments of a problem's two `terms`."""
+        return self.y, self.stock
 
     def start_state(self) -> Array:
         return self.active[..., :1] >> START_SHIFT
@@ -165,18 +181,13 @@ class CheckedSchedule(NamedTuple):
     stock_slope: Array
     residual: Array
 
-    @property
-    def has_y(self) -> Array:
-        status = self.schedule.status
-        return (status == Status.OK.value) | (status == Status.INACCURATE.value)
-
     def without_failures(self) -> "CheckedSchedule":
         """A member without an answer gets NaN, and nothing active."""
 
         def kept(x: Array) -> Array:
             if x.dtype == jnp.int32:
                 return x
-            return jnp.where(self.has_y, x, 0 if x.dtype == jnp.int8 else jnp.nan)
+            return jnp.where(has_y(self.schedule.status), x, 0 if x.dtype == jnp.int8 else jnp.nan)
 
         return jax.tree.map(kept, self)
 

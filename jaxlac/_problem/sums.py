@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlac._core.arrays import Shape, as_floats, as_leaf, broadcasting, is_concrete, unwrapped
 from jaxlac._core.labels import labelled_like, require_one_order
-from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds
+from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds, Traits
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._tracing.structure import Structure
 
@@ -25,10 +25,6 @@ def as_pytree(function: Any) -> Any:
 def is_built_in(cost: Any) -> bool:
     """Whether it has no callable in it, and so takes an entire batch without being traced first."""
     return isinstance(cost, Cost) and not cost._has_callable
-
-
-def _of_parts(name: str, combine: Callable[[Any], bool]) -> Any:
-    return property(lambda self: combine(getattr(part, name) for part in self.parts))
 
 
 class Arithmetic:
@@ -91,17 +87,26 @@ class Sum(Arithmetic, Cost):
     parts: tuple[Cost, ...]
     functions: tuple[Any, ...] = ()
 
-    _may_kink = _of_parts("_may_kink", any)
-    _may_have_poles = _of_parts("_may_have_poles", any)
-    _piecewise_linear = _of_parts("_piecewise_linear", all)
-    _piecewise_quadratic = _of_parts("_piecewise_quadratic", all)
-    _integer_breakpoints = _of_parts("_integer_breakpoints", all)
+    @property
+    def _traits(self) -> Traits:
+        parts = [part._traits for part in self.parts]
+        return Traits(
+            may_kink=any(x.may_kink for x in parts),
+            may_have_poles=any(x.may_have_poles for x in parts),
+            piecewise_linear=all(x.piecewise_linear for x in parts),
+            piecewise_quadratic=all(x.piecewise_quadratic for x in parts),
+            integer_breakpoints=all(x.integer_breakpoints for x in parts),
+        )
 
     def __post_init__(self) -> None:
         pass
 
     def _kink_arrays(self) -> Any:
-        return [part._kink_arrays() for part in self.parts if part._may_kink]
+        return [
+            part._kink_arrays()
+            for part in self.parts
+            if part._has_callable or part._traits.may_kink
+        ]
 
     @classmethod
     def of(cls, *terms: Any) -> Any:
@@ -149,11 +154,11 @@ class Sum(Arithmetic, Cost):
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         return (push for part in self.parts for push in part._implied_bounds())
 
-    def _unmasked(self) -> Self:
-        return self._replace(parts=tuple(part._unmasked() for part in self.parts))
+    def _without_infinities(self) -> Self:
+        return self._replace(parts=tuple(part._without_infinities() for part in self.parts))
 
-    def _finite(self) -> Self:
-        return self._replace(parts=tuple(part._finite() for part in self.parts))
+    def _without_nans(self) -> Self:
+        return self._replace(parts=tuple(part._without_nans() for part in self.parts))
 
     def _tabulated(self) -> Self:
         return self._replace(parts=tuple(part._tabulated() for part in self.parts))
@@ -182,29 +187,30 @@ class Sum(Arithmetic, Cost):
         return [run for part in self.parts for run in part._breakpoints()]
 
     def _inverse(self, level: Array) -> Array | None:
-        if (found := self._shifted(level)) is None:
-            return None
-        return found[0]._inverse(level - found[1])
+        bent, slope = self._without_lines(level)
+        return None if bent is None else bent._inverse(level - slope)
 
     def _rate(self, level: Array, y: Array) -> Array:
-        found = self._shifted(level)
-        assert found is not None
-        return found[0]._rate(level - found[1], y)
+        bent, slope = self._without_lines(level)
+        assert bent is not None
+        return bent._rate(level - slope, y)
 
     def _breakpoint(self, level: Array) -> Breakpoint | None:
-        found = self._shifted(level)
-        if found is None or (breakpoint := found[0]._breakpoint(level - found[1])) is None:
+        bent, slope = self._without_lines(level)
+        if bent is None or (found := bent._breakpoint(level - slope)) is None:
             return None
-        return Breakpoint(breakpoint.y, breakpoint.below + found[1], breakpoint.above + found[1])
+        return Breakpoint(found.y, found.below + slope, found.above + slope)
 
-    def _shifted(self, like: Array) -> tuple[Cost, Array] | None:
+    def _without_lines(self, like: Array) -> tuple[Cost | None, Any]:
         """If all parts but one are linear, that one and the others' slope: its inverse serves."""
-        bent, *straight = sorted(
-            self.parts, key=lambda part: part._piecewise_linear and not part._may_kink
-        )
-        if any(part._may_kink or not part._piecewise_linear for part in straight):
-            return None
-        return bent, _add([jnp.zeros_like(like), *(part._slope(like) for part in straight)])
+        bent, *lines = sorted(self.parts, key=_is_linear)
+        if not all(map(_is_linear, lines)):
+            return None, 0
+        return bent, _add([jnp.zeros_like(like), *(part._slope(like) for part in lines)])
+
+
+def _is_linear(cost: Cost) -> bool:
+    return not cost._has_callable and cost._traits.piecewise_linear and not cost._traits.may_kink
 
 
 def _add(terms: list[Any]) -> Array:

@@ -19,7 +19,7 @@ from jaxlac._problem.solution import Status
 def with_weights_checked(status: Array, z: Any, weights: Array, y: Array, bounds: Bounds) -> Array:
     """INVALID for each member whose weights are out of range, unless its set is at fault."""
     z, weights, y, bounds = jax.lax.stop_gradient((z, weights, y, bounds))
-    # A huge z is a mask, and says nothing about the size of y.
+    # A huge z only holds y on a bound, and says nothing about the size of y.
     z = jnp.where(jnp.abs(z) < rounding.big_m(y.dtype, y.shape[-1]), z, 0)
     size = jnp.fmax(jnp.abs(y), jnp.abs(jnp.clip(z, bounds.lower, bounds.upper)))
     size = size.max(axis=-1, keepdims=True)

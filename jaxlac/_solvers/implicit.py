@@ -50,7 +50,7 @@ def bound_tangents(active: Array, d_bounds: Bounds) -> tuple[Array, Array]:
 
 
 def held_tangent(active: Array, d_bounds: Bounds) -> Array:
-    state, (lower, upper) = active & BOX_BITS, map(instantiate, d_bounds[:2])
+    state, (lower, upper) = active & BOX_BITS, map(instantiate, (d_bounds.lower, d_bounds.upper))
     return jnp.where(state == AT_UPPER, upper, jnp.where(state == AT_LOWER, lower, 0))
 
 

@@ -42,7 +42,7 @@ def project(
     """The y in `constraints` that minimises `sum(weights * (y - z)**2) / 2`.
 
     It is differentiable with respect to z, the weights and every bound. An infinite z sits on its
-    bound, which masks a score.
+    bound, so a score of -inf leaves its entry out.
 
     Args:
         z: The point, of shape (*batch, n). The last axis is the ordered one.
@@ -52,7 +52,8 @@ def project(
         backend: "auto", "native", "cuda", "jax" or "callback".
         autodiff: "reverse" is a `jax.custom_vjp`; "forward" also allows `jvp` and `jacfwd`.
         throw: Whether a failure raises when the inputs are concrete. Otherwise, and always under
-            a transformation, the failed member is NaN. So is its gradient, unless it is masked.
+            a transformation, the failed member is NaN. So is its gradient, unless the loss
+            leaves it out with `jnp.where`.
 
     Returns:
         y, of shape (*batch, n), in the floating dtype of the inputs.
@@ -119,9 +120,10 @@ def _optimum(z: Array, weights: Array, bounds: Bounds, n: int, backend: BackendC
 @broadcasting
 def _tangent(n: int, backend: BackendChoice, primals: Any, tangents: Any) -> Any:
     z, weights, bounds = primals
-    dz, d_weights = map(implicit.instantiate, tangents[:2])
+    dz, d_weights, d_set = tangents
+    dz, d_weights = implicit.instantiate(dz), implicit.instantiate(d_weights)
     y, active, status = _optimum(z, weights, bounds, n, backend)
-    ok, d_bounds = status == Status.OK.value, implicit.bound_tangents(active, tangents[2])
+    ok, d_bounds = status == Status.OK.value, implicit.bound_tangents(active, d_set)
     dz = jnp.where(ok, dz, 0)
     if weights.shape[-1] == 1:
         # A weight that all coordinates share has no effect on y.
@@ -148,7 +150,7 @@ def _failure_context(
         InputCheck("z", z, ~(np.isinf(z) & np.isinf(held)), "finite where no bound holds it"),
         InputCheck("weights", weights, (weights > 0) & (weights < np.inf), "positive and finite"),
     ]
-    masked = constraints._replace(
+    confined = constraints._replace(
         lower=np.where(z == np.inf, np.maximum(lower, upper), lower),
         upper=np.where(z == -np.inf, np.minimum(lower, upper), upper),
     )
@@ -157,4 +159,4 @@ def _failure_context(
         Status.UNBOUNDED: "z is so large that the sum of y could overflow its dtype",
         Status.INVALID: out_of_range(np.broadcast_to(weights, shape)[member], dtype),
     }
-    return FailureContext(masked, input_checks, reasons, note)
+    return FailureContext(confined, input_checks, reasons, note)

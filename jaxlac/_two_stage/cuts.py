@@ -25,7 +25,7 @@ from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.sums import is_built_in
-from jaxlac._solvers.separable.canonical import masked, within_domain
+from jaxlac._solvers.separable.canonical import within_domain, within_implied_bounds
 from jaxlac._two_stage import inputs, risk
 from jaxlac._two_stage.limits import HOST_ROUNDING, Limits
 from jaxlac._two_stage.model import TwoStage
@@ -234,7 +234,7 @@ def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
     """The least and the most of each grade that the cost allows."""
     box = Constraints(0.0, jnp.inf)
     if isinstance(cost, Cost):
-        box = masked(cost, within_domain(cost, box))
+        box = within_implied_bounds(cost, within_domain(cost, box))
     return jnp.zeros_like(like) + box.lower, jnp.zeros_like(like) + box.upper
 
 
@@ -250,7 +250,7 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> Array:
         return jnp.zeros_like(y) + cost.fun(y) / y.shape[-1]
     left, right = jnp.maximum(y - margin, lower), jnp.minimum(y + margin, upper)
 
-    tabulated = cost._unmasked()._tabulated() if is_built_in(cost) else None
+    tabulated = cost._without_infinities()._tabulated() if is_built_in(cost) else None
 
     def tangent(z: Array) -> tuple[Array, Array]:
         if tabulated is not None:

@@ -65,7 +65,7 @@ class Machine:
         count = f"import os, sys, time; open({str(self.log)!r}, 'a').write(sys.argv[-1]);"
         self.monkeypatch.setattr(approval, "BOOTSTRAP", count)
         self.monkeypatch.setattr(approval, "CHECK", code)
-        approval._decide.cache_clear()
+        approval._decided.clear()
         jax.clear_caches()
 
     @property
@@ -77,7 +77,7 @@ class Machine:
 def machine(monkeypatch, tmp_path):
     assert launcher.unavailable_reason() is None
     yield Machine(monkeypatch, tmp_path)
-    approval._decide.cache_clear()
+    approval._decided.clear()
     jax.clear_caches()
 
 

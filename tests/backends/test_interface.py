@@ -11,6 +11,7 @@ from jaxlac._backends.select import resolve
 from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import AT_LOWER, FREE, PIN_UPPER
+from jaxlac._problem.prepared import prepare
 
 pytestmark = pytest.mark.cpu
 
@@ -33,7 +34,7 @@ def test_one_answer_and_one_failure(chosen):
         ratio = chosen.block_ratio(z, weights, projection.active)
         return (
             projection,
-            chosen.solve(jl.costs.Quadratic(z, weights), bounds, None, 4).optimum,
+            chosen.solve(prepare(jl.costs.Quadratic(z, weights)), bounds, None, 4).optimum,
             ratio,
         )
 

@@ -14,6 +14,7 @@ from jaxlac._backends.native.bindings.cpu import CpuBackend
 from jaxlac._backends.native.bindings.cuda import layout
 from jaxlac._backends.native.bindings.cuda.backend import CudaBackend
 from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.prepared import prepare
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 
@@ -68,7 +69,7 @@ def test_dependent_constraints_are_dropped_as_on_the_cpu(n, rng):
     sums = y.cumsum(-1)
     constraints = jl.Constraints(0, 1, sums - ~(rare & (kind != 0)), sums + ~(rare & (kind != 1)))
     z = y + (2 * y - 1) * rng.integers(1, 99, y.shape) / 8
-    inputs = jl.costs.Quadratic(z, np.ones(1)), Bounds.of(constraints, np.float64), n
+    inputs = prepare(jl.costs.Quadratic(z, np.ones(1))), Bounds.of(constraints, np.float64), n
     found, expected = (kernel.search(*inputs) for kernel in (CudaBackend(), CpuBackend()))
     assert np.unique(expected.level).size > 5
     for name in ("y", "level", "active", "status"):

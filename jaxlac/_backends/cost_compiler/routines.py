@@ -14,7 +14,7 @@ from jaxlac._backends.cost_compiler.reader import Reader
 from jaxlac._backends.cost_compiler.symbolic_inverse import guesses
 from jaxlac._backends.cost_compiler.terms import size_of_terms
 from jaxlac._core.fast_paths import FastPath
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.prepared import PreparedCost
 
 MAX_PARAMETERS = 64
 
@@ -34,8 +34,8 @@ class Routine(enum.IntEnum):
     SWITCH = 8  # y and an index: that one of `Cost._steps_to_switches`, if there are any
 
 
-class Traits(NamedTuple):
-    """The properties of `Cost`, and whether the slope's formula has a condition in it."""
+class KernelTraits(NamedTuple):
+    """The traits of a cost that a kernel reads, and whether its slope's formula has a condition."""
 
     piecewise_linear: bool
     integer_breakpoints: bool
@@ -50,7 +50,7 @@ class Traits(NamedTuple):
 
 
 class Program(NamedTuple):
-    traits: Traits
+    traits: KernelTraits
     routines: Mapping[Routine, tuple[Node, ...]]
     parameters: list[Node]
 
@@ -67,32 +67,31 @@ class UntranslatableError(Exception):
     """The cost does something that a kernel cannot. The message says what."""
 
 
-def program_of(cost: Cost, n: int, dtype: Any) -> Program:
-    shape = jnp.broadcast_shapes((n,), *cost._shapes().values())
+def program_of(cost: PreparedCost, n: int, dtype: Any) -> Program:
+    shape = cost.shape(n)
 
     def formulas(x: Array) -> dict[str, Any]:
-        inverse: Any = cost._breakpoint(x) if cost._piecewise_linear else cost._inverse(x)
-        if inverse is not None and not cost._piecewise_linear:
-            owner = type(cost) if FastPath.RATE_FORMULA.enabled else Cost
-            inverse = inverse, owner._rate(cost, x, inverse)
+        inverse: Any = cost.breakpoint(x) if cost.traits.piecewise_linear else cost.inverse(x)
+        if inverse is not None and not cost.traits.piecewise_linear:
+            inverse = inverse, cost.rate(x, inverse)
         return {
-            "value": cost._value(x),
-            "slope": cost._slope(x),
-            "curvature": 0.0 if cost._piecewise_linear else cost._curvature(x),
-            "terms": None if cost._has_callable else cost._slope_terms(x),
+            "value": cost.value(x),
+            "slope": cost.slope(x),
+            "curvature": 0.0 if cost.traits.piecewise_linear else cost.curvature(x),
+            "terms": None if cost.has_callable else cost.slope_terms(x),
             "inverse": inverse,
-            "error": cost._error(x) if cost._structure.needs_value_check else None,
-            "switches": cost._steps_to_switches(x),
+            "error": cost.error(x) if cost.structure.needs_value_check else None,
+            "switches": cost.steps_to_switches(x),
         }
 
     example = jax.ShapeDtypeStruct(shape, dtype)
     traced, types = jax.make_jaxpr(formulas, return_shape=True)(example)
-    reader = Reader(shape, dtype, as_written=cost._has_callable)
+    reader = Reader(shape, dtype, as_written=cost.has_callable)
     found = jax.tree.unflatten(jax.tree.structure(types), reader.read(traced))
     value, slope = found["value"], found["slope"]
     searched = (
         found["inverse"] is None
-        and not cost._piecewise_linear
+        and not cost.traits.piecewise_linear
         and FastPath.SYMBOLIC_INVERSE.enabled
     )
     # A switch that cannot be compiled mixes coordinates, so it is not one of a separable cost.
@@ -116,14 +115,15 @@ def program_of(cost: Cost, n: int, dtype: Any) -> Program:
     if len(parameters) > MAX_PARAMETERS:
         raise UntranslatableError(f"its formulas read more than {MAX_PARAMETERS} arrays")
     conditions = (Op.LT, Op.LE, Op.EQ, Op.NE, Op.SIGN, Op.FLOOR, Op.RANK)
-    may_jump = cost._piecewise_linear or (
-        cost._may_kink and any(x.kind in conditions for x in in_order([slope]))
+    may_jump = cost.traits.piecewise_linear or (
+        cost.traits.may_kink and any(x.kind in conditions for x in in_order([slope]))
     )
-    traits: dict[str, Any]
-    traits = {
-        "may_jump": may_jump,
-        "hidden_switches": cost._structure.hidden_switches,
-        "switches": len(switches),
-    }
-    traits |= {name: getattr(cost, f"_{name}") for name in Traits._fields if name not in traits}
-    return Program(Traits(**traits), given, parameters)
+    shared = {name: x for name, x in cost.traits._asdict().items() if name in KernelTraits._fields}
+    traits = KernelTraits(
+        **shared,
+        may_jump=may_jump,
+        has_callable=cost.has_callable,
+        hidden_switches=cost.structure.hidden_switches,
+        switches=len(switches),
+    )
+    return Program(traits, given, parameters)

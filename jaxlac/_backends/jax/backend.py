@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.interface import Projection
-from jaxlac._backends.jax.kkt.status import solve_and_check
 from jaxlac._backends.jax.rounds import driver
 from jaxlac._backends.jax.scans import piecewise_linear, quadratic, sweep, vertices
 from jaxlac._backends.jax.scans.active_set import recover_active_set
 from jaxlac._backends.jax.scans.feasibility import check_feasibility
 from jaxlac._backends.jax.scans.prefix_residual import prefix_kkt_residual
 from jaxlac._backends.jax.storage.dynamic_program import solve_storage
+from jaxlac._backends.kkt.status import solve_and_check
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.prepared import PreparedCost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,22 +29,24 @@ class JaxBackend:
     def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
         return Projection.of(quadratic.solve(z, weights, bounds, n, sweep.search_levels))
 
-    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> CheckedOptimum:
+    def solve(
+        self, cost: PreparedCost, bounds: Bounds, valid: Array | None, n: int
+    ) -> CheckedOptimum:
         return solve_and_check(cost, bounds, valid, n, self._for(cost))
 
-    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
-        family = family_of(cost, bounds.lower.dtype)
+    def search(self, cost: PreparedCost, bounds: Bounds, n: int) -> Optimum:
+        family = cost.family(bounds.lower.dtype)
         if isinstance(family, families.Quadratic):
             return quadratic.solve(family.center, family.weights, bounds, n, sweep.search_levels)
         method = (
-            functools.partial(piecewise_linear.search_levels, integer=cost._integer)
-            if cost._piecewise_linear
+            functools.partial(piecewise_linear.search_levels, integer=cost.traits.integer)
+            if cost.traits.piecewise_linear
             else None
         )
         return driver.solve(cost, bounds, n, self._for(cost), method)
 
-    def _for(self, cost: Cost) -> "JaxBackend":
-        return IntegerJaxBackend() if cost._integer else self
+    def _for(self, cost: PreparedCost) -> "JaxBackend":
+        return IntegerJaxBackend() if cost.traits.integer else self
 
     def running_sum(self, x: Array) -> Array:
         return jnp.cumsum(x, axis=-1)

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxlac._backends.interface import Projection
-from jaxlac._backends.jax.kkt.status import solve_and_check
 from jaxlac._backends.jax.rounds import driver
 from jaxlac._backends.jax.rounds.search import SOLVED, SweepBackend
 from jaxlac._backends.jax.scans import quadratic
+from jaxlac._backends.kkt.status import solve_and_check
 from jaxlac._backends.reference import host, traced
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
@@ -32,10 +32,12 @@ class DualBackend:
     def project(self, z: Array, weights: Array, bounds: Bounds, n: int) -> Projection:
         return Projection.of(quadratic.solve(z, weights, bounds, n, _project_on_host))
 
-    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> CheckedOptimum:
+    def solve(
+        self, cost: PreparedCost, bounds: Bounds, valid: Array | None, n: int
+    ) -> CheckedOptimum:
         return solve_and_check(cost, bounds, valid, n, self)
 
-    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def search(self, cost: PreparedCost, bounds: Bounds, n: int) -> Optimum:
         method = functools.partial(traced.algorithm_1, sign=self.sign)
         return driver.solve(cost, bounds, n, self.passes, method)
 
@@ -66,8 +68,8 @@ class DualBackend:
 class CallbackBackend(DualBackend):
     """Runs it in NumPy for every cost that NumPy can evaluate."""
 
-    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
-        family = family_of(cost, bounds.lower.dtype)
+    def search(self, cost: PreparedCost, bounds: Bounds, n: int) -> Optimum:
+        family = cost.family(bounds.lower.dtype)
         if family is None:
             return super().search(cost, bounds, n)
         if isinstance(family, families.Quadratic):

@@ -35,7 +35,8 @@ def solve(family: Family, bounds: Bounds, ok: Array, n: int) -> Sequence[Array]:
         unpacked = (jax.lax.bitcast_convert_type(x, dtype).reshape(*batch, n) for x in (y, level))
         return [*unpacked, *rest]
 
-    return rows.varying_like(routine)(*rows.same_rank([ok, total, *bounds[:4], *family]))
+    sides = bounds.lower, bounds.upper, bounds.prefix_lower, bounds.prefix_upper
+    return rows.varying_like(routine)(*rows.same_rank([ok, total, *sides, *family]))
 
 
 def _in_words(work: Any, dtype: np.dtype, ok: Any, *words: Any) -> list[np.ndarray]:

@@ -67,8 +67,8 @@ class Slacks(NamedTuple):
 
     def cone(self, bounds: Bounds) -> Bounds:
         """The directions in which y can move a little."""
-        ends = (jnp.where(slacks > 0, jnp.inf, slacks) for slacks in self[:4])
-        below, above, prefix_below, prefix_above = ends
+        slacks = self.below, self.above, self.prefix_below, self.prefix_above
+        below, above, prefix_below, prefix_above = (jnp.where(x > 0, jnp.inf, x) for x in slacks)
         total = None if bounds.total is None else jnp.zeros_like(bounds.total)
         return Bounds(-below, above, -prefix_below, prefix_above, total)
 

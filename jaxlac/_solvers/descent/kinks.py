@@ -13,10 +13,10 @@ from jaxlac._core.arrays import if_needed
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent.faces import Slacks
 from jaxlac._solvers.descent.hessian import uneven_signs
-from jaxlac._solvers.descent.model import JITTER_ULPS
 from jaxlac._solvers.descent.newton import SAFETY
-from jaxlac._solvers.descent.problem import Outcome, Problem
+from jaxlac._solvers.descent.problem import Descent, Problem
 from jaxlac._solvers.descent.steps import length_scale, norm
+from jaxlac._solvers.descent.subproblem import JITTER_ULPS
 
 # The gradient is taken at so many pairs of opposite points, at each distance.
 PAIRS = 4
@@ -25,9 +25,9 @@ PAIRS = 4
 SECANTS = (0.01, 0.25)
 
 
-def checked_for_kinks(problem: Problem, outcome: Outcome, first: Array) -> Outcome:
+def checked_for_kinks(problem: Problem, found: Descent, first: Array) -> Descent:
     """`first` is the size of the start. A run that is stuck at a kink gets an infinite residual."""
-    y, active, eps = outcome.point.y, outcome.optimum.active, rounding.eps(first.dtype)
+    y, active, eps = found.point.y, found.optimum.active, rounding.eps(first.dtype)
     noise = rounding.KKT_ULPS * eps
     # A y that is 0 but for rounding has no size of its own.
     vanished = norm(y) <= noise * first + rounding.safe_min(y.dtype) ** 0.5
@@ -59,7 +59,7 @@ def checked_for_kinks(problem: Problem, outcome: Outcome, first: Array) -> Outco
     # Near a bound the secants are short, and steep across a jump. But a smooth change shrinks with
     # the distance, and a jump does not.
     explained = jnp.fmin(slight, changes[-1] / 2) + floor
-    jumps = outcome.optimum.ok[0] & (~(changes[0] <= explained) & (free_space > 0)).any()
+    jumps = found.optimum.ok[0] & (~(changes[0] <= explained) & (free_space > 0)).any()
 
     def is_unproven() -> Array:
         """A gradient from so near is a subgradient at y, and so is a mean of two."""
@@ -70,8 +70,8 @@ def checked_for_kinks(problem: Problem, outcome: Outcome, first: Array) -> Outco
         return ~(jnp.abs(steps) <= 1).all(axis=-1).any()
 
     stuck = if_needed(jumps, is_unproven, jumps)
-    status = jnp.where(stuck, Status.MAX_STEPS.value, outcome.optimum.status)
-    return outcome._replace(
-        optimum=outcome.optimum._replace(status=status),
-        residual=jnp.where(stuck, jnp.inf, outcome.residual),
+    status = jnp.where(stuck, Status.MAX_STEPS.value, found.optimum.status)
+    return found._replace(
+        optimum=found.optimum._replace(status=status),
+        residual=jnp.where(stuck, jnp.inf, found.residual),
     )

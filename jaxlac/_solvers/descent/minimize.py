@@ -32,7 +32,7 @@ from jaxlac._problem.solution import Solution
 from jaxlac._solvers import failures, implicit
 from jaxlac._solvers.descent import errors
 from jaxlac._solvers.descent.optimum import descend
-from jaxlac._solvers.descent.problem import Settings
+from jaxlac._solvers.descent.problem import MinimizeOptions
 from jaxlac._solvers.report import over_members, report
 from jaxlac._tracing.closure import Closure, full_precision
 
@@ -96,14 +96,14 @@ def minimize(
     y0 = as_leaf(y0, "y0")
     shape = problem_shape({"y0": jnp.shape(y0), **shapes_of(constraints)}, length_from="y0")
     choice = resolve(backend, constraints, shape[-1])
-    settings = Settings(
+    options = MinimizeOptions(
         choice, method == "spectral", positive_int("max_steps", max_steps, 0), history
     )
     objective, dtype = _trace(fun, args, shape[-1], (y0, constraints))
     tol = _tolerances(tol, working_dtype(dtype))
 
     def run(*inputs: Any) -> Solution:
-        return _minimize(*inputs, shape, settings, dtype)
+        return _minimize(*inputs, shape, options, dtype)
 
     inputs = (objective, y0, constraints, tol)
     if autodiff == "reverse" and not is_concrete(inputs):
@@ -161,18 +161,16 @@ def _minimize(
     constraints: Constraints,
     tol: Array,
     shape: Shape,
-    settings: Settings,
+    options: MinimizeOptions,
     dtype: Any,
 ) -> Solution:
     working = working_dtype(dtype)
 
     def member(rows: tuple[Array, Bounds]) -> Solution:
-        outcome = descend(fun, *rows, jnp.asarray(tol, working), settings)
-        value, residual = outcome.point.value[None], outcome.residual[None]
-        solution = report(outcome.optimum, value, outcome.point.gradient, residual, dtype)
-        return solution._replace(
-            history=outcome.history.astype(dtype) if settings.history else None
-        )
+        found = descend(fun, *rows, jnp.asarray(tol, working), options)
+        value, residual = found.point.value[None], found.residual[None]
+        solution = report(found.optimum, value, found.point.gradient, residual, dtype)
+        return solution._replace(history=found.history.astype(dtype) if options.history else None)
 
     y0 = jnp.asarray(y0, working) + jnp.zeros(shape[-1], working)
     # The custom derivative rules of `fun` may be traced only now.

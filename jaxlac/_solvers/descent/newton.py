@@ -17,9 +17,9 @@ from jaxlac._solvers.descent import hessian
 from jaxlac._solvers.descent.conjugate import RESOLVED_ULPS, Solve
 from jaxlac._solvers.descent.faces import Slacks
 from jaxlac._solvers.descent.line_search import line_search
-from jaxlac._solvers.descent.model import JITTER_ULPS, Model
-from jaxlac._solvers.descent.problem import RUNNING, Outcome, Problem, diverges, recorded
+from jaxlac._solvers.descent.problem import RUNNING, Descent, Problem, diverges, recorded
 from jaxlac._solvers.descent.steps import Point, bends_down, norm, select
+from jaxlac._solvers.descent.subproblem import JITTER_ULPS, Subproblem
 
 # A step is an estimate of the error, and on a flat minimum such as y**8 it is a seventh of it.
 SAFETY = 8
@@ -101,40 +101,38 @@ class Newton(NamedTuple):
     first: Array
     """The size of the start."""
 
-    def run(self, outcome: Outcome) -> Outcome:
+    def run(self, found: Descent) -> Descent:
         """Goes on where gradient projection has left the status RUNNING."""
-        zero, y = jnp.zeros_like(outcome.optimum.steps[0]), outcome.point.y
-        face = Slacks.of(y, self.problem.bounds, self.problem.backend).holding(
-            outcome.optimum.active
-        )
+        zero, y = jnp.zeros_like(found.optimum.steps[0]), found.point.y
+        face = Slacks.of(y, self.problem.bounds, self.problem.backend).holding(found.optimum.active)
         never = jnp.full_like(y[0], jnp.inf)
         history = StepHistory(
-            jnp.zeros_like(y), outcome.point.value, never, never, zero, zero, zero, zero, zero > 0
+            jnp.zeros_like(y), found.point.value, never, never, zero, zero, zero, zero, zero > 0
         )
         return jax.lax.while_loop(
             lambda state: state[0].optimum.status[0] == RUNNING,
             lambda state: self._advance(*state),
-            (outcome, face, history),
+            (found, face, history),
         )[0]
 
     def _advance(
-        self, old: Outcome, face: Array, earlier: StepHistory
-    ) -> tuple[Outcome, Array, StepHistory]:
+        self, old: Descent, face: Array, earlier: StepHistory
+    ) -> tuple[Descent, Array, StepHistory]:
         problem, here, count = self.problem, old.point, old.optimum.steps
         eps, size = rounding.eps(here.y.dtype), problem.size(here.y, self.first)
         accuracy, tol = problem.accuracy * size / SAFETY, problem.tol * size
-        model = Model.of(problem, here, face, size, earlier.taken)
+        local = Subproblem.of(problem, here, face, size, earlier.taken)
         probing = earlier.flat >= CONFIRMATIONS
-        step = self._step(model, accuracy, probing, earlier.direction)
+        step = self._step(local, accuracy, probing, earlier.direction)
         ahead, solve = step.ahead, step.solve
 
         # A step that was stopped adds constraints to the face. After any other, the steepest
         # direction that stays in the set says which to let go.
         slacks = Slacks.of(ahead.y, problem.bounds, problem.backend).on_pins(face)
-        level, release, strict = self._release(model, step, slacks)
+        level, release, strict = self._release(local, step, slacks)
 
         def stopped() -> Array:
-            leaves = model.slacks.max_step(step.direction, face) < 1
+            leaves = local.slacks.max_step(step.direction, face) < 1
             return jnp.where(leaves, slacks.with_blocking(step.direction, face), face)
 
         with_blocking = if_needed(~step.short, stopped, face)
@@ -147,9 +145,9 @@ class Newton(NamedTuple):
         history = earlier.after(step, advanced, blocked, moved)
 
         # One step is enough if the problem is too well conditioned for rounding to mislead it.
-        left = norm(model.along(ahead.gradient)) / solve.least
+        left = norm(local.along(ahead.gradient)) / solve.least
         well_conditioned = SAFETY * eps * solve.most * size <= accuracy * solve.least
-        near = step.short | (model.separable & (step.length <= problem.tol**0.5 * size))
+        near = step.short | (local.separable & (step.length <= problem.tol**0.5 * size))
         certain = strict & near & ~step.flat & ~step.bent.any() & well_conditioned & (left <= tol)
         repeated = (history.confirmed >= CONFIRMATIONS) & (
             (step.length <= tol) | (history.idle > 0)
@@ -166,9 +164,9 @@ class Newton(NamedTuple):
             (certain | repeated, Status.OK),
             (bends_down(here, ahead, size, old.steepest), Status.NOT_CONVEX),
             (diverges(here, ahead), Status.UNBOUNDED),
-            (~step.short & (count >= problem.settings.max_steps), Status.MAX_STEPS),
+            (~step.short & (count >= problem.options.max_steps), Status.MAX_STEPS),
             (
-                stalled & ((history.longest <= STEADY * accuracy) | self._is_zero(step, model)),
+                stalled & ((history.longest <= STEADY * accuracy) | self._is_zero(step, local)),
                 Status.OK,
             ),
             (stalled & (norm(move) < step.length / 16), Status.MAX_STEPS),
@@ -177,55 +175,55 @@ class Newton(NamedTuple):
         )
         stays = probing | (status[0] == Status.MAX_STEPS.value)
         point, count = select(stays, here, ahead), jnp.where(stays | step.short, count, count + 1)
-        outcome = Outcome(
+        found = Descent(
             Optimum(point.y, level, release, status, count),
             point,
             jnp.where(probing, old.residual, jnp.where(certain, left, step.length) / size),
-            model.weights,
+            local.weights,
             jnp.maximum(old.steepest, norm(point.gradient)),
             recorded(old.history, count, point.value),
         )
-        return outcome, jnp.where(blocked, with_blocking, release), history
+        return found, jnp.where(blocked, with_blocking, release), history
 
-    def _step(self, model: Model, accuracy: Array, probing: Array, last: Array) -> Step:
-        solve = model.minimum(STEADY * accuracy, probing)
+    def _step(self, local: Subproblem, accuracy: Array, probing: Array, last: Array) -> Step:
+        solve = local.minimum(STEADY * accuracy, probing)
         # The part of the step without curvature is long, and mostly noise. It is left out until the
         # rest has converged, and then followed only if the objective surely falls along it.
         rest = solve.x - solve.resolved
         long = (norm(rest) > accuracy) | ~solve.converged
-        flat_part = if_needed(long, lambda: model.is_flat(rest, solve.most), long)
+        flat_part = if_needed(long, lambda: local.is_flat(rest, solve.most), long)
         ready = flat_part & (norm(solve.resolved) <= accuracy)
-        follows = if_needed(ready, lambda: model.surely_falls(rest), ready)
-        share = jnp.where(follows, jnp.minimum(SAFETY * model.size / norm(rest), 1), 0)
+        follows = if_needed(ready, lambda: local.surely_falls(rest), ready)
+        share = jnp.where(follows, jnp.minimum(SAFETY * local.size / norm(rest), 1), 0)
         direction = jnp.where(flat_part, solve.resolved + share * rest, solve.x)
         direction, flat = jnp.where(probing, 0, direction), flat_part & ~follows
         short = (norm(direction) <= accuracy) & (solve.converged | flat)
-        ahead = line_search(self.problem, model, direction, short)
-        length = jnp.maximum(norm(direction), norm(ahead.y - model.here.y))
+        ahead = line_search(self.problem, local, direction, short)
+        length = jnp.maximum(norm(direction), norm(ahead.y - local.here.y))
 
         # Beside a pole steps are short however far the answer is. But they change the curvature,
         # and they grow.
-        image, extent = model.product(direction), jnp.abs(direction)
-        change = hessian.linearise(self.problem.fun, ahead.y, model.size)(direction) - image
-        bent = jnp.abs(change) > (model.weights * extent + jnp.abs(image)) / 4
-        bent &= extent > 2 * jnp.abs(model.jitter)
+        image, extent = local.product(direction), jnp.abs(direction)
+        change = hessian.linearise(self.problem.fun, ahead.y, local.size)(direction) - image
+        bent = jnp.abs(change) > (local.weights * extent + jnp.abs(image)) / 4
+        bent &= extent > 2 * jnp.abs(local.jitter)
         grows = (bent & (extent > SHRINKS * jnp.abs(last))).any()
         short &= (length <= accuracy) & ~grows
 
-        # After a short step the model knows the multipliers better than the gradient does, in which
-        # the greatest curvature magnifies the rounding of y.
-        gradient = jnp.where(short, model.gradient + image, ahead.gradient)
+        # After a short step the subproblem knows the multipliers better than the gradient does,
+        # in which the greatest curvature magnifies the rounding of y.
+        gradient = jnp.where(short, local.gradient + image, ahead.gradient)
         return Step(solve, direction, ahead, length, short, flat, bent, grows, gradient)
 
-    def _release(self, model: Model, step: Step, slacks: Slacks) -> tuple[Array, Array, Array]:
+    def _release(self, local: Subproblem, step: Step, slacks: Slacks) -> tuple[Array, Array, Array]:
         """The levels and the active set of the steepest direction that stays in the set.
 
         Also says whether that is the face itself, with every multiplier well above rounding.
         """
-        problem, face, weights, gradient = self.problem, model.face, model.weights, step.gradient
+        problem, face, weights, gradient = self.problem, local.face, local.weights, step.gradient
         scaled = jnp.where(face & BOX_BITS == FREE, gradient / weights, 0)
         level = problem.backend.block_ratio(scaled, 1 / weights, face)
-        noise = JITTER_ULPS * rounding.eps(level.dtype) * (step.solve.most + 1) * model.size
+        noise = JITTER_ULPS * rounding.eps(level.dtype) * (step.solve.most + 1) * local.size
         strict = slacks.strictly_complementary(face, gradient, level, noise * weights)
 
         def steepest() -> tuple[Array, Array]:
@@ -234,8 +232,8 @@ class Newton(NamedTuple):
 
         return *if_needed(~strict, steepest, (level, face)), strict
 
-    def _is_zero(self, step: Step, model: Model) -> Array:
+    def _is_zero(self, step: Step, local: Subproblem) -> Array:
         """Whether y is 0 but for rounding. Its error is then relative to the start or value."""
-        natural = jnp.sqrt(jnp.abs(step.ahead.value) / model.weights.max())
+        natural = jnp.sqrt(jnp.abs(step.ahead.value) / local.weights.max())
         noise = rounding.KKT_ULPS * rounding.eps(natural.dtype)
         return norm(step.ahead.y) + step.length <= noise * jnp.maximum(self.first, natural)

@@ -9,18 +9,16 @@ from jax import Array
 
 from jaxlac._backends.interface import Backend
 from jaxlac._core import rounding
-from jaxlac._core.arrays import (
-    broadcasting,
-)
+from jaxlac._core.arrays import broadcasting
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.optimum import Optimum, has_y
 from jaxlac._problem.solution import Status
 from jaxlac._solvers import implicit
 from jaxlac._solvers.descent.conjugate import conjugate_gradients
 from jaxlac._solvers.descent.faces import along_face
 from jaxlac._solvers.descent.kinks import checked_for_kinks
 from jaxlac._solvers.descent.newton import Newton
-from jaxlac._solvers.descent.problem import Outcome, Problem, Settings
+from jaxlac._solvers.descent.problem import Descent, MinimizeOptions, Problem
 from jaxlac._solvers.descent.spectral import Spectral
 from jaxlac._solvers.descent.steps import Point
 from jaxlac._tracing.closure import Closure, fitting_mask
@@ -28,36 +26,40 @@ from jaxlac._tracing.structure import Structure
 
 
 def _usable(optimum: Optimum) -> Array:
-    return optimum.has_y | (optimum.status == Status.MAX_STEPS.value)
+    return has_y(optimum.status) | (optimum.status == Status.MAX_STEPS.value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
-def descend(fun: Closure, y0: Array, bounds: Bounds, tol: Array, settings: Settings) -> Outcome:
-    def run(chosen: Backend, fun: Closure, y0: Array, bounds: Bounds, tol: Array) -> Outcome:
-        problem = Problem(fun, bounds, tol[0], tol[1], settings, chosen)
-        outcome, first = Spectral(problem).run(y0)
-        outcome, structure = Newton(problem, first).run(outcome), Structure.of(fun.program.jaxpr)
+def descend(
+    fun: Closure, y0: Array, bounds: Bounds, tol: Array, options: MinimizeOptions
+) -> Descent:
+    def run(chosen: Backend, fun: Closure, y0: Array, bounds: Bounds, tol: Array) -> Descent:
+        problem = Problem(fun, bounds, tol[0], tol[1], options, chosen)
+        found, first = Spectral(problem).run(y0)
+        found, structure = Newton(problem, first).run(found), Structure.of(fun.program.jaxpr)
         may_kink = structure.needs_value_check or structure.custom_rules
-        return checked_for_kinks(problem, outcome, first) if may_kink else outcome
+        return checked_for_kinks(problem, found, first) if may_kink else found
 
-    outcome = settings.backend.run(run, fun, y0, bounds, tol)
-    status, usable = outcome.optimum.status, _usable(outcome.optimum)
-    optimum = outcome.optimum.failing(jnp.where(usable, Status.OK.value, status))
-    point, residual = jax.tree.map(lambda x: jnp.where(usable[0], x, jnp.nan), outcome[1:3])
-    return outcome._replace(optimum=optimum._replace(status=status), point=point, residual=residual)
+    found = options.backend.run(run, fun, y0, bounds, tol)
+    status, usable = found.optimum.status, _usable(found.optimum)
+    optimum = found.optimum.failing(jnp.where(usable, Status.OK.value, status))
+    point, residual = jax.tree.map(
+        lambda x: jnp.where(usable[0], x, jnp.nan), (found.point, found.residual)
+    )
+    return found._replace(optimum=optimum._replace(status=status), point=point, residual=residual)
 
 
 @functools.partial(descend.defjvp, symbolic_zeros=True)
 @broadcasting
-def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
-    fun, d_fun, d_bounds = primals[0], tangents[0], tangents[2]
-    outcome = descend(*primals, settings)
-    optimum, backend = outcome.optimum, settings.backend
+def _tangent(options: MinimizeOptions, primals: Any, tangents: Any) -> Any:
+    (fun, *_), (d_fun, _, d_bounds, _) = primals, tangents
+    found = descend(*primals, options)
+    optimum, backend = found.optimum, options.backend
     ok, active, one = _usable(optimum)[0], optimum.active, jnp.ones_like(optimum.y[:1])
     y, level, gradient = (
-        jnp.where(ok, x, 1) for x in (optimum.y, optimum.level, outcome.point.gradient)
+        jnp.where(ok, x, 1) for x in (optimum.y, optimum.level, found.point.gradient)
     )
-    weights = jax.lax.stop_gradient(jnp.where(ok, outcome.weights, 1))
+    weights = jax.lax.stop_gradient(jnp.where(ok, found.weights, 1))
 
     def along(function: Any) -> Any:
         return implicit.masked_jvp(function, fun, d_fun, [fitting_mask(ok, x) for x in fun.arrays])
@@ -90,10 +92,9 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     dy, d_level, d_value, d_gradient = (
         jnp.where(ok, d, 0) for d in (dy, d_level, d_value, d_gradient)
     )
-    d_optimum = Optimum(dy, d_level, *implicit.zero_tangent(optimum[2:]))
-    return outcome, Outcome(
-        d_optimum, Point(dy, d_value, d_gradient), *implicit.zero_tangent(outcome[2:])
-    )
+    d_optimum = implicit.zero_tangent(optimum)._replace(y=dy, level=d_level)
+    d_point = Point(dy, d_value, d_gradient)
+    return found, implicit.zero_tangent(found)._replace(optimum=d_optimum, point=d_point)
 
 
 def _solve_on_face(hessian: Any, onto_face: Any, along: Any, weights: Array, push: Array) -> Array:

@@ -12,13 +12,14 @@ from jaxlac._backends.select import BackendChoice
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import Optimum
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._solvers.descent.steps import Point, norm
 from jaxlac.costs import Quadratic
 
 RUNNING = -1
 
 
-class Settings(NamedTuple):
+class MinimizeOptions(NamedTuple):
     """The static choices of one call."""
 
     backend: BackendChoice
@@ -29,7 +30,7 @@ class Settings(NamedTuple):
     """A problem that takes more is ill-conditioned, and needs Newton steps."""
 
 
-class Outcome(NamedTuple):
+class Descent(NamedTuple):
     optimum: Optimum
     point: Point
     residual: Array
@@ -47,14 +48,14 @@ class Problem(NamedTuple):
     """The error in y, relative to its size, that the steps aim for."""
     accuracy: Array
     """The error that is accepted if rounding keeps them from that."""
-    settings: Settings
+    options: MinimizeOptions
     backend: Backend
 
     def evaluate(self, y: Array) -> Point:
         return Point(y, *jax.value_and_grad(self.fun)(y))
 
     def project(self, z: Array, weights: Array, bounds: Bounds) -> Optimum:
-        return self.backend.search(Quadratic(z, weights), bounds, z.shape[-1])
+        return self.backend.search(PreparedCost(Quadratic(z, weights)), bounds, z.shape[-1])
 
     def size(self, y: Array, first: Array) -> Array:
         """What errors are relative to. The start counts a little, in case the answer is 0."""

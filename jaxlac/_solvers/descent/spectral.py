@@ -11,7 +11,7 @@ from jaxlac._core.arrays import joint_zeros
 from jaxlac._problem.optimum import Optimum, first_failure
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent import steps
-from jaxlac._solvers.descent.problem import RUNNING, Outcome, Problem, diverges, recorded
+from jaxlac._solvers.descent.problem import RUNNING, Descent, Problem, diverges, recorded
 from jaxlac._solvers.descent.steps import Curvature, Point, norm, select
 
 # The line search compares with the worst of this many values, so that it rarely backtracks.
@@ -49,7 +49,7 @@ class Record(NamedTuple):
         )
 
 
-class State(NamedTuple):
+class SpectralState(NamedTuple):
     point: Point
     curvature: Curvature
     record: Record
@@ -61,7 +61,7 @@ class State(NamedTuple):
 class Spectral(NamedTuple):
     problem: Problem
 
-    def run(self, y0: Array) -> tuple[Outcome, Array]:
+    def run(self, y0: Array) -> tuple[Descent, Array]:
         """Also returns the size of the start. A member that is left RUNNING needs Newton steps."""
         problem, bounds = self.problem, self.problem.bounds
         y0 = y0 + joint_zeros((y0, bounds, problem.fun(y0), problem.tol))
@@ -73,8 +73,8 @@ class Spectral(NamedTuple):
             (at_a_maximum, Status.NOT_CONVEX),
             (True, RUNNING),
         )
-        slots = jnp.arange(problem.settings.max_steps + 1 if problem.settings.history else 1)
-        state = State(
+        slots = jnp.arange(problem.options.max_steps + 1 if problem.options.history else 1)
+        state = SpectralState(
             start,
             Curvature.uniform(curvature, y0),
             Record.first(start, curvature),
@@ -89,11 +89,11 @@ class Spectral(NamedTuple):
         status = jnp.where(trial.status == HANDED_OVER, RUNNING, trial.status)
         residual = record.distance / problem.size(point.y, first)
         optimum = trial._replace(y=point.y, status=status)
-        return Outcome(optimum, point, residual, secants.weights, record.steepest, history), first
+        return Descent(optimum, point, residual, secants.weights, record.steepest, history), first
 
-    def step(self, state: State, first: Array) -> State:
-        problem, settings = self.problem, self.problem.settings
-        here, spectral, count = state.point, settings.spectral, state.trial.steps
+    def step(self, state: SpectralState, first: Array) -> SpectralState:
+        problem, options = self.problem, self.problem.options
+        here, spectral, count = state.point, options.spectral, state.trial.steps
         weights = state.curvature.weights if spectral else jnp.sqrt(count.astype(here.y.dtype) + 1)
         trial = problem.project(here.y - here.gradient / weights, weights, problem.bounds)
 
@@ -128,8 +128,8 @@ class Spectral(NamedTuple):
             (diverges(here, ahead), Status.UNBOUNDED),
             (~moved & ~ahead.finite, Status.NOT_FINITE),
             (~moved, HANDED_OVER),
-            (count >= settings.max_steps, Status.MAX_STEPS),
-            ((count >= settings.first_order_steps) & spectral, HANDED_OVER),
+            (count >= options.max_steps, Status.MAX_STEPS),
+            ((count >= options.first_order_steps) & spectral, HANDED_OVER),
             (True, RUNNING),
         )
         going = (status[0] == RUNNING) | ((status[0] == HANDED_OVER) & moved & ~close)
@@ -137,4 +137,6 @@ class Spectral(NamedTuple):
         count = jnp.where(going, count + 1, count)
         trial = trial._replace(status=status, steps=count)
         history = recorded(state.history, count, point.value)
-        return State(point, select(going, curvature, state.curvature), record, trial, history)
+        return SpectralState(
+            point, select(going, curvature, state.curvature), record, trial, history
+        )

@@ -11,7 +11,7 @@ from jax import Array
 from jaxlac._core.arrays import Shape, problem_shape
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._core.pytree import static
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.cost import Cost, Traits
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.leftover import WithLeftover
 from jaxlac._problem.sums import Sum
@@ -39,25 +39,18 @@ class CallableCost(Cost):
         return Structure.of(self.function.program.jaxpr)
 
     @property
-    def _may_kink(self) -> bool:
-        return True
-
-    @property
-    def _may_have_poles(self) -> bool:
-        return True
-
-    @property
-    def _piecewise_linear(self) -> bool:
-        """Whether the slope depends on y only through conditions."""
-        if self.inverse is not None or not FastPath.PIECEWISE_LINEAR.enabled:
-            return False
-        return self._is_stepwise(_slope)
-
-    @property
-    def _piecewise_quadratic(self) -> bool:
-        return self._is_stepwise(_curvature)
+    def _traits(self) -> Traits:
+        is_linear = self._is_stepwise(_slope)
+        may_use_pieces = self.inverse is None and FastPath.PIECEWISE_LINEAR.enabled
+        return Traits(
+            may_kink=True,
+            may_have_poles=True,
+            piecewise_linear=is_linear and may_use_pieces,
+            piecewise_quadratic=is_linear or self._is_stepwise(_curvature),
+        )
 
     def _is_stepwise(self, derivative: Callable[[Closure, Array], Array]) -> bool:
+        """Whether this derivative depends on y only through conditions."""
         types = [x.aval for x in self.function.program.jaxpr.invars]
         function = self.function._replace(arrays=tuple(types[:-1]))
         jaxpr = jax.make_jaxpr(derivative)(function, types[-1]).jaxpr

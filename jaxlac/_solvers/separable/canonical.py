@@ -1,4 +1,4 @@
-"""The canonical form of a problem: cast, confined to the cost's domain, and tabulated."""
+"""The canonical form of a problem: cast, confined to the cost's domain, and prepared."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -13,37 +13,35 @@ from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import InputCheck
-from jaxlac._problem.integer import IntegerCost, rounded_inward
+from jaxlac._problem.integer import rounded_inward
+from jaxlac._problem.prepared import PreparedCost, parameter_checks, prepare
 from jaxlac._solvers.failures import member_sums
 from jaxlac._solvers.report import over_members
 from jaxlac._solvers.separable.callable import is_callable
-from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.separable.optimum import SolveOptions
 
 P = TypeVar("P")
 T = TypeVar("T")
 
 
 class CanonicalProblem(NamedTuple):
-    cost: Cost
+    cost: PreparedCost
     bounds: Bounds
     valid: Array | None
     """Whether each member's parameters are in range, if there are any."""
 
     @classmethod
-    def of(cls, cost: Cost, constraints: Constraints, settings: Settings) -> "CanonicalProblem":
-        dtype = working_dtype(settings.dtype)
+    def of(cls, cost: Cost, constraints: Constraints, options: SolveOptions) -> "CanonicalProblem":
+        dtype = working_dtype(options.dtype)
         cost = _built_ins(lambda x: cast(x, dtype), cost)
         constraints = within_domain(cost, cast(constraints, dtype))
-        if settings.integer:
-            # A mask holds y on an integer bound, and may also make a bound of a breakpoint.
-            constraints = rounded_inward(masked(cost, rounded_inward(constraints)))
+        if options.integer:
+            # An infinite slope holds y on an integer bound, or makes a bound of a breakpoint.
+            constraints = rounded_inward(within_implied_bounds(cost, rounded_inward(constraints)))
         else:
-            constraints = masked(cost, constraints)
-        cost = cost._unmasked()
-        valid, cost = all_hold(cost._input_checks()), cost._finite()._tabulated()
-        return cls(
-            IntegerCost(cost) if settings.integer else cost, Bounds.of(constraints, dtype), valid
-        )
+            constraints = within_implied_bounds(cost, constraints)
+        valid = all_hold(parameter_checks(cost))
+        return cls(prepare(cost, options.integer), Bounds.of(constraints, dtype), valid)
 
 
 def over_batch(members: Callable[[P], T], problem: P, shape: Shape) -> T:
@@ -59,8 +57,8 @@ def over_batch(members: Callable[[P], T], problem: P, shape: Shape) -> T:
     return over_members(member, [None if is_callable(x) else x for x in leaves], shape[:-1])
 
 
-def cost_sums(cost: Cost) -> list[Array]:
-    """`member_sums` for a tabulated cost."""
+def cost_sums(cost: PreparedCost) -> list[Array]:
+    """`member_sums` for a cost's arrays."""
     return [
         x
         for part in jax.tree.leaves(cost, is_callable)
@@ -77,7 +75,7 @@ def within_domain(cost: Cost, constraints: Constraints) -> Constraints:
     return constraints._replace(lower=lower, upper=upper)
 
 
-def masked(cost: Cost, constraints: Constraints) -> Constraints:
+def within_implied_bounds(cost: Cost, constraints: Constraints) -> Constraints:
     """The set with y as far as infinite slopes push it. If no bound stops it, that side is NaN."""
     for *_, floor, ceiling in cost._implied_bounds():
         lower, upper = _box(constraints)
@@ -90,8 +88,10 @@ def masked(cost: Cost, constraints: Constraints) -> Constraints:
     return constraints
 
 
-def mask_checks(cost: Cost, constraints: Constraints) -> Iterator[InputCheck]:
-    lower, upper = _box(constraints)
+def cost_checks(cost: Cost, constraints: Constraints) -> Iterator[InputCheck]:
+    """Those of its parameters, and that a bound stops each infinite slope."""
+    yield from parameter_checks(cost)
+    lower, upper = _box(within_domain(cost, constraints))
     for name, values, floor, ceiling in cost._implied_bounds():
         unbounded = (jnp.minimum(floor, upper) == jnp.inf) | (
             jnp.maximum(ceiling, lower) == -jnp.inf

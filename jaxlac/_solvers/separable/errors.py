@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._backends.jax.kkt.status import failing_coordinates
+from jaxlac._backends.kkt.status import failing_coordinates
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, broadcasting, working_dtype
 from jaxlac._problem.constraints import Constraints
@@ -18,12 +18,12 @@ from jaxlac._problem.solution import Solution, Status
 from jaxlac._problem.weights import out_of_range
 from jaxlac._solvers.separable.canonical import (
     CanonicalProblem,
-    mask_checks,
-    masked,
+    cost_checks,
     over_batch,
     within_domain,
+    within_implied_bounds,
 )
-from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.separable.optimum import SolveOptions
 from jaxlac._solvers.separable.safeguards import safeguarded
 from jaxlac.costs import Quadratic
 
@@ -49,9 +49,9 @@ HINTS = {
 
 @broadcasting
 def failure_context(
-    settings: Settings, cost: Cost, constraints: Constraints, solution: Solution, member: Member
+    options: SolveOptions, cost: Cost, constraints: Constraints, solution: Solution, member: Member
 ) -> FailureContext:
-    status, dtype = Status(int(solution.status[member])), working_dtype(settings.dtype)
+    status, dtype = Status(int(solution.status[member])), working_dtype(options.dtype)
     reasons = {
         Status.INACCURATE: f"the answer cannot be confirmed in {dtype}: its "
         f"residual is {float(solution.residual[member]):.3g}. The slope may be too noisy, or a "
@@ -60,29 +60,29 @@ def failure_context(
     if isinstance(cost, Quadratic):
         weights = np.broadcast_to(cost.weights, solution.y.shape)[member]
         reasons[Status.INVALID] = out_of_range(weights, dtype)
-    if settings.integer:
+    if options.integer:
         reasons[Status.INVALID] = (
-            f"the sums are too large for {settings.dtype} to count: with integer=True the sum of "
-            f"|y| must be below {rounding.max_exact_integer(settings.dtype):,.0f}"
+            f"the sums are too large for {options.dtype} to count: with integer=True the sum of "
+            f"|y| must be below {rounding.max_exact_integer(options.dtype):,.0f}"
         )
     if status in (Status.NOT_CONVEX, Status.NOT_FINITE) or (
         status == Status.INVALID and cost._has_callable
     ):
         blamed = np.asarray(
-            _failing_coordinates(cost, constraints, solution.y.shape, settings)[status]
+            _failing_coordinates(cost, constraints, solution.y.shape, options)[status]
         )[member]
         if blamed.any():
             reason = COUPLED if status == Status.INVALID else REASONS[status]
             reasons[status] = f"{reason} at index {blamed.argmax()}"
-        elif status == Status.NOT_CONVEX and settings.backend.needs_strict_convexity:
+        elif status == Status.NOT_CONVEX and options.backend.needs_strict_convexity:
             reasons[status] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
     if status in HINTS:
         reasons[status] = with_hint(reasons.get(status, REASONS[status]), status, cost)
     constraints = within_domain(cost, constraints)
-    input_checks = [*cost._unmasked()._input_checks(), *mask_checks(cost, constraints)]
+    input_checks = list(cost_checks(cost, constraints))
     note = ""
     if status == Status.INFEASIBLE:
-        constraints, note = _as_searched(cost, constraints, settings.integer)
+        constraints, note = _as_searched(cost, constraints, options.integer)
     return FailureContext(constraints, input_checks, reasons, note)
 
 
@@ -98,7 +98,7 @@ def _as_searched(cost: Cost, constraints: Constraints, integer: bool) -> tuple[C
     for name, _, floor, ceiling in cost._implied_bounds():
         if ((floor > -jnp.inf) | (ceiling < jnp.inf)).any():
             note += f"; an infinite {name} fixes its coordinate on its bound"
-    constraints = masked(cost, constraints)
+    constraints = within_implied_bounds(cost, constraints)
     if not integer:
         return constraints, note
     note += "; for integer=True the bounds are rounded inward, and total must be whole"
@@ -109,13 +109,13 @@ def _as_searched(cost: Cost, constraints: Constraints, integer: bool) -> tuple[C
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @broadcasting
 def _failing_coordinates(
-    cost: Cost, constraints: Constraints, shape: Shape, settings: Settings
+    cost: Cost, constraints: Constraints, shape: Shape, options: SolveOptions
 ) -> dict[Status, Array]:
     def members(problem: CanonicalProblem) -> dict[Status, Array]:
         searched = safeguarded(problem.cost, problem.bounds), problem.bounds
-        return settings.backend.run(
-            lambda chosen, cost, bounds: failing_coordinates(cost, bounds, settings.n, chosen),
+        return options.backend.run(
+            lambda chosen, cost, bounds: failing_coordinates(cost, bounds, options.n, chosen),
             *searched,
         )
 
-    return over_batch(members, CanonicalProblem.of(cost, constraints, settings), shape)
+    return over_batch(members, CanonicalProblem.of(cost, constraints, options), shape)

@@ -8,11 +8,23 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost
 from jaxlac._problem.local import LocalSlopes, beside, kink_margin
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, BOX_BITS, FREE, ON_KINK, PIN_BITS
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._solvers import implicit
 from jaxlac._solvers.ties import TIE_ULPS, Contact, Role
+
+
+class Stationary(NamedTuple):
+    """The point at which a cost is linearised. Where a member is not `ok`, y and level are 1."""
+
+    y: Array
+    level: Array
+    active: Array
+    ok: Array
+    y_terms: Array
+    level_terms: Array
+    """The sizes of what y and the level were computed from, which sets their rounding."""
 
 
 class Linearisation(NamedTuple):
@@ -33,41 +45,36 @@ class Linearisation(NamedTuple):
     @classmethod
     def of(
         cls,
-        cost: Cost,
+        cost: PreparedCost,
         bounds: Bounds,
-        d_cost: Cost,
+        d_cost: PreparedCost,
         d_bounds: Bounds,
-        y: Array,
-        level: Array,
-        active: Array,
-        ok: Array,
-        sizes: tuple[Array, Array],
+        at: Stationary,
     ) -> "Linearisation":
-        """Where a member is not `ok`, y and level must be 1.
-
-        `sizes` are those of the terms that round y and its level.
-        """
+        y, level, active, ok = at.y, at.level, at.active, at.ok
         kinked = active & BOX_BITS == ON_KINK
         extra_margin: Array | float = 0.0
-        if cost._has_callable and not cost._integer:
+        if cost.has_callable and not cost.traits.integer:
             extra_margin = kink_margin(cost, y, level, bounds, kinked)
         touched = active & BOX_BITS
-        if not cost._integer:
-            near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, y, level, *sizes)))
+        if not cost.traits.integer:
+            near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, at)))
             touched = jnp.where(ok & (touched == FREE), near, touched)
-            if cost._may_kink:
+            if cost.traits.may_kink:
                 kinked = touched == ON_KINK
                 extra_margin = jnp.maximum(extra_margin, jnp.where(near == ON_KINK, margin, 0))
         d_held = implicit.held_tangent(touched, d_bounds)
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
 
         def along(function: Any) -> Any:
-            return implicit.masked_jvp(function, cost, d_cost, cost._masks(ok))
+            return implicit.masked_jvp(function, cost, d_cost, cost.masks(ok))
 
         nearest = _point_for_value(cost, y, level, touched, local)
-        d_values = along(lambda cost: cost(y if cost._integer_breakpoints else nearest))
-        d_slope = along(lambda cost: cost._slope(local.point))
-        if cost._may_kink and not (cost._integer_breakpoints or cost._piecewise_linear):
+        d_values = along(lambda cost: cost.value(y if cost.traits.integer_breakpoints else nearest))
+        d_slope = along(lambda cost: cost.slope(local.point))
+        if cost.traits.may_kink and not (
+            cost.traits.integer_breakpoints or cost.traits.piecewise_linear
+        ):
             # A kernel may take the rounding of a nearly constant slope for a kink.
             is_smooth = kinked & (local.left == local.right)
             active = jnp.where(is_smooth, active & PIN_BITS, active)
@@ -78,16 +85,16 @@ class Linearisation(NamedTuple):
             before, after = (
                 jnp.where(kinked, side, local.point) for side in beside(y, extra_margin)
             )
-            d_step = along(lambda cost: cost(after) - cost(before))
+            d_step = along(lambda cost: cost.value(after) - cost.value(before))
             d_step -= jnp.where(kinked, d_slope, 0) * (after - before)
             d_held -= d_step * jnp.where(
                 kinked, 1 / jnp.where(kinked, local.right - local.left, 1), 0
             )
-        slope = jnp.where(ok, cost._slope(nearest), 0)
+        slope = jnp.where(ok, cost.slope(nearest), 0)
 
         # Capping the curvature keeps a block's only free coordinate able to move.
         least = rounding.tiny(y.dtype) * y.shape[-1]
-        curvature = jnp.where(ok, cost._curvature(local.point), 1)
+        curvature = jnp.where(ok, cost.curvature(local.point), 1)
         curvature = jnp.where(jnp.abs(curvature) < 1 / least, curvature, 1 / least)
         curvature = jnp.where(curvature < least, 0, curvature)
         sides = local.left - level, local.right - level
@@ -115,28 +122,27 @@ class Linearisation(NamedTuple):
         return self.d_values + held * self.d_held
 
 
-def moves_kinks(cost: Cost, d_cost: Cost) -> bool:
+def moves_kinks(cost: PreparedCost, d_cost: PreparedCost) -> bool:
     """Whether this tangent may move a kink."""
-    may = cost._may_kink and not cost._integer_breakpoints
-    return may and implicit.is_moving(d_cost._kink_arrays())
+    may = cost.traits.may_kink and not cost.traits.integer_breakpoints
+    return may and implicit.is_moving(d_cost.kink_arrays())
 
 
-def _touched(
-    cost: Cost, bounds: Bounds, y: Array, level: Array, y_terms: Array, level_terms: Array
-) -> tuple[Array, Array]:
+def _touched(cost: PreparedCost, bounds: Bounds, at: Stationary) -> tuple[Array, Array]:
     """What a free y is on to rounding, and how far that rounding reaches.
 
     It must be near in both y and the slope: an entry of a softmax may be tiny, and yet be inside.
     """
-    reach = (level_terms + cost._slope_terms(y)) / jnp.abs(cost._curvature(y))
-    margin = TIE_ULPS * rounding.eps(y.dtype) * jnp.fmin(y_terms, jnp.abs(y) + reach)
+    y, level = at.y, at.level
+    reach = (at.level_terms + cost.slope_terms(y)) / jnp.abs(cost.curvature(y))
+    margin = TIE_ULPS * rounding.eps(y.dtype) * jnp.fmin(at.y_terms, jnp.abs(y) + reach)
     _, left, right = LocalSlopes.of(cost, y, level, bounds, margin)
     state = jnp.where(y + margin >= bounds.upper, AT_UPPER, jnp.where(left < right, ON_KINK, FREE))
     return jnp.where(y - margin <= bounds.lower, AT_LOWER, state).astype(jnp.int8), margin
 
 
 def _point_for_value(
-    cost: Cost, y: Array, level: Array, touched: Array, local: LocalSlopes
+    cost: PreparedCost, y: Array, level: Array, touched: Array, local: LocalSlopes
 ) -> Array:
     """Where to differentiate the value: as near to y as autodiff can be trusted.
 
@@ -144,12 +150,12 @@ def _point_for_value(
     the curvature is large.
     """
     point = local.point
-    if cost._integer or cost._piecewise_linear or not cost._may_kink:
+    if cost.traits.integer or cost.traits.piecewise_linear or not cost.traits.may_kink:
         return point
-    if cost._structure.poles:
+    if cost.structure.poles:
         nearer = jnp.clip(point, *beside(y))
-        usable = jnp.isfinite(cost._slope(nearer)) & (touched != ON_KINK)
+        usable = jnp.isfinite(cost.slope(nearer)) & (touched != ON_KINK)
         point = jnp.where(usable, nearer, point)
     # A free coordinate's slope is its level. On a kink, autodiff at y may give neither side's.
-    better = jnp.abs(cost._slope(y) - level) < jnp.abs(cost._slope(point) - level)
+    better = jnp.abs(cost.slope(y) - level) < jnp.abs(cost.slope(point) - level)
     return jnp.where((touched == FREE) & better, y, point)

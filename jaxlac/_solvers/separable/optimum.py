@@ -13,23 +13,23 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting, shift
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import (
     BOX_BITS,
     PIN_BITS,
     PIN_LOWER,
     PIN_UPPER,
     CheckedOptimum,
-    Optimum,
+    has_y,
 )
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.solution import Status
 from jaxlac._problem.weights import with_weights_checked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation, moves_kinks
+from jaxlac._solvers.separable.linearisation import Linearisation, Stationary, moves_kinks
 from jaxlac._solvers.separable.safeguards import safeguarded
 
 
-class Settings(NamedTuple):
+class SolveOptions(NamedTuple):
     """The static choices of one call."""
 
     n: int
@@ -42,32 +42,34 @@ class Settings(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @broadcasting
 def checked_optimum(
-    cost: Cost, bounds: Bounds, valid: Array | None, settings: Settings
+    cost: PreparedCost, bounds: Bounds, valid: Array | None, options: SolveOptions
 ) -> CheckedOptimum:
     searched = safeguarded(cost, bounds)
-    answer = settings.backend.run(
-        lambda chosen, *x: chosen.solve(*x, settings.n), searched, bounds, valid
+    answer = options.backend.run(
+        lambda chosen, *x: chosen.solve(*x, options.n), searched, bounds, valid
     )
     y, status = answer.optimum.y, answer.optimum.status
-    family = family_of(cost, y.dtype)
+    family = cost.family(y.dtype)
     if isinstance(family, families.Quadratic) and family.weights.shape[-1] > 1:
         return answer.failing(with_weights_checked(status, *family, y, bounds))
-    if not settings.integer:
+    if not options.integer:
         return answer
     abs_sum = jnp.abs(y).sum(axis=-1, keepdims=True)
-    uncounted = abs_sum >= rounding.max_exact_integer(settings.dtype)
+    uncounted = abs_sum >= rounding.max_exact_integer(options.dtype)
     return answer.failing(jnp.where(uncounted, Status.INVALID.value, status))
 
 
 @functools.partial(checked_optimum.defjvp, symbolic_zeros=True)
 @broadcasting
-def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
+def _tangent(options: SolveOptions, primals: Any, tangents: Any) -> Any:
     (cost, bounds, valid), (d_cost, d_bounds, _) = primals, tangents
-    result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, settings)
-    ok, active = optimum.has_y, optimum.active
+    result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, options)
+    ok, active = has_y(optimum.status), optimum.active
     y, level = (jnp.where(ok, x, 1) for x in (optimum.y, optimum.level))
     sizes = jnp.abs(y).max(axis=-1, keepdims=True), jnp.abs(level)
-    local = Linearisation.of(cost, bounds, d_cost, d_bounds, y, level, active, ok, sizes)
+    local = Linearisation.of(
+        cost, bounds, d_cost, d_bounds, Stationary(y, level, active, ok, *sizes)
+    )
     has_surplus = implicit.is_moving(d_bounds) or moves_kinks(cost, d_cost)
     d_bounds = jax.tree.map(implicit.instantiate, d_bounds)
     d_value = local.d_values + implicit.envelope(
@@ -77,13 +79,13 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     def moves(x: Linearisation) -> tuple[Array, Array]:
         d_pinned = d_bounds.pinned_sums(x.active)
         return implicit.tangent(
-            x.active, x.curvature, x.d_slope, x.d_held, d_pinned, settings.backend
+            x.active, x.curvature, x.d_slope, x.d_held, d_pinned, options.backend
         )
 
     # The prices follow the solver's own active set. y must also keep to what it touches.
     dy = moves(_with_ties(local, cost, bounds, y, has_surplus))[0]
     priced = local.active
-    if not cost._piecewise_linear:
+    if not cost.traits.piecewise_linear:
         priced = _without_idle_pins(priced, cost, bounds, y, level)
     d_level = moves(local._replace(active=priced))[1]
     d_slope, curvature = local.d_slope, local.curvature
@@ -92,18 +94,18 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     dy, d_level, d_value, d_slope = (
         jnp.where(ok, d, 0) for d in (dy, d_level, d_value, d_slope + curvature * dy)
     )
-    d_optimum = Optimum(dy, d_level, *implicit.zero_tangent(optimum[2:]))
+    d_optimum = implicit.zero_tangent(optimum)._replace(y=dy, level=d_level)
     return result, CheckedOptimum(d_optimum, d_value, d_slope, implicit.zero_tangent(residual))
 
 
 def _with_ties(
-    local: Linearisation, cost: Cost, bounds: Bounds, y: Array, has_surplus: bool
+    local: Linearisation, cost: PreparedCost, bounds: Bounds, y: Array, has_surplus: bool
 ) -> Linearisation:
     """The active set for the derivative of y."""
-    if cost._integer:
+    if cost.traits.integer:
         return local
     solvers_pins = pins = local.active & PIN_BITS
-    if cost._may_kink:
+    if cost.traits.may_kink:
         pins = jnp.where(pins != 0, pins, _touched_prefixes(*jax.lax.stop_gradient((bounds, y))))
     no_slope = jnp.zeros_like(y)
     prefixes = ties.Contact(solvers_pins == 0, pins != 0, no_slope, no_slope)
@@ -120,12 +122,14 @@ def _touched_prefixes(bounds: Bounds, y: Array) -> Array:
     return jnp.where(sums + near >= high, PIN_UPPER, lower).astype(jnp.int8)
 
 
-def _without_idle_pins(active: Array, cost: Cost, bounds: Bounds, y: Array, level: Array) -> Array:
+def _without_idle_pins(
+    active: Array, cost: PreparedCost, bounds: Bounds, y: Array, level: Array
+) -> Array:
     """The active set for the derivative of the prices.
 
     An inequality's multiplier has one sign. So if it is 0 and has a derivative, that is 0.
     """
-    terms = jnp.abs(level) + cost._slope_terms(y)
+    terms = jnp.abs(level) + cost.slope_terms(y)
     noise = ties.TIE_ULPS * rounding.eps(y.dtype) * jnp.minimum(terms, shift(terms, -1, jnp.inf))
     low, high = bounds.prefix_bounds(y.shape[-1])
     is_idle = (jnp.abs(level - shift(level, -1, 0)) <= noise) & (low < high)

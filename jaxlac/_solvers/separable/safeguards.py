@@ -14,7 +14,7 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import joint_zeros
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._solvers.separable.callable import CallableCost, is_callable
 from jaxlac._tracing.switches import radicands, thresholds
 
@@ -25,7 +25,7 @@ GUARDED_SHARE = 1 / 16
 POWERS = (1, 2, 3, 4, 6, 9, 14, 22)
 
 
-def safeguarded(cost: Cost, bounds: Bounds) -> Cost:
+def safeguarded(cost: PreparedCost, bounds: Bounds) -> PreparedCost:
     def change(part: Any) -> Any:
         if not is_callable(part):
             return part

@@ -24,7 +24,7 @@ from jaxlac._solvers.report import report
 from jaxlac._solvers.separable.callable import trace_cost
 from jaxlac._solvers.separable.canonical import CanonicalProblem, cost_sums, over_batch
 from jaxlac._solvers.separable.errors import failure_context
-from jaxlac._solvers.separable.optimum import Settings, checked_optimum
+from jaxlac._solvers.separable.optimum import SolveOptions, checked_optimum
 
 
 def solve_separable(
@@ -36,15 +36,17 @@ def solve_separable(
     else:
         cost, dtype = trace_cost(cost, shapes, constraints)
     shape = problem_shape(cost._shapes() | shapes)
-    settings = Settings(shape[-1], resolve(backend, constraints, shape[-1], method), integer, dtype)
-    if integer and settings.backend.needs_strict_convexity:
+    options = SolveOptions(
+        shape[-1], resolve(backend, constraints, shape[-1], method), integer, dtype
+    )
+    if integer and options.backend.needs_strict_convexity:
         raise ValueError(
             "integer=True makes the cost piecewise linear, which the paper's Algorithm 1 cannot "
             'solve; use method="sweep" on backend="native" or backend="jax"'
         )
-    solution = _solve(cost, constraints, shape, settings)
+    solution = _solve(cost, constraints, shape, options)
     if throw:
-        inputs, gather = (cost, constraints, solution), functools.partial(failure_context, settings)
+        inputs, gather = (cost, constraints, solution), functools.partial(failure_context, options)
         raise_failure(solution.status, inputs, shape, working_dtype(dtype), gather)
     return failures.warning_if_counted(solution, solution.status)
 
@@ -52,10 +54,10 @@ def solve_separable(
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @on_own_mesh
 @broadcasting
-def _solve(cost: Cost, constraints: Constraints, shape: Shape, settings: Settings) -> Solution:
+def _solve(cost: Cost, constraints: Constraints, shape: Shape, options: SolveOptions) -> Solution:
     def members(problem: CanonicalProblem) -> Solution:
-        return report(*checked_optimum(*problem, settings), settings.dtype)
+        return report(*checked_optimum(*problem, options), options.dtype)
 
-    problem = CanonicalProblem.of(cost, constraints, settings)
+    problem = CanonicalProblem.of(cost, constraints, options)
     sums = cost_sums(problem.cost) + failures.set_sums(constraints)
     return failures.counted(over_batch(members, problem, shape), sums)

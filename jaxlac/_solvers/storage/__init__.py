@@ -1,1 +1,1 @@
-"""`solve` for a `Storage`: its canonical form, its derivative and its errors."""
+"""`solve` for a `Storage`: all but the dynamic programme itself, which a back end supplies."""

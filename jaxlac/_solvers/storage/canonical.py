@@ -11,15 +11,16 @@ import numpy as np
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, cast, is_last, problem_shape, result_dtype, working_dtype
 from jaxlac._core.placement import on_mesh
+from jaxlac._problem.conflicts import is_empty
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
-from jaxlac._problem.diagnose import InputCheck, is_empty
+from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.schedule import StorageProblem, Term
 from jaxlac._problem.storage import Storage
 from jaxlac._problem.sums import is_built_in
 from jaxlac._solvers.separable.callable import for_whole_batch, is_callable, trace_cost
 from jaxlac._solvers.separable.canonical import CanonicalProblem, all_hold
-from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.separable.optimum import SolveOptions
 
 NAMES = ("the cost", "stock_cost")
 
@@ -57,30 +58,31 @@ class Given(NamedTuple):
             costs = {name: for_whole_batch(x, shape) for name, x in costs.items()}
         return cls(costs[NAMES[0]], costs[NAMES[1]], storage), shape, dtype
 
-    def boxes(self) -> tuple[Constraints, Constraints]:
-        """The bounds on the flow and on the stock."""
+    def terms(self) -> list[tuple[Cost, Constraints]]:
+        """The cost and the box of the flow, and those of the stock."""
         x = self.storage
-        return Constraints(x.lower, x.upper), Constraints(x.stock_lower, x.stock_upper)
+        flow, stock = Constraints(x.lower, x.upper), Constraints(x.stock_lower, x.stock_upper)
+        return [(self.cost, flow), (self.stock_cost, stock)]
 
-    def canonical(self, settings: Settings) -> StorageProblem:
-        dtype = working_dtype(settings.dtype)
-        flow, stock = (
-            CanonicalProblem.of(*x, settings) for x in zip(self[:2], self.boxes(), strict=True)
-        )
+    def canonical(self, options: SolveOptions) -> StorageProblem:
+        dtype = working_dtype(options.dtype)
+        flow, stock = (CanonicalProblem.of(cost, box, options) for cost, box in self.terms())
         storage = cast(self.storage, dtype)
         checks = list(input_checks(storage))
         for bounds in (flow.bounds, stock.bounds):
-            checks += [InputCheck("", x, ~jnp.isnan(x), "") for x in bounds[:2]]
+            checks += [InputCheck("", x, ~jnp.isnan(x), "") for x in (bounds.lower, bounds.upper)]
         flags = [x for x in (all_hold(checks), flow.valid, stock.valid) if x is not None]
         valid = functools.reduce(jnp.logical_and, flags)
 
         bounds = stock.bounds
-        empty = is_empty(*flow.bounds[:2]) | is_empty(*bounds[:2])
+        empty = is_empty(flow.bounds.lower, flow.bounds.upper) | is_empty(
+            bounds.lower, bounds.upper
+        )
         if storage.end is not None:
-            end, last = storage.end[..., None], is_last(settings.n)
+            end, last = storage.end[..., None], is_last(options.n)
             slack = rounding.BOUND_ULPS * rounding.eps(dtype) * jnp.abs(end)
             empty |= last & ((end + slack < bounds.lower) | (end - slack > bounds.upper))
-            lower, upper = (jnp.where(last, end, side) for side in bounds[:2])
+            lower, upper = (jnp.where(last, end, side) for side in (bounds.lower, bounds.upper))
             bounds = bounds._replace(lower=lower, upper=upper)
 
         def usable(x: Any, holds: Any, otherwise: float) -> Any:

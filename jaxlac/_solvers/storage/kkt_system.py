@@ -72,7 +72,7 @@ def with_cycle(steps: Steps, stiffness: Array) -> Moves:
         return moves.start, moves.stock[..., -1:]
 
     still = jnp.zeros_like(stiffness)
-    flow, stock = (x._replace(move=still, force=still) for x in steps[:2])
+    flow, stock = (x._replace(move=still, force=still) for x in (steps.flow, steps.stock))
     unforced = Steps(flow, stock, steps.retention, still)
     units = jnp.eye(2, dtype=stiffness.dtype)
     both = jax.vmap(lambda unit: opened(unforced, *unit))(units)

@@ -7,60 +7,63 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.storage.driver import solve_and_check
 from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting
-from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, has_y
 from jaxlac._problem.schedule import CheckedSchedule, StorageProblem, Term, unpacked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation, moves_kinks
-from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.separable.linearisation import Linearisation, Stationary, moves_kinks
+from jaxlac._solvers.separable.optimum import SolveOptions
 from jaxlac._solvers.separable.safeguards import safeguarded
 from jaxlac._solvers.storage import kkt_system
+from jaxlac._solvers.storage.driver import solve_and_check
 
 
 def with_safeguards(problem: StorageProblem) -> StorageProblem:
-    flow, stock = (Term(safeguarded(*term), term.bounds) for term in problem[:2])
+    flow, stock = (Term(safeguarded(*term), term.bounds) for term in problem.terms)
     return problem._replace(flow=flow, stock=stock)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @broadcasting
-def checked_schedule(problem: StorageProblem, settings: Settings) -> CheckedSchedule:
-    return settings.backend.run(
-        lambda chosen, x: solve_and_check(x, settings.n, chosen), with_safeguards(problem)
+def checked_schedule(problem: StorageProblem, options: SolveOptions) -> CheckedSchedule:
+    return options.backend.run(
+        lambda chosen, x: solve_and_check(x, options.n, chosen), with_safeguards(problem)
     )
 
 
 @functools.partial(checked_schedule.defjvp, symbolic_zeros=True)
 @broadcasting
-def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
+def _tangent(options: SolveOptions, primals: Any, tangents: Any) -> Any:
     [problem], [d] = primals, tangents
-    result = checked_schedule(problem, settings)
-    ok, schedule = result.has_y, result.schedule
+    result = checked_schedule(problem, options)
+    schedule, ok = result.schedule, has_y(result.schedule.status)
     y, stock, level, before, retention = (
-        jnp.where(ok, x, 1) for x in (*schedule[:3], schedule.previous_stock(), problem.retention)
+        jnp.where(ok, x, 1)
+        for x in (*schedule.amounts, schedule.level, schedule.previous_stock(), problem.retention)
     )
 
     def given(tangent: Any) -> Array:
         return jnp.where(ok, implicit.instantiate(tangent), 0)
 
     later = problem.next_step(retention * level)
-    levels, size = (level, later - level), schedule.largest_amount(problem.inflow)
+    size = schedule.largest_amount(problem.inflow)
     flow_size = (jnp.abs(y) + jnp.abs(problem.inflow)).max(axis=-1, keepdims=True)
-    sizes = (
-        (flow_size + rounding.kernel_share(y.dtype) * size, jnp.abs(level)),
-        (size, jnp.abs(level) + jnp.abs(later)),
+    flow_size += rounding.kernel_share(y.dtype) * size
+    flow_state, stock_state = unpacked(schedule.active)
+    at_flow = Stationary(y, level, flow_state, ok, flow_size, jnp.abs(level))
+    at_stock = Stationary(
+        stock, later - level, stock_state, ok, size, jnp.abs(level) + jnp.abs(later)
     )
-
-    def linearised(term: Term, d_term: Term, x: Array, i: int) -> Linearisation:
-        state = unpacked(schedule.active)[i]
-        return Linearisation.of(*term, *d_term, x, levels[i], state, ok, sizes[i])
-
-    flows = linearised(problem.flow, d.flow, y, 0)
-    stocks = linearised(problem.stock, d.stock, stock, 1)
+    flows, stocks = (
+        Linearisation.of(term.cost, term.bounds, d_term.cost, d_term.bounds, at)
+        for term, d_term, at in (
+            (problem.flow, d.flow, at_flow),
+            (problem.stock, d.stock, at_stock),
+        )
+    )
     d_inflow = given(d.inflow) + given(d.retention) * before
-    d_value = flows.d_value(levels[0]) + stocks.d_value(levels[1]) - level * d_inflow
+    d_value = flows.d_value(at_flow.level) + stocks.d_value(at_stock.level) - level * d_inflow
     d_value = d_value.sum(axis=-1, keepdims=True)
     d_start = None if problem.is_cyclic else given(d.start)
     if d_start is not None:
@@ -75,15 +78,13 @@ def _tangent(settings: Settings, primals: Any, tangents: Any) -> Any:
     # The prices follow the solver's own active set. The amounts must also keep to what they touch.
     d_level = solved(flows, forced).level
     if problem.is_cyclic:
-        forced = _loosened(forced, problem, sizes[1][1])
+        forced = _loosened(forced, problem, at_stock.level_terms)
     roles = ties.roles(
         flows.contact, forced.contact, _has_surplus(problem, d), retention, problem.is_cyclic
     )
     moves = solved(*map(Linearisation.with_role, (flows, forced), roles))._replace(level=d_level)
 
-    d_slopes = (
-        x.d_slope + x.curvature * move for x, move in zip((flows, stocks), moves, strict=False)
-    )
+    d_slopes = (x.d_slope + x.curvature * dx for x, dx in ((flows, moves.y), (stocks, moves.stock)))
     dy, d_stock, d_level, d_start, *d_checked = (
         jnp.where(ok, x, 0) for x in (*moves, d_value, *d_slopes)
     )
@@ -105,7 +106,7 @@ def _loosened(stocks: Linearisation, problem: StorageProblem, level_terms: Array
     No bound or kink of theirs then holds a flow. Only one stays held, to say where they are.
     """
     noise = ties.TIE_ULPS * rounding.eps(level_terms.dtype) * level_terms
-    lower, upper = problem.stock.bounds[:2]
+    lower, upper = problem.stock.bounds.lower, problem.stock.bounds.upper
     may_shift = (stocks.curvature == 0) & (problem.retention == 1) & (lower < upper)
     down, up = (
         (may_shift & (jnp.abs(slope) <= noise) & (stocks.touched != wall)).all(-1, keepdims=True)
@@ -137,7 +138,7 @@ def _stiffness(steps: kkt_system.Steps, stock: Array, level: Array) -> Array:
     """The geometric mean of the free curvatures; without any, a level over a stock."""
     logs: Any = 0
     count: Any = 0
-    for x in steps[:2]:
+    for x in (steps.flow, steps.stock):
         counts = ~x.is_held & (x.curvature > 0)
         logs += jnp.log(jnp.where(counts, x.curvature, 1)).sum(axis=-1, keepdims=True)
         count += counts.sum(axis=-1, keepdims=True, dtype=level.dtype)

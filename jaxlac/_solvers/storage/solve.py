@@ -17,7 +17,7 @@ from jaxlac._problem.storage import Storage
 from jaxlac._solvers import failures
 from jaxlac._solvers.report import bound_multipliers, report
 from jaxlac._solvers.separable.canonical import cost_sums, over_batch
-from jaxlac._solvers.separable.optimum import Settings
+from jaxlac._solvers.separable.optimum import SolveOptions
 from jaxlac._solvers.storage.canonical import Given
 from jaxlac._solvers.storage.errors import raise_storage_failure
 from jaxlac._solvers.storage.optimum import checked_schedule
@@ -28,29 +28,29 @@ def solve_storage(
     cost: Any, storage: Storage, stock_cost: Any, backend: str, throw: bool
 ) -> Solution:
     given, shape, dtype = Given.of(cost, Linear(0.0) if stock_cost is None else stock_cost, storage)
-    settings = Settings(shape[-1], resolve(backend, Constraints(), shape[-1]), False, dtype)
-    solution = _solve(given, shape, settings)
+    options = SolveOptions(shape[-1], resolve(backend, Constraints(), shape[-1]), False, dtype)
+    solution = _solve(given, shape, options)
     if throw:
-        raise_storage_failure(given, solution, settings)
+        raise_storage_failure(given, solution, options)
     return failures.warning_if_counted(solution, solution.status)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @on_own_mesh
 @broadcasting
-def _solve(given: Given, shape: Shape, settings: Settings) -> Solution:
+def _solve(given: Given, shape: Shape, options: SolveOptions) -> Solution:
     def members(problem: StorageProblem) -> Solution:
-        schedule, value, flow_slope, stock_slope, residual = checked_schedule(problem, settings)
+        schedule, value, flow_slope, stock_slope, residual = checked_schedule(problem, options)
         y, stock, level, active, _, status, steps = schedule
         flow_state, stock_state = unpacked(active)
         optimum = Optimum(y, level, flow_state, status, steps)
         stock_level: Array = problem.next_step(problem.retention * level) - level
         multipliers = bound_multipliers(stock_state, stock_level, stock_slope)
-        return report(optimum, value, flow_slope, residual, settings.dtype)._replace(
-            multipliers=multipliers.astype(settings.dtype), stock=stock.astype(settings.dtype)
+        return report(optimum, value, flow_slope, residual, options.dtype)._replace(
+            multipliers=multipliers.astype(options.dtype), stock=stock.astype(options.dtype)
         )
 
-    problem = given.canonical(settings)
+    problem = given.canonical(options)
     sums = cost_sums(problem.flow.cost) + cost_sums(problem.stock.cost)
     return failures.counted(
         over_batch(members, problem, shape), sums + failures.set_sums(given.storage)

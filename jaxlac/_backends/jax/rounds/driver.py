@@ -21,9 +21,9 @@ from jaxlac._core import rounding
 from jaxlac._core.arrays import joint_zeros
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, is_numeric
 from jaxlac._problem.local import LocalSlopes
 from jaxlac._problem.optimum import BOX_BITS, PIN_BITS, Optimum, first_failure
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.solution import Status
 
 
@@ -42,12 +42,12 @@ Method = Callable[[Responder, Bounds, Search], Levels]
 
 
 def solve(
-    cost: Cost, bounds: Bounds, n: int, passes: SweepBackend, method: Method | None = None
+    cost: PreparedCost, bounds: Bounds, n: int, passes: SweepBackend, method: Method | None = None
 ) -> Optimum:
     """`method` finds the levels; by default the sweep does."""
-    shape = jnp.broadcast_shapes((n,), *cost._shapes().values())
+    shape = cost.shape(n)
     zeros = joint_zeros((bounds, jnp.zeros(shape, bounds.lower.dtype)))
-    zeros = joint_zeros((zeros, cost(zeros)))
+    zeros = joint_zeros((zeros, cost.value(zeros)))
     status = passes.check_feasibility(bounds, n)
     respond, start = Responder.of(cost, bounds, zeros), begin(bounds, zeros, status == 0)
     search, response, jump, steps = (
@@ -114,7 +114,7 @@ def _finish(
 
 
 def conclude(
-    cost: Cost,
+    cost: PreparedCost,
     y: Array,
     level: Array,
     pins: Array,
@@ -129,7 +129,7 @@ def conclude(
     limit = rounding.big_m(y.dtype, y.shape[-1])
     escaped = jnp.abs(y) >= limit
     undefined = jnp.isnan(local.left) | jnp.isnan(local.right)
-    if is_numeric(cost, y):
+    if not cost.has_inverse(y):
         inner = jnp.where(y > 0, local.left, local.right)
         overflows = undefined & jnp.isfinite(inner) & (level == 0)
         far = jnp.where(overflows, rounding.overflow(y.dtype), rounding.max_argument(y.dtype))

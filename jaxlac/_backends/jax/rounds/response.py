@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.rounds.inversion import Inversion, between, on_integers
 from jaxlac._backends.jax.rounds.search import Response
 from jaxlac._core import rounding
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Breakpoint, Cost, evaluation_interval
+from jaxlac._problem.cost import Breakpoint
+from jaxlac._problem.inversion import Inversion, between, on_integers
 from jaxlac._problem.local import beside, next_float
+from jaxlac._problem.prepared import PreparedCost
 
 
 class Interval(NamedTuple):
@@ -26,7 +27,7 @@ class Interval(NamedTuple):
 class Responder(NamedTuple):
     """A cost on its box. Arrays have the full shape (*batch, n)."""
 
-    cost: Cost
+    cost: PreparedCost
     lower: Array
     upper: Array
     first: Array
@@ -36,15 +37,17 @@ class Responder(NamedTuple):
     last_slope: Array
 
     @classmethod
-    def of(cls, cost: Cost, bounds: Bounds, zeros: Array) -> "Responder":
+    def of(cls, cost: PreparedCost, bounds: Bounds, zeros: Array) -> "Responder":
         lower, upper = (side + zeros for side in bounds.box(zeros.shape[-1]))
-        first, last = evaluation_interval(cost, bounds, zeros)
-        ends = (next_float(first, 1), next_float(last, -1)) if cost._may_kink else (first, last)
+        first, last = cost.evaluation_interval(bounds, zeros)
+        ends = (
+            (next_float(first, 1), next_float(last, -1)) if cost.traits.may_kink else (first, last)
+        )
 
         def slope(y: Array, outside: float) -> Array:
             """A callable's slope may be finite even where its value is not, so test both."""
-            undefined = jnp.isnan(cost._slope(y)) | (cost._has_callable & ~(cost(y) < jnp.inf))
-            return jnp.where(undefined, outside, cost._slope(y))
+            undefined = jnp.isnan(cost.slope(y)) | (cost.has_callable & ~(cost.value(y) < jnp.inf))
+            return jnp.where(undefined, outside, cost.slope(y))
 
         # The slope of a linear piece may fall by rounding.
         least, most = slope(ends[0], -jnp.inf), slope(ends[1], jnp.inf)
@@ -57,7 +60,7 @@ class Responder(NamedTuple):
         below, above = level < self.first_slope, level > self.last_slope
         within = jnp.clip(level, self.first_slope, self.last_slope)
         fixed = self.lower >= self.upper
-        if (y := self.cost._inverse(within)) is not None:
+        if (y := self.cost.inverse(within)) is not None:
             smooth = jnp.ones_like(live)
         else:
             # On a linear piece that starts at a bound, the bound will do.
@@ -66,7 +69,7 @@ class Responder(NamedTuple):
             y, smooth = self._search(level, low, high, guess, live & ~(below | above | fixed))
         y = jnp.where(below, self.lower, jnp.where(above, self.upper, y))
         y = jnp.where(live, jnp.clip(y, low, high), guess)
-        curvature = self.cost._curvature(y)
+        curvature = self.cost.curvature(y)
         rate = jnp.where(smooth & ~jnp.isnan(curvature), 1 / jnp.maximum(curvature, 0), 0)
         # Big M is not a real bound, so a coordinate there gives no Newton step.
         beyond = jnp.abs(y) >= rounding.big_m(y.dtype, y.shape[-1])
@@ -79,7 +82,7 @@ class Responder(NamedTuple):
             (level < interval.first) | (interval.low >= interval.high),
             level > interval.last,
         )
-        if (found := self.cost._breakpoint(level)) is None:
+        if (found := self.cost.breakpoint(level)) is None:
             far = rounding.big_m(level.dtype, level.shape[-1])
             low |= (level == interval.first) & (interval.low > -far)
             high |= (level == interval.last) & (interval.high < far)
@@ -95,12 +98,12 @@ class Responder(NamedTuple):
         )
 
     def _search_breakpoint(self, level: Array, interval: Interval, wanted: Array) -> Breakpoint:
-        if not self.cost._integer_breakpoints:
+        if not self.cost.traits.integer_breakpoints:
             y, _ = self._search(level, interval.low, interval.high, jnp.nan * level, wanted)
-            return Breakpoint(y, *map(self.cost._slope, beside(y)))
+            return Breakpoint(y, *map(self.cost.slope, beside(y)))
         low, high = jnp.maximum(interval.low, self.first), jnp.minimum(interval.high, self.last)
         found = on_integers(
-            self.cost._slope, level, (low, high, interval.first, interval.last), wanted
+            self.cost.slope, level, (low, high, interval.first, interval.last), wanted
         )
         nearby = jnp.where(found.y > 0, found.below, found.above)
         return found._replace(y=self._past_underflow(found.y, nearby, self._flat_side(level)))
@@ -126,8 +129,8 @@ class Responder(NamedTuple):
         inside = (guess >= low) & (guess <= high) & (guess > self.first) & (guess < self.last)
         start = jnp.where(inside, guess, between(low, high, counter()))
         defined = jnp.where(inside, guess, self._likely_defined())
-        y, smooth = Inversion(self.cost._slope, level, low, high, start, defined, side).run(wanted)
-        nearby = self.cost._slope(y * (1 - rounding.UNDERFLOW_PROBE))
+        y, smooth = Inversion(self.cost.slope, level, low, high, start, defined, side).run(wanted)
+        nearby = self.cost.slope(y * (1 - rounding.UNDERFLOW_PROBE))
         return self._past_underflow(y, nearby, side), smooth
 
     def _likely_defined(self) -> Array:

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.rounds import trials
 from jaxlac._backends.jax.rounds.driver import Levels
 from jaxlac._backends.jax.rounds.response import Interval, Responder
 from jaxlac._backends.jax.rounds.search import COLLAPSED, LIVE, SOLVED, Response, Search, is_live
 from jaxlac._backends.jax.scans import primitives, sweep
-from jaxlac._core import rounding
+from jaxlac._core import bisection, rounding
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
 
@@ -57,7 +56,7 @@ def search_levels(respond: Responder, bounds: Bounds, start: Search, integer: bo
         tolerance = 0 if integer else rounding.SUM_ULPS * rounding.eps(y.dtype) * found.abs_sum
         is_open = (down | up) & (found.excess > tolerance) & (found.number > 0)
         size = jnp.minimum(jnp.abs(found.least), jnp.abs(found.most))
-        going = is_open & (found.most - found.least > trials.resolution(size))
+        going = is_open & (found.most - found.least > bisection.resolution(size))
         trial = jnp.where(is_open, found.least, search.trial)
         ahead = search._replace(
             trial=jnp.where(going, _next_trial(search.trial, found, down, round), trial),
@@ -117,8 +116,12 @@ def _next_trial(trial: Array, found: SlopeCandidates, down: Array, round: Array)
         for extreme in (jnp.minimum, jnp.maximum)
     )
     seed = small + jnp.abs(trial - near)
-    middle = trials.bisect(
-        small, large, jnp.where(seed < large, seed, small), remote, trials.growth_in(round, trial)
+    middle = bisection.bisect(
+        small,
+        large,
+        jnp.where(seed < large, seed, small),
+        remote,
+        bisection.growth_in(round, trial),
     )
     middle = jnp.where((least < 0) & (most > 0), 0, jnp.where(least < 0, -middle, middle))
     return jnp.where(

@@ -39,8 +39,8 @@ def solve(z: Array, weights: Array, bounds: Bounds, n: int, method: Method) -> O
 def _validate(z: Array, weights: Array, bounds: Bounds) -> tuple[Array, Bounds, Array]:
     """Fix each coordinate with an infinite z on its bound. Returns z, the bounds and the status."""
     held = jnp.where(z < 0, bounds.lower, bounds.upper)
-    masked = jnp.isinf(z)
-    invalid = jnp.isnan(z) | (masked & jnp.isinf(held)) | ~((weights > 0) & (weights < jnp.inf))
+    is_fixed = jnp.isinf(z)
+    invalid = jnp.isnan(z) | (is_fixed & jnp.isinf(held)) | ~((weights > 0) & (weights < jnp.inf))
     # The other bound is kept where it makes the box empty or NaN, for the check to find.
     held_bounds = bounds._replace(
         lower=jnp.where(z == jnp.inf, jnp.maximum(bounds.lower, held), bounds.lower),
@@ -48,4 +48,4 @@ def _validate(z: Array, weights: Array, bounds: Bounds) -> tuple[Array, Bounds, 
     )
     of_set = check_feasibility(held_bounds, held.shape[-1])
     status = first_failure((invalid, Status.INVALID), (of_set != 0, of_set))
-    return jnp.where(masked, held, z), held_bounds, status
+    return jnp.where(is_fixed, held, z), held_bounds, status

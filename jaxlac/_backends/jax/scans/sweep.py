@@ -12,7 +12,7 @@ from jax import Array
 from jaxlac._backends.jax.rounds import trials
 from jaxlac._backends.jax.rounds.search import LIVE, SOLVED, Response, Search, begin, is_live
 from jaxlac._backends.jax.scans import primitives
-from jaxlac._core import rounding
+from jaxlac._core import bisection, rounding
 from jaxlac._core.arrays import joint_zeros, shift
 from jaxlac._core.placement import counter
 from jaxlac._problem.bounds import Bounds
@@ -138,7 +138,7 @@ def _recentre(search: Search) -> tuple[Search, Array]:
     moved = jnp.where(again, search.trial, 0)
     far = rounding.max_level(moved.dtype)
     # The new z is rounded, so the root may have slipped just past the far end.
-    margin = jnp.where(again, trials.resolution(moved), 0)
+    margin = jnp.where(again, bisection.resolution(moved), 0)
     low, high = (
         jnp.where(jnp.abs(end) >= far, end, end - moved + jnp.sign(end - moved) * margin)
         for end in (search.low, search.high)

@@ -1,1 +1,1 @@
-"""The solver for a store: models of its costs, a dynamic programme on them, and the checks."""
+"""A store with piecewise-quadratic costs, in jax.numpy: the twin of native/common/storage/."""

@@ -11,7 +11,7 @@ from jaxlac._core import rounding
 CHAIN_ULPS = 4
 
 
-class Point(NamedTuple):
+class Vertex(NamedTuple):
     x: Array
     slope: Array
 
@@ -25,7 +25,7 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     @classmethod
-    def through(cls, a: Point, b: Point) -> "Quadratic":
+    def through(cls, a: Vertex, b: Vertex) -> "Quadratic":
         """The one whose slope's graph is the segment from a to b."""
         bends = (a.slope != b.slope) & (a.x != b.x)
         steepest = rounding.max_level(a.x.dtype) / 64
@@ -39,7 +39,7 @@ class Quadratic(NamedTuple):
         low, high = (
             jnp.where(
                 self.curvature > 0,
-                _clamp((slope - self.intercept) / self.curvature, *self[:2]),
+                _clamp((slope - self.intercept) / self.curvature, self.low, self.high),
                 end,
             )
             for slope, end in ((least - margin, self.low), (most + margin, self.high))
@@ -60,17 +60,20 @@ def solve_chain(stages: Stage, first_state: Array, final_slope: Array) -> tuple[
     def back(carry: Any, stage: Stage) -> Any:
         (later, aim, pinned), (scale, shift, control, own) = carry, stage
         pinned, aim = pinned | (own.low == own.high), _clamp(aim, own.low, own.high)
-        low, high = (jnp.where(pinned, aim, _clamp(x, own.low, own.high)) for x in later[:2])
+        low, high = (
+            jnp.where(pinned, aim, _clamp(x, own.low, own.high)) for x in (later.low, later.high)
+        )
         to_go = Quadratic(
             low, high, later.intercept + own.intercept, later.curvature + own.curvature
         )
 
-        intercept, curvature = to_go[2:]
+        intercept, curvature = to_go.intercept, to_go.curvature
         held, total = control.low == control.high, curvature + control.curvature
         slopes = -intercept - curvature * high, -intercept - curvature * low
         narrow = control.with_slopes(*slopes, jnp.abs(intercept))
         is_settled = ~pinned & (curvature < rounding.eps(low.dtype) ** 0.4 * control.curvature)
-        least, most = (jnp.where(is_settled, narrow[i], control[i]) for i in range(2))
+        least = jnp.where(is_settled, narrow.low, control.low)
+        most = jnp.where(is_settled, narrow.high, control.high)
         share = jnp.where(total > 0, control.curvature / total, 1)
         blend = share * intercept - jnp.where(total > 0, curvature / total, 0) * control.intercept
         aimed = -control.intercept - control.curvature * aim

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.storage.chain import Point, Quadratic, Stage, solve_chain
+from jaxlac._backends.jax.storage.chain import Quadratic, Stage, Vertex, solve_chain
 from jaxlac._core import rounding, rows
 from jaxlac._core.arrays import joint_zeros
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK, START_SHIFT
@@ -65,8 +65,8 @@ def _row(n: int, *operands: Array) -> list[Array]:
     y, stocks = solve_chain(primal, 0 * closing[0], -closing[0])
     inflow = added[:-1]
     terms = jnp.abs(inflow) + jnp.abs(y) + jnp.abs(stocks)
-    control = Quadratic.through(Point(-d.slope, -d.x), Point(-c.slope, -c.x))
-    state = Quadratic.through(Point(a.slope, a.x + inflow), Point(b.slope, b.x + inflow))
+    control = Quadratic.through(Vertex(-d.slope, -d.x), Vertex(-c.slope, -c.x))
+    state = Quadratic.through(Vertex(a.slope, a.x + inflow), Vertex(b.slope, b.x + inflow))
     costs = (cost.with_slopes(x, x, terms) for cost, x in ((control, -stocks), (state, y + inflow)))
     dual = Stage(kept[1:], 0 * inflow, *costs)
     level = solve_chain(jax.tree.map(jnp.flip, dual), closing[0], 0 * closing[0])[1][::-1]
@@ -82,7 +82,7 @@ def _steepest(dtype: Any) -> float:
     return rounding.max_level(dtype) / 4
 
 
-def _vertices(n: int, *tables: Array) -> Point:
+def _vertices(n: int, *tables: Array) -> Vertex:
     """Of shape (n + 1, vertices). Those of an empty interval repeat a neighbour."""
     breakpoints, starts, ends = (x.reshape(-1, n).T for x in tables[:3])
     lower, upper, slope = tables[3:]
@@ -92,10 +92,10 @@ def _vertices(n: int, *tables: Array) -> Point:
     first = jnp.take_along_axis(slopes, is_real.argmax(axis=1)[:, None], axis=1)
     slopes = jax.lax.cummax(jnp.where(is_real, slopes, first), axis=1)
     start = jnp.where(jnp.arange(x.shape[1]) > 0, upper, lower)[None]
-    return Point(jnp.concatenate([start, x]), jnp.concatenate([slope + 0 * start, slopes]))
+    return Vertex(jnp.concatenate([start, x]), jnp.concatenate([slope + 0 * start, slopes]))
 
 
-def _add_costs(flow: Point, stock: Point, kept: Array, added: Array, closing: Array) -> Any:
+def _add_costs(flow: Vertex, stock: Vertex, kept: Array, added: Array, closing: Array) -> Any:
     """The last graph's edge at the closing level, the costs' ranks, and whether all is feasible."""
     dtype, steepest = closing.dtype, _steepest(closing.dtype)
     tolerance = rounding.BOUND_ULPS * rounding.eps(dtype)
@@ -120,11 +120,11 @@ def _add_costs(flow: Point, stock: Point, kept: Array, added: Array, closing: Ar
         slope = jnp.where(index < stock_ranks[0], -steepest, slope)
         slope = jnp.where(index > stock_ranks[-1], steepest, slope)
         x = x.clip(jnp.maximum(lower, reach[0]), jnp.minimum(upper, reach[1]))
-        graph = Point(after[0] * x + after[1], (slope / after[0]).clip(-steepest, steepest))
+        graph = Vertex(after[0] * x + after[1], (slope / after[0]).clip(-steepest, steepest))
         return (graph, errors, feasible), (flow_ranks, stock_ranks)
 
     zeros = jnp.zeros(flow.x.size + stock.x.size + 2, dtype) + jnp.zeros_like(closing)
-    line = Point(zeros, zeros + jnp.where(jnp.arange(len(zeros)) > 0, steepest, -steepest))
+    line = Vertex(zeros, zeros + jnp.where(jnp.arange(len(zeros)) > 0, steepest, -steepest))
     inputs = flow, stock, (kept[:-1], added[:-1]), (kept[1:], added[1:])
     (graph, _, feasible), ranks = jax.lax.scan(step, (line, zeros[:2], zeros[0] == 0), inputs)
     passed = (graph.slope < closing) | ((graph.slope == closing) & (graph.x < 0))
@@ -163,11 +163,11 @@ def _between(keys: Array, summands: Array, edge: Array, at: Array) -> Array:
     return found.clip(summands[a], summands[b])
 
 
-def _segment(cost: Point, piece: Array) -> tuple[Point, Point, Array]:
+def _segment(cost: Vertex, piece: Array) -> tuple[Vertex, Vertex, Array]:
     """The ends of a cost's piece, and what holds x on it."""
     steepest, count = _steepest(cost.x.dtype), len(cost.x)
     x = jnp.pad(cost.x, 1, mode="edge")
     slope = jnp.pad(cost.slope, 1, constant_values=(-steepest, steepest))
-    a, b = Point(x[piece], slope[piece]), Point(x[piece + 1], slope[piece + 1])
+    a, b = Vertex(x[piece], slope[piece]), Vertex(x[piece + 1], slope[piece + 1])
     held = jnp.where(a.x == x[0], AT_LOWER, jnp.where(a.x == x[-1], AT_UPPER, ON_KINK))
     return a, b, jnp.where(piece == count, AT_UPPER, jnp.where(a.x < b.x, FREE, held))

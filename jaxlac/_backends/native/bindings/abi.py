@@ -11,10 +11,10 @@ import numpy as np
 from jaxlac._core import fast_paths, rounding
 
 MAX_BATCH_AXES = 32
-# The entries of a node in a store's B+ tree, and enough levels of those for 2^31 vertices.
-STORAGE_FANOUT, STORAGE_LEVELS = 64, 7
+# The entries of a node in a store's B+ tree, and enough layers of those for 2^31 vertices.
+STORAGE_FANOUT, STORAGE_LAYERS = 64, 7
 # The sizes of the structs in common/storage/.
-STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_LEVEL_BYTES = 152, 24, 56
+STORAGE_STEP_BYTES, STORAGE_VERTEX_BYTES, STORAGE_LAYER_BYTES = 152, 24, 56
 STORAGE_NODE_BYTES = 56 + STORAGE_FANOUT * STORAGE_VERTEX_BYTES
 
 
@@ -61,9 +61,9 @@ def storage_scratch_bytes(n: int, intervals: int) -> int:
     vertices = 2 * intervals * (n + 1)
     if vertices >= 2**31 - 2:
         raise ValueError(f"{n} steps with {intervals} pieces of cost each are too many for a store")
-    level = STORAGE_LEVEL_BYTES + 2 * (STORAGE_FANOUT + 2 * intervals) * STORAGE_VERTEX_BYTES
-    nodes = vertices // (STORAGE_FANOUT // 2 - 1) + STORAGE_LEVELS
-    tree = STORAGE_LEVELS * level + nodes * STORAGE_NODE_BYTES
+    layer = STORAGE_LAYER_BYTES + 2 * (STORAGE_FANOUT + 2 * intervals) * STORAGE_VERTEX_BYTES
+    nodes = vertices // (STORAGE_FANOUT // 2 - 1) + STORAGE_LAYERS
+    tree = STORAGE_LAYERS * layer + nodes * STORAGE_NODE_BYTES
     return (n + 1) * STORAGE_STEP_BYTES + vertices * STORAGE_VERTEX_BYTES + tree
 
 

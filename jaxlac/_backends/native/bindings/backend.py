@@ -12,9 +12,9 @@ from jax import Array
 from jaxlac._backends.cost_compiler.routines import Program, UntranslatableError, program_of
 from jaxlac._backends.interface import Projection
 from jaxlac._backends.jax.backend import JaxBackend
-from jaxlac._backends.jax.kkt.status import solve_and_check
 from jaxlac._backends.jax.rounds import driver
 from jaxlac._backends.jax.rounds.search import Response, Search
+from jaxlac._backends.kkt.status import solve_and_check
 from jaxlac._backends.native.bindings.abi import (
     OPERANDS,
     STORAGE_OPERANDS,
@@ -26,16 +26,16 @@ from jaxlac._core.arrays import Shape
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, family_of
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 LOG = logging.getLogger("jaxlac")
 
 
-def _quadratic_operands(cost: Cost, bounds: Bounds) -> dict[str, Any]:
+def _quadratic_operands(cost: PreparedCost, bounds: Bounds) -> dict[str, Any]:
     """The operands of a cost that is a projection, which has a sweep of its own."""
-    family = family_of(cost, bounds.lower.dtype)
+    family = cost.family(bounds.lower.dtype)
     return family._asdict() if isinstance(family, families.Quadratic) else {}
 
 
@@ -86,29 +86,35 @@ class NativeBackend(abc.ABC):
         operands = {**bounds._asdict(), "center": z, "weights": weights}
         return Projection(**self._call(Operation.PROJECT, n, Projection._fields, **operands))
 
-    def solve(self, cost: Cost, bounds: Bounds, valid: Array | None, n: int) -> CheckedOptimum:
+    def solve(
+        self, cost: PreparedCost, bounds: Bounds, valid: Array | None, n: int
+    ) -> CheckedOptimum:
         dtype = bounds.lower.dtype
         try:
             program = program_of(cost, n, dtype)
         except UntranslatableError as error:
             LOG.info("the cost runs round by round, outside the kernel: %s", error)
-            if cost._integer or not FastPath.NATIVE_ROUNDS.enabled:
+            if cost.traits.integer or not FastPath.NATIVE_ROUNDS.enabled:
                 return JaxBackend().solve(cost, bounds, valid, n)
             return solve_and_check(cost, bounds, valid, n, self)
         LOG.info("the cost runs in the kernel, as one call")
         operands = {**bounds._asdict(), "valid": None if valid is None else valid.astype(dtype)}
         operands |= _quadratic_operands(cost, bounds)
         found = self._call(
-            Operation.SOLVE, n, (*Optimum._fields, *CheckedOptimum._fields[1:]), program, **operands
+            Operation.SOLVE,
+            n,
+            (*Optimum._fields, "value", "slope", "residual"),
+            program,
+            **operands,
         )
         return CheckedOptimum(Optimum(*(found.pop(name) for name in Optimum._fields)), **found)
 
-    def search(self, cost: Cost, bounds: Bounds, n: int) -> Optimum:
+    def search(self, cost: PreparedCost, bounds: Bounds, n: int) -> Optimum:
         if quadratic := _quadratic_operands(cost, bounds):
             return Optimum(
                 **self._call(Operation.PROJECT, n, Optimum._fields, **bounds._asdict(), **quadratic)
             )
-        if cost._integer:
+        if cost.traits.integer:
             return JaxBackend().search(cost, bounds, n)
         return driver.solve(cost, bounds, n, self)
 
@@ -143,6 +149,7 @@ class NativeBackend(abc.ABC):
 
     def solve_storage(self, store: QuadraticStore) -> Schedule:
         scratch = storage_scratch_bytes(store.n, store.flow.intervals + store.stock.intervals)
-        operands, results = tuple(range(len(STORAGE_OPERANDS))), Schedule._fields[:-1]
+        operands = tuple(range(len(STORAGE_OPERANDS)))
+        results = tuple(name for name in Schedule._fields if name != "steps")
         call = Call(Operation.SOLVE_STORAGE, store.n, operands, results, (scratch,), False)
         return Schedule.of_one_call(routine(call, self._describe)(*store.as_rows()))

@@ -57,8 +57,8 @@ struct Settings {
     last_step_ulps, kkt_ulps, newton_rounds, max_rounds, least_share, remote, disabled;
   bool uses(FastPath path) const { return !(int(disabled) >> int(path) & 1); }
 };
-constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 64, kStorageLevels = 7,
-    kStorageStepBytes = 152, kStorageVertexBytes = 24, kStorageLevelBytes = 56,
+constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 64, kStorageLayers = 7,
+    kStorageStepBytes = 152, kStorageVertexBytes = 24, kStorageLayerBytes = 56,
     kStorageNodeBytes = 1592, kArguments = 2, kMaxResults = 3;
 
 // bindings/cuda/backend.py and layout.py

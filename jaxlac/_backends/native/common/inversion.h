@@ -1,4 +1,4 @@
-// Solving slope(y) = level for y, a chunk of coordinates at a time. jax/rounds/inversion.py
+// Solving slope(y) = level for y, a chunk of coordinates at a time. _problem/inversion.py
 // explains the method; a kernel also locates kinks by intersecting tangents.
 #pragma once
 

@@ -1,4 +1,4 @@
-// The KKT check of an answer, and the spot checks of a callable. _problem/local.py and jax/kkt/
+// The KKT check of an answer, and the spot checks of a callable. _problem/local.py and kkt/
 // explain them. y is checked as it will be returned, rounded to the data's dtype.
 #pragma once
 
@@ -73,7 +73,7 @@ class KktCheck {
 
   // The row's total cost, or NaN if any slope is NaN.
   JAXLAC_ROUTINE V value() const {
-    if (traits_.may_kink && !traits_.integer) take_limits();
+    if (traits_.has_callable && !traits_.integer) take_limits();
     const Tile<V> t = t_;
     const Array<V> right = traits_.may_kink ? t.right : t.left;
     Mask<V> defined = all_true<V>();

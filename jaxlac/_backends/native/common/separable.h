@@ -13,7 +13,7 @@ namespace {
 template <class V>
 JAXLAC_ROUTINE Quadratic<V> final_projection(Tile<V>& t, const Settings& settings) {
   const auto& own = t.finishing;
-  const Quadratic<V> model = {{own.z}, {own.weight}, {own.rate}, {own.lower}, {own.upper}};
+  const Quadratic<V> projection = {{own.z}, {own.weight}, {own.rate}, {own.lower}, {own.upper}};
   const V one = 1.0;
   JAXLAC_EACH(k, t.n) {
     const auto jumps = t.outcome[k] == kCollapsed;
@@ -23,13 +23,13 @@ JAXLAC_ROUTINE Quadratic<V> final_projection(Tile<V>& t, const Settings& setting
     const V upper = select(jumps, t.y_high[k], select(slides, t.upper[k], t.y[k]));
     const V z = select(jumps, clip(V{}, lower, upper), t.y[k]), width = upper - lower;
     const V across = select((width > settings.tiny) & (width < settings.big_m / 2), width, one);
-    model.z[k] = z, model.lower[k] = lower, model.upper[k] = upper;
-    model.rate[k] = select(jumps, across, select(slides, t.rate[k], one));
-    model.weight[k] = 1.0 / model.rate[k];
+    projection.z[k] = z, projection.lower[k] = lower, projection.upper[k] = upper;
+    projection.rate[k] = select(jumps, across, select(slides, t.rate[k], one));
+    projection.weight[k] = 1.0 / projection.rate[k];
     t.outcome[k] = select_int(t.outcome[k] > kSolved, kLive, t.outcome[k]);
     t.trial[k] = V{}, t.low[k] = -settings.max_level, t.high[k] = settings.max_level;
   }
-  return model;
+  return projection;
 }
 
 // Stores y and the levels. Returns the rows that ran out of rounds.

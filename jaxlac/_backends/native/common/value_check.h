@@ -1,4 +1,4 @@
-// Checking an answer by the cost's values. jax/kkt/values.py explains the method.
+// Checking an answer by the cost's values. kkt/values.py explains the method.
 #pragma once
 
 #include "common/responses.h"

@@ -1,14 +1,12 @@
 """Whether "auto" may take the CUDA kernel: only once it has given known answers on this GPU."""
 
 import contextlib
-import functools
 import json
 import os
 import re
 import subprocess
 import sys
 import threading
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +15,7 @@ import jaxlib
 
 from jaxlac._backends.native.bindings.cuda import launcher, source
 from jaxlac._backends.native.bindings.library import UnavailableError, digest
+from jaxlac._core.warn import warn
 
 SWITCH = "JAXLAC_CUDA"
 SECONDS = 300
@@ -35,8 +34,6 @@ VERDICT = "jaxlac's self-check: "
 # JAX may need this one to use the GPU. Its other settings could make a right kernel fail.
 NEEDED_SETTING = "JAX_SKIP_CUDA_CONSTRAINTS_CHECK"
 
-_lock = threading.Lock()
-
 
 class Approval(NamedTuple):
     approved: bool
@@ -54,6 +51,11 @@ class Verdict(NamedTuple):
     """Whether it is about the kernel, and not about the circumstances of this run."""
 
 
+# This process's decisions, by the argument of `decide`.
+_decided: dict[bool, Approval] = {}
+_lock = threading.Lock()
+
+
 def gpus() -> list[int]:
     """The driver's numbers for this process's NVIDIA GPUs."""
     try:
@@ -65,28 +67,27 @@ def gpus() -> list[int]:
 def decide(afresh: bool = False) -> Approval:
     """`afresh` forgets the compiled kernels, and runs the self-check even if it is on record."""
     with _lock:
-        found, warning = _decide(afresh)
-        # Raised as an error inside the cached function, it would have the check run again.
-        if warning:
-            warnings.warn(warning.pop(), RuntimeWarning, stacklevel=2)
-        return found
+        if afresh in _decided:
+            return _decided[afresh]
+        # Recorded first, so that a warning which is raised as an error does not repeat the check.
+        found = _decided[afresh] = _decide(afresh)
+    if found.failed:
+        everywhere = " in every process, as all must run one program" * (jax.process_count() > 1)
+        warn(
+            f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. '
+            "`python -m jaxlac --check` tries again. "
+            f"Set {SWITCH}=0 to skip the kernel{everywhere}."
+        )
+    return found
 
 
-@functools.cache
-def _decide(afresh: bool) -> tuple[Approval, list[str]]:
-    """The list holds any warning that is still to be given."""
+def _decide(afresh: bool) -> Approval:
     if os.environ.get(SWITCH, "").lower() in ("0", "false", "no", "off"):
-        return Approval(False, f"{SWITCH}={os.environ[SWITCH]} turns the CUDA kernel off"), []
+        return Approval(False, f"{SWITCH}={os.environ[SWITCH]} turns the CUDA kernel off")
     if not (ordinals := gpus()):
-        return Approval(False, "JAX sees no NVIDIA GPU"), []
+        return Approval(False, "JAX sees no NVIDIA GPU")
     found = _examine(ordinals, afresh)
-    everywhere = " in every process, as all must run one program" * (jax.process_count() > 1)
-    warning = (
-        f'jaxlac is using its slower "jax" back end on the GPU: {found.reason}. '
-        "`python -m jaxlac --check` tries again. "
-        f"Set {SWITCH}=0 to skip the kernel{everywhere}."
-    )
-    return found._replace(failed=not found.approved), [] if found.approved else [warning]
+    return found._replace(failed=not found.approved)
 
 
 def _examine(ordinals: list[int], afresh: bool) -> Approval:

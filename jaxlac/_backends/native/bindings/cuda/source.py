@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlac._backends.cost_compiler.graph import Leaf, Node, in_order
-from jaxlac._backends.cost_compiler.routines import Program, Routine, Traits
+from jaxlac._backends.cost_compiler.routines import KernelTraits, Program, Routine
 from jaxlac._backends.native.bindings.abi import OPERANDS, Operation, settings
 from jaxlac._backends.native.bindings.calls import Call
 from jaxlac._backends.native.bindings.cuda.layout import Layout
@@ -57,7 +57,7 @@ static JAXLAC_INLINE void run([[maybe_unused]] Routine routine, [[maybe_unused]]
     [[maybe_unused]] Vec x0, [[maybe_unused]] Vec x1, [[maybe_unused]] Vec* found) {{
 {routines}
 }}"""
-NO_PROGRAM = Program(Traits._make([False] * len(Traits._fields)), {}, [])
+NO_PROGRAM = Program(KernelTraits._make([False] * len(KernelTraits._fields)), {}, [])
 
 
 class Formulas(NamedTuple):

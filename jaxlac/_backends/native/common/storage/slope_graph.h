@@ -40,7 +40,7 @@ class SlopeGraph {
   };
 
   // The open node at one height: as it was, how far it has been read, and as it becomes.
-  struct Level {
+  struct Layer {
     List old, sum;
     int next;
   };
@@ -49,14 +49,14 @@ class SlopeGraph {
   // `most_added` is the most vertices that one cost has.
   template <class Take>
   JAXLAC_INLINE SlopeGraph(int64_t most_added, Take take) {
-    take(levels_, kStorageLevels);
-    for (Level* level = levels_; level != levels_ + kStorageLevels; ++level) {
+    take(layers_, kStorageLayers);
+    for (Layer* layer = layers_; layer != layers_ + kStorageLayers; ++layer) {
       const int64_t room = kStorageFanout + most_added;
-      take(level->old.last, room), take(level->old.subtrees, room);
-      take(level->sum.last, room), take(level->sum.subtrees, room);
+      take(layer->old.last, room), take(layer->old.subtrees, room);
+      take(layer->sum.last, room), take(layer->sum.subtrees, room);
     }
     take(nodes_, 0);
-    List& root = levels_[0].old;
+    List& root = layers_[0].old;
     root.last[0] = {0, 0}, root.last[1] = {kBeyond, kBeyond}, root.count = 2;
   }
 
@@ -73,12 +73,12 @@ class SlopeGraph {
   JAXLAC_INLINE int edge_with(double slope) {
     Point previous = {-kBeyond, -kBeyond};
     for (int height = height_, rank = cut_off_;; open(height--, previous)) {
-      Level& level = levels_[height];
-      for (level.next = 0;; ++level.next) {
-        const Point p = level.old.last[level.next];
-        if (level.next == level.old.count - 1 || p.slope > slope || (p.slope == slope && p.x >= 0))
+      Layer& layer = layers_[height];
+      for (layer.next = 0;; ++layer.next) {
+        const Point p = layer.old.last[layer.next];
+        if (layer.next == layer.old.count - 1 || p.slope > slope || (p.slope == slope && p.x >= 0))
           break;
-        previous = p, rank += height ? level.old.subtrees[level.next].vertices : 1;
+        previous = p, rank += height ? layer.old.subtrees[layer.next].vertices : 1;
       }
       if (!height) return rank;
     }
@@ -105,32 +105,32 @@ class SlopeGraph {
   JAXLAC_INLINE void add(CostVertex* cost, int count, Carryover carryover = {}) {
     Progress progress = {cost, count, carryover, cut_off_};
     int height = height_;
-    levels_[height].next = levels_[height].sum.count = 0;
+    layers_[height].next = layers_[height].sum.count = 0;
     for (;;) {
-      Level& level = levels_[height];
-      if (!height) add_to_leaf<kSum>(level, progress);
-      else if (pass_subtrees<kSum>(level, progress)) {
+      Layer& layer = layers_[height];
+      if (!height) add_to_leaf<kSum>(layer, progress);
+      else if (pass_subtrees<kSum>(layer, progress)) {
         open(height--, progress.previous);
         continue;
       }
-      if (height == height_ && level.sum.count <= kStorageFanout) break;
+      if (height == height_ && layer.sum.count <= kStorageFanout) break;
       if (height == height_) {
-        Level& root = levels_[++height_];
+        Layer& root = layers_[++height_];
         root.old.count = root.next = root.sum.count = 0;
       }
       close(height++);
     }
-    Level& root = levels_[height];
+    Layer& root = layers_[height];
     const List sum = root.sum;
     root.sum = root.old, root.old = sum, root.next = 0;
     if (height_ && sum.count == 1) open(height_--, {-kBeyond, -kBeyond});
   }
 
   template <Sum kSum>
-  JAXLAC_INLINE void add_to_leaf(Level& level, Progress& progress) {
+  JAXLAC_INLINE void add_to_leaf(Layer& layer, Progress& progress) {
     constexpr bool kCuts = kSum == Sum::kVertical;
-    const Point *old = level.old.last, *const end = old + level.old.count;
-    Point* sum = level.sum.last;
+    const Point *old = layer.old.last, *const end = old + layer.old.count;
+    Point* sum = layer.sum.last;
     for (;;) {
       const Piece<kSum> piece = progress.current<kSum>();
       const Point* const first = old;
@@ -155,18 +155,18 @@ class SlopeGraph {
         break;
       }
     }
-    level.sum.count = sum - level.sum.last;
+    layer.sum.count = sum - layer.sum.last;
   }
 
   // Moves the subtrees that lie on the current piece. Returns whether there is one that does not.
   template <Sum kSum>
-  JAXLAC_INLINE bool pass_subtrees(Level& level, Progress& progress) {
+  JAXLAC_INLINE bool pass_subtrees(Layer& layer, Progress& progress) {
     constexpr bool kCuts = kSum == Sum::kVertical;
     const Piece<kSum> piece = progress.current<kSum>();
     const Affine map = piece.map();
-    const List old = level.old;
-    List sum = level.sum;
-    int i = level.next;
+    const List old = layer.old;
+    List sum = layer.sum;
+    int i = layer.next;
     for (; i < old.count && piece.takes(old.last[i]); ++i) {
       const Subtree subtree = old.subtrees[i];
       progress.previous = old.last[i], progress.rank += subtree.vertices;
@@ -178,19 +178,19 @@ class SlopeGraph {
         sum.subtrees[sum.count] = subtree, sum.last[sum.count++] = piece.moved(old.last[i]);
       }
     }
-    level.next = i, level.sum.count = sum.count;
+    layer.next = i, layer.sum.count = sum.count;
     return i < old.count;
   }
 
-  // Reads the next subtree of this height into the level below. Clamping keeps the graph rising,
+  // Reads the next subtree of this height into the layer below. Clamping keeps the graph rising,
   // whatever a long product of maps has rounded or overflowed to.
   JAXLAC_INLINE void open(int height, Point previous) {
-    Level &above = levels_[height], &level = levels_[height - 1];
+    Layer &above = layers_[height], &layer = layers_[height - 1];
     const Point last = above.old.last[above.next];
     const int number = above.old.subtrees[above.next++].node;
     const Node& node = nodes_[number];
     const Affine pending = node.pending;
-    const List old = {level.old.last, level.old.subtrees, node.count};
+    const List old = {layer.old.last, layer.old.subtrees, node.count};
     for (int i = 0; i < old.count; ++i) {
       const Point p = pending(node.last[i]);
       old.last[i] = {clamp(p.x, previous.x, last.x), clamp(p.slope, previous.slope, last.slope)};
@@ -200,14 +200,14 @@ class SlopeGraph {
       Affine& below = nodes_[(old.subtrees[i] = node.subtrees[i]).node].pending;
       below = pending.after(below);
     }
-    level.old.count = old.count, level.next = level.sum.count = 0;
+    layer.old.count = old.count, layer.next = layer.sum.count = 0;
     release(number);
   }
 
-  // Writes a level's sum into as few nodes as can hold it, which join the level above.
+  // Writes a layer's sum into as few nodes as can hold it, which join the layer above.
   JAXLAC_INLINE void close(int height) {
-    const List sum = levels_[height].sum;
-    List& above = levels_[height + 1].sum;
+    const List sum = layers_[height].sum;
+    List& above = layers_[height + 1].sum;
     for (int first = 0, left = (sum.count + kStorageFanout - 1) / kStorageFanout; left; --left) {
       const int count = left > 1 ? (sum.count - first) / left : sum.count - first;
       Subtree subtree = {free_ < 0 ? used_++ : free_, height ? 0 : count};
@@ -225,7 +225,7 @@ class SlopeGraph {
   // The nodes below it are not used again.
   JAXLAC_INLINE void release(int node) { nodes_[node].count = free_, free_ = node; }
 
-  Level* levels_;
+  Layer* layers_;
   Node* nodes_;
   int height_ = 0, used_ = 0, free_ = -1;
   int cut_off_ = 0;  // the rank of the first vertex

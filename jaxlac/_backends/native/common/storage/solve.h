@@ -83,7 +83,7 @@ class Solver {
     static_assert(sizeof(Stage) + sizeof(Step) <= kStorageStepBytes &&
                       sizeof(CostVertex) <= kStorageVertexBytes &&
                       sizeof(SlopeGraph::Node) <= kStorageNodeBytes &&
-                      sizeof(SlopeGraph::Level) <= kStorageLevelBytes &&
+                      sizeof(SlopeGraph::Layer) <= kStorageLayerBytes &&
                       sizeof(Point) + sizeof(SlopeGraph::Subtree) <= kStorageVertexBytes,
                   "storage_scratch_bytes in bindings/abi.py must cover all that is taken here");
     char* unused = static_cast<char*>(scratch);
@@ -99,7 +99,7 @@ class Solver {
       static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
                         4 * kStorageNodeBytes / (kStorageFanout / 2),
                     "four vertices' share of a node must hold a stair");
-      const int64_t most = (n_ + 1) * vertices / 4 + kStorageLevels;
+      const int64_t most = (n_ + 1) * vertices / 4 + kStorageLayers;
       Staircase stairs(reinterpret_cast<Staircase::Stair*>(unused),
                        most < Staircase::kMostStairs ? most : Staircase::kMostStairs);
       if (find_active_set(stairs, settings) && store_answer(out, settings)) return kOk;

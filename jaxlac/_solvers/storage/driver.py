@@ -1,19 +1,14 @@
 """From a store's true costs to a checked answer, by calls of a back end's dynamic programme."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends.interface import Backend
-from jaxlac._backends.jax.kkt.residual import tolerance
-from jaxlac._backends.jax.storage import model
-from jaxlac._backends.jax.storage.closing import cannot_close
-from jaxlac._backends.jax.storage.cycle import chosen, closed
-from jaxlac._backends.jax.storage.kkt import Condition, conditions, kkt_residual
-from jaxlac._backends.jax.storage.refinement import TARGET_ULPS, Hint, polished, refined
+from jaxlac._backends.kkt.residual import tolerance
+from jaxlac._backends.kkt.status import final_status
 from jaxlac._core import rounding
 from jaxlac._core.arrays import if_needed, is_last
 from jaxlac._core.placement import counter
@@ -27,13 +22,16 @@ from jaxlac._problem.schedule import (
     unpacked,
 )
 from jaxlac._problem.solution import Status
+from jaxlac._solvers.storage import surrogate
+from jaxlac._solvers.storage.closing import cannot_close
+from jaxlac._solvers.storage.conditions import Condition, conditions, kkt_residual
+from jaxlac._solvers.storage.cycle import chosen, closed
+from jaxlac._solvers.storage.refinement import TARGET_ULPS, Hint, polished, refined
 
-# Refinement takes about six models. It also ends once so many have been within the tolerance.
-MAX_MODELS, ENOUGH_PASSES = 64, 4
+# Refinement takes about six surrogates. It also ends once so many have been within the tolerance.
+MAX_SURROGATES, ENOUGH_PASSES = 64, 4
 # The factor by which the radius of a cycle's last stock grows. A larger one would cost digits.
 WIDENING = 16
-
-Failure = tuple[Array, Status]
 
 
 class Attempt(NamedTuple):
@@ -53,21 +51,44 @@ class Attempt(NamedTuple):
         return chosen(going, new._replace(schedule=new.schedule._replace(steps=steps)), self)
 
 
+class Widening(NamedTuple):
+    """The state of the loop that widens the bounds on a cycle's last stock."""
+
+    best: Attempt
+    values: Array
+    """Each step's cost in the latest attempt."""
+    radius: Array
+    going: Array
+
+
+class Refinement(NamedTuple):
+    """The state of the loop that refines the surrogates."""
+
+    latest: Attempt
+    hints: dict[int, Hint]
+    """For each term that is not exact, by its index in `problem.terms`."""
+    passes: Array
+    """How often the tolerance has been met."""
+    going: Array
+    rounds: Array
+
+
 def solve_and_check(problem: StorageProblem, n: int, backend: Backend) -> CheckedSchedule:
     schedule, residual = _attempt(problem, n, backend)
     both = conditions(problem, schedule)
-    values = [condition.values() for condition in both]
-    value = (values[0] + values[1]).sum(axis=-1, keepdims=True)
-    checks: list[Any] = [(~problem.valid, Status.INVALID), (problem.is_empty, Status.INFEASIBLE)]
-    checks.append((schedule.status != Status.OK.value, schedule.status))
-    checks += [failure for condition in both for failure in condition.failures()]
-    checks += [(schedule.is_far(), Status.UNBOUNDED), (~jnp.isfinite(value), Status.NOT_FINITE)]
-    checks += [failure for condition in both for failure in _late_failures(condition, n)]
-    checks.append((~(residual <= tolerance(value.dtype)), Status.INACCURATE))
+    flow, stock = checks = [condition.check() for condition in both]
+    value = (flow.values + stock.values).sum(axis=-1, keepdims=True)
+    curved = [x for x in both if not surrogate.is_exact(x.term, n)]
+    searched = first_failure(
+        (problem.is_empty, Status.INFEASIBLE),
+        (schedule.status != Status.OK.value, schedule.status),
+        (schedule.is_far(), Status.UNBOUNDED),
+        *((x.has_underflowed(), Status.UNBOUNDED) for x in curved),
+    )
+    status = final_status(problem.valid, searched, checks, value, residual)
 
     slopes = [condition.local().left for condition in both]
     active = packed(*(_state(problem, *pair, n) for pair in zip(both, slopes, strict=True)))
-    status = first_failure(*checks)
     if problem.is_cyclic:
         suspect = (status != Status.OK.value) & (status != Status.INVALID.value)
         is_empty = if_needed(suspect.any(), lambda: suspect & cannot_close(problem, n), suspect)
@@ -78,27 +99,14 @@ def solve_and_check(problem: StorageProblem, n: int, backend: Backend) -> Checke
 
 def failing_steps(problem: StorageProblem, n: int, backend: Backend) -> list[dict[Status, Array]]:
     """For each cost, the steps that cause each status. A failed answer is NaN, so solve again."""
-
-    def blamed(condition: Condition) -> dict[Status, Array]:
-        found = {Status.NOT_FINITE: ~jnp.isfinite(condition.values())}
-        for where, status in (*condition.failures(), *_late_failures(condition, n)):
-            found[status] = found.get(status, False) | where
-        return found
-
-    return list(map(blamed, conditions(problem, _attempt(problem, n, backend).schedule)))
-
-
-def _late_failures(condition: Condition, n: int) -> Iterator[Failure]:
-    if condition.term.cost._structure.needs_value_check:
-        yield condition.is_refuted(), Status.NOT_CONVEX
-    if not model.is_exact(condition.term, n):
-        yield condition.has_underflowed(), Status.UNBOUNDED
+    schedule = _attempt(problem, n, backend).schedule
+    return [condition.check().by_status() for condition in conditions(problem, schedule)]
 
 
 def _state(problem: StorageProblem, condition: Condition, slope: Array, n: int) -> Array:
     cost, bounds = condition.term
-    is_own_model = cost._piecewise_linear and model.is_exact(condition.term, n)
-    state = condition.state if is_own_model else condition.true_state()
+    is_own_surrogate = cost.traits.piecewise_linear and surrogate.is_exact(condition.term, n)
+    state = condition.state if is_own_surrogate else condition.true_state()
     if not problem.is_cyclic:
         return state
     # Where the two bounds are equal, the multiplier's sign says which one holds.
@@ -107,18 +115,19 @@ def _state(problem: StorageProblem, condition: Condition, slope: Array, n: int) 
 
 
 def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
-    """A cycle's trials may put the start on either bound, and blending those costs digits.
+    """A cycle's last stock is kept within a radius, which grows while that lowers the cost.
 
-    So the last stock is kept within a radius, which grows for as long as that lowers the cost.
+    With wide bounds, two trials could put the start on opposite ones, and their weighted mean
+    would lose digits to cancellation.
     """
     if not problem.is_cyclic:
-        return _by_models(problem, n, backend)
+        return _by_surrogates(problem, n, backend)
     bounds, zeros = problem.stock.bounds, problem.zeros(n)
     zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
     lower, upper = (side[..., -1:] for side in problem.stock.box())
     centre = jnp.clip(0, lower, upper)
 
-    def widen(state: Any) -> Any:
+    def widen(state: Widening) -> Widening:
         old, old_values, radius, going = state
         cuts_below, cuts_above = (
             centre - lower > WIDENING * radius,
@@ -129,7 +138,7 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
             upper=jnp.where(is_last(n) & cuts_above, centre + radius, bounds.upper),
         )
         within = problem._replace(stock=problem.stock._replace(bounds=limited))
-        found = _by_models(within, n, backend).schedule
+        found = _by_surrogates(within, n, backend).schedule
         new, (flow, stock) = Attempt.of(problem, found), conditions(problem, found)
         values = jnp.where(new.is_usable, flow.values() + stock.values(), jnp.inf)
         gain, terms = (x.sum(-1, keepdims=True) for x in (old_values - values, jnp.abs(values)))
@@ -145,14 +154,16 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         )
         # A wider radius that gains nothing has only moved the stock along a tie.
         is_better = pays | ~new.is_usable | ~(old.residual <= tolerance(zeros.dtype))
-        return old.followed_by(new, going & is_better), values, WIDENING * radius, going & again
+        best = old.followed_by(new, going & is_better)
+        return Widening(best, values, WIDENING * radius, going & again)
 
     # An irrational factor keeps the limit off an optimum at a round number.
     radius = zero + 5**0.5 * jnp.maximum(
         _typical_amount(problem), rounding.KKT_ULPS * eps * jnp.abs(centre)
     )
-    start = Attempt(Schedule.blank(zeros), zero + jnp.inf), zeros + jnp.inf, radius, radius > 0
-    return jax.lax.while_loop(lambda state: state[-1].any(), widen, start)[0]
+    nothing = Attempt(Schedule.blank(zeros), zero + jnp.inf)
+    start = Widening(nothing, zeros + jnp.inf, radius, radius > 0)
+    return jax.lax.while_loop(lambda x: x.going.any(), widen, start).best
 
 
 def _typical_amount(problem: StorageProblem) -> Array:
@@ -166,14 +177,14 @@ def _typical_amount(problem: StorageProblem) -> Array:
     return jnp.where(inflow > 0, inflow, jnp.where(is_moderate, width, 1))
 
 
-def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
-    """Solves on models of the costs, which are refined until the true conditions hold."""
-    terms = problem.flow, problem.stock
-    known = [model.known_breakpoints(term, n, term is problem.flow) for term in terms]
-    exact = [model.is_exact(term, n) for term in terms]
+def _by_surrogates(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
+    """Solves on surrogates of the costs, which are refined until the true conditions hold."""
+    terms = problem.terms
+    known = [surrogate.known_breakpoints(term, n, term is problem.flow) for term in terms]
+    exact = [surrogate.is_exact(term, n) for term in terms]
 
     def solved(breakpoints: list[Array]) -> Schedule:
-        flow, stock = map(model.interpolated, terms, breakpoints)
+        flow, stock = map(surrogate.interpolated, terms, breakpoints)
         lower, upper = (side[..., -1:] for side in problem.stock.box())
         if problem.start is not None:
             lower = upper = problem.start
@@ -196,22 +207,24 @@ def _by_models(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         )
         return passes, new.is_usable & problem.valid & ~problem.is_empty & ~met
 
-    def refine(state: Any) -> Any:
+    def refine(state: Refinement) -> Refinement:
         old, hints, passes, going, count = state
         size = old.schedule.largest_amount(problem.inflow)
-        closer = {i: refined(known[i], old.schedule[i], hints[i], size) for i in hints}
+        closer = {i: refined(known[i], old.schedule.amounts[i], hints[i], size) for i in hints}
         found = solved([closer.get(i, x) for i, x in enumerate(known)])
-        amounts, states = list(found[:2]), list(unpacked(found.active))
+        amounts, states = list(found.amounts), list(unpacked(found.active))
         noise = rounding.BOUND_ULPS * rounding.eps(dtype) * found.largest_amount(problem.inflow)
         both, hints = conditions(problem, found), dict(hints)
         for i in hints:
-            amounts[i], states[i], hints[i] = polished(both[i], old.schedule[i], noise)
+            amounts[i], states[i], hints[i] = polished(both[i], old.schedule.amounts[i], noise)
         found = found._replace(y=amounts[0], stock=amounts[1], active=packed(*states))
         new = Attempt.of(problem, found)
         passes, goes_on = judged(new, passes)
-        return old.followed_by(new, going), hints, passes, going & goes_on, count + 1
+        return Refinement(old.followed_by(new, going), hints, passes, going & goes_on, count + 1)
 
-    # Both the flow and the stock are known by their place: in a problem, and in its schedule.
-    hints = {i: Hint(first.schedule[i], first.schedule[i]) for i in range(2) if not exact[i]}
-    start = first, hints, *judged(first, 0), counter()
-    return jax.lax.while_loop(lambda x: x[3].any() & (x[4] < MAX_MODELS), refine, start)[0]
+    def is_going(state: Refinement) -> Array:
+        return state.going.any() & (state.rounds < MAX_SURROGATES)
+
+    hints = {i: Hint(x, x) for i, x in enumerate(first.schedule.amounts) if not exact[i]}
+    start = Refinement(first, hints, *judged(first, 0), counter())
+    return jax.lax.while_loop(is_going, refine, start).latest

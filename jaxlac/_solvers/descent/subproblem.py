@@ -25,7 +25,7 @@ FLAT_ULPS = 2
 FAR = 1000.0
 
 
-class Model(NamedTuple):
+class Subproblem(NamedTuple):
     here: Point
     face: Array
     slacks: Slacks
@@ -42,7 +42,9 @@ class Model(NamedTuple):
     along: Callable[[Array], Array]
 
     @classmethod
-    def of(cls, problem: Problem, here: Point, face: Array, size: Array, draw: Array) -> "Model":
+    def of(
+        cls, problem: Problem, here: Point, face: Array, size: Array, draw: Array
+    ) -> "Subproblem":
         """`draw` picks the random signs."""
         y, eps = here.y, rounding.eps(here.y.dtype)
         slacks = Slacks.of(y, problem.bounds, problem.backend).on_pins(face)

@@ -1,4 +1,4 @@
-"""Breakpoints for a closer model of a cost, around the last answer.
+"""Breakpoints for a closer surrogate of a cost, around the last answer.
 
 The slope is interpolated between them, so for a smooth cost the error falls about quadratically,
 as in Newton's method. Further out they are spaced geometrically, which keeps long steps safe.
@@ -9,21 +9,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.rounds.inversion import Inversion
-from jaxlac._backends.jax.storage.kkt import Condition
-from jaxlac._backends.jax.storage.model import merged
 from jaxlac._core import rounding
+from jaxlac._problem.inversion import Inversion
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
 from jaxlac._problem.schedule import Term
+from jaxlac._solvers.storage.conditions import Condition
+from jaxlac._solvers.storage.surrogate import merged
 
 # So many lie on each side of x, from a share of the last move to a multiple of the row's size.
 DISTANCES, NEAREST, FURTHEST = 6, 1 / 8, 8
-# A residual this small needs no closer model.
+# A residual this small needs no closer surrogate.
 TARGET_ULPS = 8
 
 
 class Hint(NamedTuple):
-    """What the last model says about the next."""
+    """What the last surrogate says about the next."""
 
     move: Array
     """How far x has just come."""
@@ -53,7 +53,7 @@ def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array,
     A graph cannot tell apart breakpoints that are nearer than its own rounding. Beside a pole, as
     of `x log x`, the slope changes a great deal between those.
     """
-    x, (lower, upper) = now.x, now.term.bounds[:2]
+    x, lower, upper = now.x, now.term.bounds.lower, now.term.bounds.upper
     response = _response(now.term, x, now.level)
     response = jnp.where(jnp.abs(response) < rounding.far_stock(x.dtype), response, x)
     snaps = (jnp.abs(response - x) <= noise) & (now.errors() > TARGET_ULPS * rounding.eps(x.dtype))
@@ -68,9 +68,9 @@ def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array,
 def _response(term: Term, x: Array, level: Array) -> Array:
     """The point nearest to x at which the slope meets the level, or else a bound."""
     lower, upper = (side + jnp.zeros_like(x) for side in term.box())
-    slope = term.cost._slope(x)
+    slope = term.cost.slope(x)
     rises = (slope < level) | (jnp.isnan(slope) & (x <= lower))
     low, high = jnp.where(rises, x, lower), jnp.where(rises, upper, x)
     side = jnp.where(rises, 1, -1).astype(x.dtype)
-    found = Inversion(term.cost._slope, level, low, high, x, x, side).run(slope != level)[0]
+    found = Inversion(term.cost.slope, level, low, high, x, x, side).run(slope != level)[0]
     return jnp.clip(found, lower, upper)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.schedule import PiecewiseQuadratic, Term
 from jaxlac._tracing.switches import MAX_SWITCHES, thresholds
 from jaxlac._tracing.terms import size_of_terms
@@ -18,23 +18,23 @@ FEW_BREAKPOINTS = 24
 
 
 def is_exact(term: Term, n: int) -> bool:
-    """Whether the cost is known to equal its model."""
+    """Whether the cost is known to equal its surrogate."""
     cost = term.cost
-    if not cost._has_callable:
-        return cost._piecewise_quadratic
-    switches = jax.eval_shape(cost._steps_to_switches, term.zeros(n))
-    may_hide_one = cost._structure.hidden_switches or cost._structure.custom_rules
-    return not may_hide_one and len(switches) < MAX_SWITCHES and cost._piecewise_quadratic
+    if not cost.has_callable:
+        return cost.traits.piecewise_quadratic
+    switches = jax.eval_shape(cost.steps_to_switches, term.zeros(n))
+    may_hide_one = cost.structure.hidden_switches or cost.structure.custom_rules
+    return not may_hide_one and len(switches) < MAX_SWITCHES and cost.traits.piecewise_quadratic
 
 
-def switch_terms(cost: Cost, x: Array) -> Array | float:
+def switch_terms(cost: PreparedCost, x: Array) -> Array | float:
     """Where a callable switches at x, the size of the terms whose rounding blurs that point.
 
     `relu(load + x - peak)` switches to within the rounding of the load, however small x is.
     """
     largest: Array | float = 0.0
-    for i, step in enumerate(cost._steps_to_switches(x)):
-        size = size_of_terms(lambda x, i=i: cost._steps_to_switches(x)[i], x)  # type: ignore[misc]
+    for i, step in enumerate(cost.steps_to_switches(x)):
+        size = size_of_terms(lambda x, i=i: cost.steps_to_switches(x)[i], x)  # type: ignore[misc]
         is_near = jnp.abs(step) <= rounding.KINK_ULPS * rounding.eps(x.dtype) * size
         largest = jnp.maximum(largest, jnp.where(is_near, size, 0))
     return largest
@@ -47,22 +47,22 @@ def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
     from which to interpolate a curved cost.
     """
     cost, zeros = term.cost, term.zeros(n)
-    runs = [run + zeros[..., None, :] for run in cost._breakpoints()]
-    if cost._structure.switches:
+    runs = [run + zeros[..., None, :] for run in cost.breakpoints()]
+    if cost.structure.switches:
         lower, upper = (side + zeros for side in term.box())
         starts, steps = [rounding.PROBE_OFFSET], 2
-        if cost._structure.hidden_switches:
+        if cost.structure.hidden_switches:
             # A switch such as `abs(y) > 1` has a root on each side.
             starts += [-rounding.RESTART_DISTANCE, rounding.RESTART_DISTANCE]
             steps = rounding.THRESHOLD_STEPS
 
         def search(start: Array) -> Array:
             start = jnp.clip(zeros + start, lower, upper)
-            return thresholds(cost._steps_to_switches, start, 1.0, lower, upper, steps)
+            return thresholds(cost.steps_to_switches, start, 1.0, lower, upper, steps)
 
         found = jax.vmap(search)(jnp.array(starts, zeros.dtype))
         runs += [x[..., None, :] for from_one_start in found for x in from_one_start]
-    if is_flow or not cost._piecewise_linear:
+    if is_flow or not cost.traits.piecewise_linear:
         runs.append(zeros[..., None, :])
     return merged(runs or [zeros[..., None, :][..., :0, :]])
 
@@ -87,7 +87,7 @@ def merged(runs: Sequence[Array]) -> Array:
 
 
 def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
-    """The model that has the cost's own slopes on both sides of these breakpoints."""
+    """The surrogate that has the cost's own slopes on both sides of these breakpoints."""
     cost, dtype = term.cost, inner.dtype
     lower, upper = (side[..., None, :] for side in term.box())
     # Concatenating the box and the clipped points is miscompiled by jaxlib 0.10.2 on an AMD EPYC.
@@ -95,21 +95,21 @@ def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
     breakpoints = jnp.pad(inner, padding, constant_values=(-jnp.inf, jnp.inf)).clip(lower, upper)
     starts, ends = breakpoints[..., :-1, :], breakpoints[..., 1:, :]
     exact = is_exact(term, inner.shape[-1])
-    if exact and cost._piecewise_linear:
+    if exact and cost.traits.piecewise_linear:
         slopes = _limited(_slopes(cost, starts / 2 + ends / 2), 0)
         return PiecewiseQuadratic(breakpoints, slopes, slopes)
 
     # A callable's kink is known only to rounding, so each slope is taken just inside its interval.
-    size, ulps = jnp.abs(breakpoints), rounding.KINK_ULPS if cost._has_callable else 1
-    if exact and cost._structure.switches:
+    size, ulps = jnp.abs(breakpoints), rounding.KINK_ULPS if cost.has_callable else 1
+    if exact and cost.structure.switches:
         size += jax.vmap(functools.partial(switch_terms, cost), -2, -2)(breakpoints)
     margin = ulps * rounding.eps(dtype) * size + rounding.safe_min(dtype)
     after, before = (
         jnp.minimum(x, (ends - starts) / 2) for x in (margin[..., :-1, :], margin[..., 1:, :])
     )
     first, last = _slopes(cost, starts + after), _slopes(cost, ends - before)
-    if exact and cost._structure.switches:
-        curvature = jax.vmap(cost._curvature, -2, -2)(starts / 2 + ends / 2)
+    if exact and cost.structure.switches:
+        curvature = jax.vmap(cost.curvature, -2, -2)(starts / 2 + ends / 2)
         first, last = first - curvature * after, last + curvature * before
     # A slope that is NaN is taken to lie beyond the end of the domain that is further from 0.
     middle = jnp.clip(0, lower, upper)
@@ -121,7 +121,7 @@ def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
 
 
 def _steep_towards_infinity(
-    cost: Cost, starts: Array, ends: Array, first: Array, last: Array
+    cost: PreparedCost, starts: Array, ends: Array, first: Array, last: Array
 ) -> tuple[Array, Array]:
     """A slope that levels off has a nearly flat secant to infinity, along which x would run away.
 
@@ -137,22 +137,22 @@ def _steep_towards_infinity(
     )
 
 
-def cost_change(model: PiecewiseQuadratic, before: Array, after: Array) -> Array:
+def cost_change(surrogate: PiecewiseQuadratic, before: Array, after: Array) -> Array:
     """The integral of the slope, which keeps the digits that two values would cancel."""
-    starts, ends = model.breakpoints[..., :-1, :], model.breakpoints[..., 1:, :]
+    starts, ends = surrogate.breakpoints[..., :-1, :], surrogate.breakpoints[..., 1:, :]
     a, b = (jnp.clip(x[..., None, :], starts, ends) for x in (before, after))
-    middle, rise = a / 2 + b / 2, model.end_slopes - model.start_slopes
+    middle, rise = a / 2 + b / 2, surrogate.end_slopes - surrogate.start_slopes
     rate = jnp.where(ends > starts, rise / (ends - starts), 0)
     slope = jnp.where(
         middle - starts < ends - middle,
-        model.start_slopes + rate * (middle - starts),
-        model.end_slopes - rate * (ends - middle),
+        surrogate.start_slopes + rate * (middle - starts),
+        surrogate.end_slopes - rate * (ends - middle),
     )
     return jnp.where(a == b, 0, (b - a) * slope).sum(axis=(-2, -1))[..., None]
 
 
-def _slopes(cost: Cost, points: Array) -> Array:
-    return jax.vmap(cost._slope, -2, -2)(points)
+def _slopes(cost: PreparedCost, points: Array) -> Array:
+    return jax.vmap(cost.slope, -2, -2)(points)
 
 
 def _limited(slopes: Array, side_of_nan: Array | int) -> Array:

@@ -1,20 +1,17 @@
-"""The optimality conditions of a store, tested with its true costs and not their models."""
+"""The optimality conditions of a store, tested with its true costs and not their surrogates."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.kkt.residual import stationarity_errors, tolerance
-from jaxlac._backends.jax.kkt.spot_checks import spot_checks
-from jaxlac._backends.jax.kkt.values import ValueCheck
-from jaxlac._backends.jax.storage.model import is_exact, switch_terms
+from jaxlac._backends.kkt.residual import stationarity_errors, tolerance
+from jaxlac._backends.kkt.status import CostCheck
 from jaxlac._core import rounding
-from jaxlac._problem.local import LocalSlopes, beside
+from jaxlac._problem.local import LocalSlopes, beside, values_at
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
 from jaxlac._problem.schedule import Schedule, StorageProblem, Term, unpacked
-from jaxlac._problem.solution import Status
+from jaxlac._solvers.storage.surrogate import is_exact, switch_terms
 
 # A flow is a difference of stocks, and a kink may be one of larger terms. Each is known to a few
 # ulps of those, which is this share of the tolerance.
@@ -22,7 +19,7 @@ ROUNDING_SHARE = 1 / 16
 
 
 class Condition(NamedTuple):
-    """That x minimises its cost less `level * x`, within its bounds."""
+    """Stationarity of one cost term: `level` is a subgradient of it at x, given its bounds."""
 
     term: Term
     x: Array
@@ -34,22 +31,17 @@ class Condition(NamedTuple):
 
     def errors(self) -> Array:
         cost, bounds = self.term
-        terms = self.level_terms + cost._slope_terms(self.x)
+        terms = self.level_terms + cost.slope_terms(self.x)
         return stationarity_errors(cost, self.x, self.level, bounds, terms, self.x_terms)
 
     def local(self, extra_margin: Any = 0) -> LocalSlopes:
         return LocalSlopes.of(self.term.cost, self.x, self.level, self.term.bounds, extra_margin)
 
     def values(self) -> Array:
-        cost = self.term.cost
-        values = cost(self.x)
-        if not cost._has_callable:
-            return values
-        # A formula such as y log y is NaN on its bound, so take the limit there.
-        return jnp.where(jnp.isnan(values), cost(self.local().point), values)
+        return values_at(self.term.cost, self.x, self.level, self.term.bounds)
 
     def true_state(self) -> Array:
-        """What holds x. A model has breakpoints that are no kinks, and rounds off hidden ones."""
+        """x's active bounds and kinks under the true cost, not under its surrogate."""
         share = tolerance(self.x.dtype)
         _, left, right = self.local(share * (jnp.abs(self.x) + self.x_terms))
         noise = share * (jnp.abs(self.level) + self.level_terms)
@@ -58,24 +50,20 @@ class Condition(NamedTuple):
         on_bound = (self.state == AT_LOWER) | (self.state == AT_UPPER)
         return jnp.where(on_bound, self.state, jnp.where(kinked, ON_KINK, FREE))
 
-    def failures(self) -> Iterator[tuple[Array, Status]]:
-        """The coordinates at which a callable is seen not to be separable, or not convex."""
-        cost, bounds = self.term
-        if cost._has_callable:
-            yield from spot_checks(cost, self.x, bounds)
-
-    def is_refuted(self) -> Array:
-        """Whether values contradict the slopes. The level's own error must not count."""
-        cost, bounds = self.term
-        left, right = map(cost._slope, sides := beside(self.x))
-        level = jnp.where((sides[0] > bounds.lower) & (self.level < left), left, self.level)
-        level = jnp.where((sides[1] < bounds.upper) & (level > right), right, level)
-        return ValueCheck.of(cost, self.x, level, bounds).is_refuted()
+    def check(self) -> CostCheck:
+        """The level is clipped to the slopes beside x, so that its own error refutes nothing."""
+        (cost, bounds), level = self.term, self.level
+        if cost.structure.needs_value_check:
+            before, after = beside(self.x)
+            left, right = cost.slope(before), cost.slope(after)
+            level = jnp.where((before > bounds.lower) & (level < left), left, level)
+            level = jnp.where((after < bounds.upper) & (level > right), right, level)
+        return CostCheck.of(cost, self.x, level, bounds)
 
     def has_underflowed(self) -> Array:
         """Whether x has stopped only because a slope such as that of exp(-x) has vanished."""
         cost, bounds = self.term
-        slope = cost._slope(self.x * (1 - rounding.UNDERFLOW_PROBE))
+        slope = cost.slope(self.x * (1 - rounding.UNDERFLOW_PROBE))
         is_open = jnp.where(self.x > 0, bounds.upper == jnp.inf, bounds.lower == -jnp.inf)
         faint = jnp.abs(slope) < rounding.near_underflow(self.x.dtype)
         return is_open & faint & (jnp.sign(slope) * self.x < 0) & (self.level == 0)
@@ -83,7 +71,7 @@ class Condition(NamedTuple):
 
 def conditions(problem: StorageProblem, schedule: Schedule) -> tuple[Condition, Condition]:
     """Those on the flow and on the stock."""
-    y, stock, level = schedule[:3]
+    y, stock, level = schedule.y, schedule.stock, schedule.level
     later = problem.next_step(problem.retention * level)
     amounts = ROUNDING_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
     levels = _mean_size(level)

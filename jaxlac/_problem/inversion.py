@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.rounds import trials
-from jaxlac._core import rounding
+from jaxlac._core import bisection, rounding
 from jaxlac._core.placement import counter
 from jaxlac._problem.cost import Breakpoint
 
@@ -16,7 +15,7 @@ from jaxlac._problem.cost import Breakpoint
 AT_ROOT, AT_JUMP, BISECTED = -1.0, -2.0, jnp.inf
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     y: Array
     low: Array
     high: Array
@@ -46,18 +45,18 @@ class Inversion(NamedTuple):
         y, low, high, stride, *_ = jax.lax.while_loop(
             lambda state: (state.stride > 0).any() & (state.steps < rounding.MAX_ITERATIONS),
             self.step,
-            State(self.start, self.low, self.high, stride, zeros, counter()),
+            Iterate(self.start, self.low, self.high, stride, zeros, counter()),
         )
         # A jump may be one out of the cost's domain. Then the other end is the one to keep.
         outside = (stride == AT_JUMP) & ~jnp.isfinite(self.slope(y))
         return jnp.where(outside, jnp.where(y < high, high, low), y), stride != AT_JUMP
 
-    def step(self, old: State) -> State:
+    def step(self, old: Iterate) -> Iterate:
         y, eps = old.y, rounding.eps(old.y.dtype)
         slope, curvature = jax.jvp(self.slope, (y,), (jnp.ones_like(y),))
         excess = slope - self.level
         # A formula such as sqrt(y**2) has a NaN slope at one point, so look beside the first NaN.
-        aside = y + trials.resolution(y) + rounding.tiny(y.dtype) ** 0.5
+        aside = y + bisection.resolution(y) + rounding.tiny(y.dtype) ** 0.5
         sidesteps = jnp.isnan(excess) & ~jnp.isnan(old.curvature) & (aside < old.high)
         sign = jnp.where(sidesteps, jnp.nan, self._sign(y, excess))
         low, high = jnp.where(sign < 0, y, old.low), jnp.where(sign > 0, y, old.high)
@@ -73,7 +72,7 @@ class Inversion(NamedTuple):
         # A last step beyond the bracket tolerance could cross a kink, so the first one is
         # evaluated.
         repeated = old.stride <= rounding.LAST_STEP_ULPS * ulp
-        last &= (jnp.abs(move) <= trials.resolution(y)) | repeated
+        last &= (jnp.abs(move) <= bisection.resolution(y)) | repeated
         root = last | (sign == 0) | (jnp.abs(excess) < 2 * noise)
 
         # Newton is kept while its steps at least halve. Each moves y by a float at least.
@@ -94,7 +93,7 @@ class Inversion(NamedTuple):
         ahead, stride = jnp.where(going, ahead, y), jnp.where(going, stride, old.stride)
         curvature = jnp.where(jnp.isnan(curvature), jnp.inf, curvature)
         curvature = jnp.where(jnp.isnan(excess), excess, curvature)
-        return State(ahead, low, high, stride, curvature, old.steps + 1)
+        return Iterate(ahead, low, high, stride, curvature, old.steps + 1)
 
     def _sign(self, y: Array, excess: Array) -> Array:
         """Positive if y is past the root."""
@@ -122,7 +121,7 @@ def on_integers(
         size = jnp.minimum(jnp.abs(low), jnp.abs(high))
         return wanted & (
             high - low
-            > jnp.where(size < rounding.max_exact_integer(low.dtype), 1, trials.resolution(size))
+            > jnp.where(size < rounding.max_exact_integer(low.dtype), 1, bisection.resolution(size))
         )
 
     def step(state: Any) -> Any:
@@ -158,5 +157,5 @@ def on_integers(
 def between(low: Array, high: Array, count: Array) -> Array:
     near, far = (extreme(jnp.abs(low), jnp.abs(high)) for extreme in (jnp.minimum, jnp.maximum))
     is_open = far >= rounding.max_argument(far.dtype)
-    middle = trials.bisect(near, far, near, is_open, trials.growth_in(2 * count, far))
+    middle = bisection.bisect(near, far, near, is_open, bisection.growth_in(2 * count, far))
     return jnp.where((low < 0) & (high > 0), 0, jnp.where(low < 0, -middle, middle))

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.cost import Cost, evaluation_interval
+from jaxlac._problem.prepared import PreparedCost
 from jaxlac._tracing.switches import thresholds
 
 
@@ -27,7 +27,7 @@ class Probe(NamedTuple):
 
 
 class ValueCheck(NamedTuple):
-    cost: Cost
+    cost: PreparedCost
     y: Array
     level: Array
     lower: Array
@@ -36,19 +36,19 @@ class ValueCheck(NamedTuple):
     """The largest |y| of each member."""
 
     @classmethod
-    def of(cls, cost: Cost, y: Array, level: Array, bounds: Bounds) -> "ValueCheck":
+    def of(cls, cost: PreparedCost, y: Array, level: Array, bounds: Bounds) -> "ValueCheck":
         size = jnp.abs(y).max(axis=-1, keepdims=True)
-        return cls(cost, y, level, *evaluation_interval(cost, bounds, jnp.zeros_like(y)), size)
+        return cls(cost, y, level, *cost.evaluation_interval(bounds, jnp.zeros_like(y)), size)
 
     def is_refuted(self) -> Array:
         """The coordinates that have a better point, or whose cost jumps."""
-        y, hidden_switches = self.y, self.cost._structure.hidden_switches
+        y, hidden_switches = self.y, self.cost.structure.hidden_switches
         scale = jnp.where(self.size > 0, self.size, 1)
         inset = jnp.minimum(self.upper - self.lower, scale) * rounding.BOX_INSET
         start = jnp.clip(y, self.lower + inset, self.upper - inset)
         # One Newton step finds a linear threshold, and a second removes its rounding error.
         steps = rounding.THRESHOLD_STEPS if hidden_switches else 2
-        at = thresholds(self.cost._steps_to_switches, start, scale, self.lower, self.upper, steps)
+        at = thresholds(self.cost.steps_to_switches, start, scale, self.lower, self.upper, steps)
         others = [at]
         if hidden_switches:
             distances = [jnp.inf, *(scale / 4**k for k in range(rounding.DISTANCES))]
@@ -64,7 +64,7 @@ class ValueCheck(NamedTuple):
         return (every.lagrangian + every.error < least).any(axis=0) | across.any(axis=0)
 
     def _sides(self, z: Array) -> list[Array]:
-        if self.cost._integer:
+        if self.cost.traits.integer:
             return [jnp.ceil(z) - 1, jnp.floor(z) + 1]
         margin = rounding.eps(z.dtype) ** 0.5 * (jnp.abs(z) + self.size) + rounding.safe_min(
             z.dtype
@@ -73,10 +73,10 @@ class ValueCheck(NamedTuple):
 
     def _probe(self, z: Array) -> Probe:
         cost = self.cost
-        z = jnp.clip(jnp.floor(z + 0.5) if cost._integer else z, self.lower, self.upper)
+        z = jnp.clip(jnp.floor(z + 0.5) if cost.traits.integer else z, self.lower, self.upper)
         tilt = self.level * (z - self.y)
-        error = cost._error(z) + rounding.KKT_ULPS * rounding.eps(z.dtype) * jnp.abs(tilt)
-        return Probe(z, cost._value(z) - tilt, error, cost._slope(z))
+        error = cost.error(z) + rounding.KKT_ULPS * rounding.eps(z.dtype) * jnp.abs(tilt)
+        return Probe(z, cost.value(z) - tilt, error, cost.slope(z))
 
     def _least(self, near: Probe) -> Array:
         """How low the Lagrangian may be if y is right, from y and a point on each side of it.
@@ -87,7 +87,7 @@ class ValueCheck(NamedTuple):
         error = jnp.where(jnp.isfinite(near.error), near.error, near.error[0]).max(axis=0)
         dtype = self.y.dtype
         ulp = rounding.eps(dtype) * (jnp.abs(self.y) + self.size) + rounding.safe_min(dtype)
-        y_tolerance = 0 if self.cost._integer else rounding.KKT_ULPS * ulp
+        y_tolerance = 0 if self.cost.traits.integer else rounding.KKT_ULPS * ulp
         return near.lagrangian[0] - error - y_tolerance * (steepest + jnp.abs(self.level))
 
     def _falls_below(self, least: Array, a: Probe, b: Probe) -> Array:
@@ -107,7 +107,7 @@ class ValueCheck(NamedTuple):
         rise = b.lagrangian - a.lagrangian - ((a.slope + b.slope) / 2 - self.level) * width
         bend = rounding.JUMP_FACTOR * (jnp.abs(a.slope - b.slope) + _slope_noise(a, b)) * width
         inside = jnp.where(rise > 0, b.z < self.upper, a.z > self.lower)
-        return (jnp.abs(rise) > bend + a.error + b.error) & inside & (not self.cost._integer)
+        return (jnp.abs(rise) > bend + a.error + b.error) & inside & (not self.cost.traits.integer)
 
 
 def _slope_noise(a: Probe, b: Probe) -> Array:

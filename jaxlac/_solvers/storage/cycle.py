@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.jax.storage.model import cost_change
 from jaxlac._core import rounding
 from jaxlac._core.arrays import is_last, joint_zeros
 from jaxlac._core.placement import counter
 from jaxlac._problem.optimum import FREE
 from jaxlac._problem.schedule import QuadraticStore, Schedule, packed, unpacked
 from jaxlac._problem.solution import Status
+from jaxlac._solvers.storage.surrogate import cost_change
 
 T = TypeVar("T")
 Solve = Callable[[QuadraticStore], Schedule]
@@ -53,7 +53,7 @@ class End(NamedTuple):
         return self.exists & (self.surplus == 0)
 
 
-class Search(NamedTuple):
+class Bracket(NamedTuple):
     low: End
     high: End
     trial: Array
@@ -72,18 +72,19 @@ def chosen(condition: Array, yes: T, no: T) -> T:
 
 def closed(store: QuadraticStore, solve: Solve) -> Schedule:
     """The optimum that ends on its start. The start's range must be that of the last stock."""
-    zeros = joint_zeros([x[..., 0, :] for x in (*store.flow, *store.stock)] + [*store[2:]])
+    zeros = joint_zeros([x[..., 0, :] for x in (*store.flow, *store.stock)] + store.others)
     zero, eps = zeros[..., :1], rounding.eps(zeros.dtype)
-    # A model may be that steep, and the multiplier is a sum of its slopes.
+    # A surrogate may be that steep, and the multiplier is a sum of its slopes.
     steepest = rounding.steepest_slope(zeros.dtype) / eps
     is_curved, typical_slope = _is_curved(store), _typical_slope(store)
 
-    def step(old: Search) -> Search:
+    def step(old: Bracket) -> Bracket:
         is_open = ~(old.low.exists & old.high.exists)
         new = _end(store, old.trial, solve, is_open & (old.trials > 0))
         has_failed = (new.schedule.status != Status.OK.value) | new.schedule.is_far()
         is_final = has_failed | (new.is_root & _is_on_one_bound(store, new.schedule))
-        # All roots count as one end. The first is kept until there is another end, or for good.
+        # Multipliers with no surplus all update the same end of the bracket. Until the other end
+        # exists, the first of them is kept.
         roots_are_low = old.low.is_root | (~old.low.exists & old.high.exists & ~old.high.is_root)
         is_low = jnp.where(new.is_root, roots_are_low, new.surplus < 0)
         counts = old.going & ~(new.is_root & is_open & old.high.is_root)
@@ -125,14 +126,14 @@ def closed(store: QuadraticStore, solve: Solve) -> Schedule:
         margin = jnp.where((width < jnp.inf) & (inside != wanted), 4 * old.margin, 1)
         calls = old.calls + old.going.astype(jnp.int32)
         trial, width = jnp.where(going, trial, 0), jnp.where(is_tested, width, old.earlier_width)
-        return Search(low, high, trial, margin, width, going, calls, old.trials + 1)
+        return Bracket(low, high, trial, margin, width, going, calls, old.trials + 1)
 
     blank, count = Schedule.blank(zeros), zero.astype(jnp.int32)
     unknown = End(zero - jnp.inf, zero - 1, blank), End(zero + jnp.inf, zero + 1, blank)
     found = jax.lax.while_loop(
-        lambda search: search.going.any() & (search.trials < MAX_TRIALS),
+        lambda x: x.going.any() & (x.trials < MAX_TRIALS),
         step,
-        Search(*unknown, zero, zero + 1, zero + jnp.inf, zero == 0, count, counter()),
+        Bracket(*unknown, zero, zero + 1, zero + jnp.inf, zero == 0, count, counter()),
     )
     low = chosen(found.low.exists, found.low, found.high)
     schedule = _blended(store, low, chosen(found.high.exists, found.high, low))
