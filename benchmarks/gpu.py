@@ -12,7 +12,7 @@ import offline
 import on_an_a100
 
 import jaxlac as jl
-from jaxlac._two_stage.loop import STEPS_PER_TEST
+from jaxlac._two_stage.training.descent import STEPS_PER_TEST
 
 from .timing import publish, table
 

@@ -8,13 +8,13 @@ from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.keep_feasible import keep_feasible
 from jaxlac._solvers.project import project
 from jaxlac._solvers.solve import solve
-from jaxlac._two_stage.evaluate import Evaluation, evaluate
-from jaxlac._two_stage.fit import Fit
-from jaxlac._two_stage.model import TwoStage
-from jaxlac._two_stage.policy import Policy
-from jaxlac._two_stage.recourse import NonSeparable, PerScenario
-from jaxlac._two_stage.scenarios import Scenarios
-from jaxlac._two_stage.train import train
+from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant.recourse import NonSeparable, PerScenario
+from jaxlac._two_stage.policy.policy import Policy
+from jaxlac._two_stage.scenarios.scenarios import Scenarios
+from jaxlac._two_stage.training.evaluate import Evaluation, evaluate
+from jaxlac._two_stage.training.fit import Fit
+from jaxlac._two_stage.training.train import train
 
 __all__ = [
     "Constraints",

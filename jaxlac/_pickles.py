@@ -9,12 +9,12 @@ from typing import Any
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import StablyPickledEnum
 from jaxlac._problem.sums import Sum, inverse_of_scaled, scaled_call
-from jaxlac._two_stage.level_bundle import Search
-from jaxlac._two_stage.loop import State
-from jaxlac._two_stage.optimizers import Floor
-from jaxlac._two_stage.parts import partition
-from jaxlac._two_stage.policy_optimizer import PolicyState
-from jaxlac._two_stage.statistics import Estimate
+from jaxlac._solvers.cuts.level_bundle import Bundle
+from jaxlac._two_stage.policy.optimizer import PolicyState
+from jaxlac._two_stage.policy.parts import partition
+from jaxlac._two_stage.scenarios.statistics import Estimate
+from jaxlac._two_stage.training.method import TrainingState
+from jaxlac._two_stage.training.optimizers import Floor
 
 
 def public_class(name: str) -> type:
@@ -27,12 +27,12 @@ PARTS = {
     "_Floor": Floor,
     "_class": public_class,
     "_PolicyState": PolicyState,
-    "_Search": Search,
+    "_Search": Bundle,
     "_Sum": Sum,
     "_inverse_of_scaled": inverse_of_scaled,
     "_scaled_call": scaled_call,
     "_divided": partition,
-    "_TrainingState": State,
+    "_TrainingState": TrainingState,
 }
 
 # The oldest pickles name private modules. A pair is the name there and the one in `jaxlac`.

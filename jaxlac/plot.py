@@ -8,7 +8,7 @@ import numpy as np
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import Solution
 from jaxlac._problem.storage import Storage
-from jaxlac._two_stage.fit import MOST_ROWS, Fit
+from jaxlac._two_stage.training.fit import MOST_ROWS, Fit
 
 try:
     import matplotlib.pyplot as plt

@@ -18,8 +18,8 @@ import jaxlac as jl
 from jaxlac import _self_check
 from jaxlac._backends.native.bindings.cuda import approval, launcher
 from jaxlac._core.arrays import broadcasting
-from jaxlac._two_stage import loop, optimizers
-from jaxlac._two_stage.sources import as_source
+from jaxlac._two_stage.scenarios.sources import as_source
+from jaxlac._two_stage.training import descent, optimizers
 
 GRADES, YIELDS = np.ones(50, np.float32), np.ones((4096, 50), np.float32)
 DEMANDS = {
@@ -66,10 +66,12 @@ def training(demand, source):
     )
     problem = model(demand, "cuda", **options)
     given = (lambda key, count: jax.random.uniform(key, (count, 50))) if options else YIELDS
-    job = loop.TrainingInputs(problem, as_source(given, key, 1024, problem), key)
-    settings = loop.Settings(optimizers.FOR_PLANS, 1024, None, loop.STEPS_PER_TEST, False)
+    job = descent.TrainingInputs(problem, as_source(given, key, 1024, problem), key)
+    settings = descent.DescentOptions(
+        optimizers.FOR_PLANS, 1024, None, descent.STEPS_PER_TEST, False
+    )
     carry = GRADES, GRADES, settings.optimizer.init(GRADES)
-    return offline.for_an_a100(lambda *x: loop._take_steps(*x, settings), job, carry, 0, 256)
+    return offline.for_an_a100(lambda *x: descent._take_steps(*x, settings), job, carry, 0, 256)
 
 
 def self_check(name):

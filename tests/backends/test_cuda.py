@@ -15,7 +15,7 @@ import jaxlac as jl
 from jaxlac.__main__ import main
 from jaxlac._backends.native.bindings.cuda import approval, launcher
 from jaxlac._backends.native.bindings.library import UnavailableError
-from jaxlac._two_stage import loop
+from jaxlac._two_stage.training import descent
 
 pytestmark = pytest.mark.cpu
 
@@ -227,8 +227,8 @@ def test_training_with_few_loop_tests_takes_the_same_steps(rng, monkeypatch):
             ]
 
     one_by_one = fits()
-    monkeypatch.setattr(loop, "steps_per_test_for", lambda _: loop.STEPS_PER_TEST)
-    assert len(one_by_one[0].history) == 3 and len(one_by_one[1].history) % loop.STEPS_PER_TEST
+    monkeypatch.setattr(descent, "steps_per_test_for", lambda _: descent.STEPS_PER_TEST)
+    assert len(one_by_one[0].history) == 3 and len(one_by_one[1].history) % descent.STEPS_PER_TEST
     for found, expected in zip(fits(), one_by_one, strict=True):
         assert found.stopped == expected.stopped
         assert_array_equal(found.history, expected.history)

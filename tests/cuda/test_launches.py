@@ -3,7 +3,7 @@
 from on_an_a100 import count, outside_graphs, store_bytes
 
 from jaxlac._self_check import GRAPH_STEPS
-from jaxlac._two_stage.loop import STEPS_PER_TEST
+from jaxlac._two_stage.training.descent import STEPS_PER_TEST
 
 
 def test_a_projection():

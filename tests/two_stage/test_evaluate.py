@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlac as jl
-from jaxlac._two_stage.statistics import Moments
+from jaxlac._two_stage.scenarios.statistics import Moments
 
 C, D = 0.25, 6.0
 PROBLEM = jl.TwoStage(np.array([C]), jl.costs.Quadratic(D))

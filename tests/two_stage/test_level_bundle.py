@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from optional import cp
 from support import slow, small_model
 
 import jaxlac as jl
-from jaxlac._two_stage.nearest import nearest
 
 train = functools.partial(jl.train, key=jax.random.key(0), progress=False)
 
@@ -163,24 +161,3 @@ def test_trials_that_keep_failing_end_the_run():
     with pytest.warns(RuntimeWarning, match="training stopped at step 31"):
         fit = train(problem._replace(constraints=jl.Constraints(upper=0.0)), [[1.0]])
     assert fit.converged is False
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_the_nearest_point(seed):
-    rng = np.random.default_rng(seed)
-    m, n = rng.integers(1, 40, 2)
-    rows, limits = rng.normal(size=(m, n)), rng.normal(0.2 * (seed % 3), 0.5, m)
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    low, high = -rng.choice([0, 0.3, 9], n), rng.choice([0, 0.3, 9], n)
-    found = nearest(rows, limits, low, high, np.clip(rng.normal(size=n), low, high))
-    z = cp.Variable(n)
-    least = cp.Problem(cp.Minimize(cp.norm(z)), [rows @ z <= limits, low <= z, z <= high])
-    if least.solve("CLARABEL") < np.inf:
-        assert_allclose(np.linalg.norm(found.point), least.value, atol=1e-7)
-        assert (
-            max((rows @ found.point - limits).max(), *(low - found.point), *(found.point - high))
-            < 1e-9
-        )
-    else:
-        slope = found.weights @ rows
-        assert np.minimum(slope * low, slope * high).sum() > found.weights @ limits

@@ -186,7 +186,7 @@ def test_bad_plants_are_named():
     assert np.isnan(jax.jit(jl.TwoStage(1.0, cost).expected_cost)(np.ones(2), negative))
     for options, message in [
         ({"cvar": 0.9, "cvar_weight": 2}, "cvar_weight must be a fixed number from 0 to 1"),
-        ({"cvar_weight": 0.5}, "cvar_weight needs the level"),
+        ({"cvar_weight": 0.5}, "cvar_weight needs cvar too"),
         ({"resources": ones}, "resources must be one pair"),
     ]:
         with pytest.raises(ValueError, match=message):

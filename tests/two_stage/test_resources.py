@@ -8,8 +8,8 @@ from optional import cp
 from support import check_gradients
 
 import jaxlac as jl
-from jaxlac._two_stage.limits import Limits
-from jaxlac._two_stage.resources import project_with_resources
+from jaxlac._two_stage.plant.limits import polyhedron_of
+from jaxlac._two_stage.plant.resources import project_with_resources
 
 M, K = 6, 4
 
@@ -37,7 +37,9 @@ def test_random_sets(dtype):
         narrow = jax.tree.map(lambda x: np.asarray(x, dtype), (z, box, usage, available))
         found = np.asarray(project_with_resources(*narrow, "auto"), float)
         assert (found @ rows <= most[None] + 1000 * eps).all() and (found >= 0).all()
-        limits = Limits.of(box, (usage, available), M, np.dtype(dtype))
+        limits = polyhedron_of(
+            jl.TwoStage(0, None, box, resources=(usage, available)), M, np.dtype(dtype)
+        )
         for point, answer in zip(z[:3], found, strict=False):
             x = cp.Variable(M, nonneg=True)
             rules = [

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxlac as jl
-from jaxlac._two_stage.sources import as_source, is_traceable
+from jaxlac._two_stage.scenarios.sources import as_source, is_traceable
 
 # As in test_evaluate.py: the mean cost of alpha >= 6 is alpha / 4 + 36 / alpha, least at 12.
 PROBLEM, KEY = jl.TwoStage(np.array([0.25]), jl.costs.Quadratic(6.0)), jax.random.key(0)

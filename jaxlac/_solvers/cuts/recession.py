@@ -1,0 +1,31 @@
+"""The test that a convex function has no minimum."""
+
+import numpy as np
+
+from jaxlac._solvers.cuts.nearest import nearest, unit_rows
+from jaxlac._solvers.cuts.oracle import Oracle
+
+
+def is_unbounded(oracle: Oracle, distance: float, slope: np.ndarray) -> bool:
+    """Whether the cost still falls at this distance, along some ray that the limits allow.
+
+    `slope` is any subgradient. Each one rules out the rays along which its cut does not fall.
+    """
+    limits, slopes = oracle.limits, [slope]
+    low, high = (np.where(np.isfinite(side), 0, side) for side in (limits.lower, limits.upper))
+    for _ in range(50 + 4 * len(slope)):
+        rows, _ = unit_rows(np.vstack([*slopes, limits.rows]))
+        most = np.append(-np.ones(len(slopes)), np.zeros(len(limits.rows)))
+        found = nearest(rows, most, low, high, np.zeros(len(slope)))
+        if found.conflict:
+            break
+        ray = np.clip(found.point / np.abs(found.point).max(), low, high)
+        cut = oracle.cut_at(distance * ray + distance**0.5)
+        if not cut.is_finite:
+            break
+        noise = oracle.precision * (np.abs(oracle.linear) + np.abs(cut.slope))
+        steepest = cut.slope + np.where(ray < 0, -noise, noise)
+        if steepest @ ray < 0:
+            return True
+        slopes.append(steepest)
+    return False

@@ -1,0 +1,1 @@
+"""Policies: their parameters, their gradients through projections, and their optimiser."""

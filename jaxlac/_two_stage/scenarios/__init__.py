@@ -1,0 +1,1 @@
+"""Scenarios: how they are given, drawn, weighted and summarised."""
