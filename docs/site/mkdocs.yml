@@ -21,6 +21,7 @@ markdown_extensions:
 nav:
   - Home: README.md
   - Manual:
+      - docs/choosing.md
       - docs/modelling.md
       - docs/recipes.md
       - docs/two-stage.md
@@ -43,5 +44,6 @@ nav:
       - docs/algorithms.md
       - docs/paper-table.md
       - docs/architecture.md
+      - docs/testing.md
       - CONTRIBUTING.md
       - CHANGELOG.md

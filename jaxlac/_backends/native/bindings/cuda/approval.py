@@ -108,7 +108,7 @@ def _examine(ordinals: list[int], afresh: bool) -> Approval:
         if fault:
             reason = f"the self-check on GPU {ordinal} {fault}"
             return Approval(False, reason, tuple(checks.values()))
-    reason = "the CUDA kernel has passed its self-check on each model of GPU"
+    reason = "the CUDA kernel has passed its self-check on each type of GPU"
     return Approval(True, reason, tuple(checks.values()))
 
 
@@ -133,7 +133,7 @@ def _recorded_fault(ordinal: int, identity: str, afresh: bool) -> str:
 
 
 def _record(identity: str) -> Path | None:
-    """A change of model, driver, jaxlib, XLA's flags, launcher or device code gives a new file."""
+    """A change of GPU, driver, jaxlib, XLA's flags, launcher or device code gives a new file."""
     driver = ""
     with contextlib.suppress(OSError):
         driver = Path("/proc/driver/nvidia/version").read_text(encoding="utf-8")

@@ -89,7 +89,7 @@ def forget_kernels() -> None:
 
 
 def identify(ordinal: int) -> str:
-    """The GPU's model, its driver and NVRTC. Only after `unavailable_reason` has returned None."""
+    """The GPU's type, its driver and NVRTC. Only after `unavailable_reason` has returned None."""
     text, ask = ctypes.create_string_buffer(1024), library.opened().jaxlac_cuda_identify
     ask.restype = ctypes.c_bool
     if not ask(ordinal, text, ctypes.c_size_t(len(text))):
