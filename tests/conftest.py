@@ -1,8 +1,9 @@
-import collections
 import contextlib
 import gc
 import os
+import tomllib
 import warnings
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -34,15 +35,8 @@ gc.set_threshold(100_000)
 ON_GPU = bool(approval.gpus())
 KERNELS = ["native", "cuda"] if ON_GPU else ["native"]
 OTHERS = ("jax", "callback")
-# Each takes half a minute or more, and has a quicker twin in CI. `make test-all` runs them.
-DEAREST = (
-    "test_prefix_bounds_hold_at_a_million[jax",
-    "test_sharded_scenarios_on_four_devices[plant",
-    "test_sharded_scenarios_on_four_devices[two_stage:jax",
-    "test_tracking_a_reachable_target[float32-2000]",
-)
-# Of the slow tests on the reference back end, CI takes those in these files.
-ON_CALLBACK = ("test_project.py", "test_solve.py", "test_bad_input.py", "test_interface.py")
+TESTS = Path(__file__).parent
+CHOSEN = tomllib.loads((TESTS / "chosen_cases.toml").read_text("utf-8"))
 
 
 def pytest_addoption(parser):
@@ -67,34 +61,32 @@ def backend_of(item):
     return chosen.get("backend", chosen.get("sweep_backend"))
 
 
+def is_chosen(item, kind, default):
+    """Whether chosen_cases.toml names this case. The default is for a test that it lacks."""
+    cases = CHOSEN[kind].get(item.path.relative_to(TESTS).as_posix(), {}).get(item.originalname)
+    case = item.callspec.id if hasattr(item, "callspec") else ""
+    return default if cases is None else case in cases
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """The other back ends compile for seconds, so `make test` takes most grids on kernels only."""
-    if config.getoption("--emulate"):
+    emulates = config.getoption("--emulate")
+    if emulates:
         items[:] = [
             item
             for item in items
             if backend_of(item) in (None, "native", "auto") and not item.get_closest_marker("cpu")
         ]
-        # NVRTC takes seconds for each kernel, so CI takes every fifth test.
-        for i, item in enumerate(items):
-            if i % 5:
-                item.add_marker(pytest.mark.exhaustive)
-    grids = collections.defaultdict(list)
     for item in items:
         if backend_of(item) in OTHERS and not item.get_closest_marker("every_backend"):
             item.add_marker(pytest.mark.slow)
-        if item.get_closest_marker("slow"):
-            grids[item.function, backend_of(item)].append(item)
-        is_left_out = backend_of(item) == "callback" and item.path.name not in ON_CALLBACK
-        if item.name.startswith(DEAREST) or (is_left_out and item.get_closest_marker("slow")):
+        if emulates:
+            is_in_ci = is_chosen(item, "emulated", default=False)
+        else:
+            is_in_ci = not item.get_closest_marker("slow") or is_chosen(item, "slow", default=True)
+        if not is_in_ci:
             item.add_marker(pytest.mark.exhaustive)
-    # CI takes a sample of the dearest grids. An odd stride meets both dtypes.
-    for (_, backend), cases in grids.items():
-        stride = 9 if backend in OTHERS else 5 if len(cases) > 24 else 3 if len(cases) > 8 else 1
-        for i, item in enumerate(cases):
-            if i % stride:
-                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True)

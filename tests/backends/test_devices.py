@@ -98,7 +98,7 @@ def test_one_host_call_for_a_batch():
         slow("from_data:auto"),
         slow("plant"),
         slow("store:auto"),
-        pytest.param("store:jax cycle:auto", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        slow("store:jax cycle:auto"),
     ],
 )
 def test_sharded_scenarios_on_four_devices(cases):

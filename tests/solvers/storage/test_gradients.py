@@ -46,7 +46,7 @@ def generic(rng, n, ending, curved):
         slow(6, "free", (False, False), True),
         slow(6, "free", (False, True), True),
         slow(1, "free", (True, True), False),
-        slow(6, "cyclic", (False, False), False),
+        (6, "cyclic", (False, False), False),
         slow(6, "cyclic", (True, True), False),
         slow(1, "cyclic", (False, True), False),
     ],
