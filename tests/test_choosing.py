@@ -61,6 +61,19 @@ def test_supply_serves_later_coordinates_only():
     assert_allclose(jl.solve(cost, jl.ascending([0, 4])).y, [0, 4], rtol=1e-6)
 
 
+def test_the_signs_of_prices():
+    def shared(supply):
+        return jl.solve(Quadratic([3, 2, 1]), jl.ascending(supply))
+
+    def stored(inflow):
+        return jl.solve(Linear([1, 5]), jl.Storage(-2, 2, 0, 1, inflow=inflow))
+
+    for solved, x, worth, sign in ((shared, [1, 1, 5], [2, 1, 0], 1), (stored, [0, 0], [1, 5], -1)):
+        x = jnp.array(x, float)
+        assert_allclose(sign * solved(x).prices, worth)
+        assert_allclose(-jax.grad(lambda x, solved=solved: solved(x).value)(x), worth)
+
+
 def test_forward_mode_must_be_asked_for():
     z = jnp.array([0.6, 0.4, -1])
     expected = [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]]

@@ -227,8 +227,10 @@ def test_training_with_few_loop_tests_takes_the_same_steps(rng, monkeypatch):
             ]
 
     one_by_one = fits()
-    monkeypatch.setattr(descent, "steps_per_test_for", lambda _: descent.STEPS_PER_TEST)
-    assert len(one_by_one[0].history) == 3 and len(one_by_one[1].history) % descent.STEPS_PER_TEST
+    monkeypatch.setattr(descent, "steps_per_iteration_for", lambda _: descent.STEPS_PER_ITERATION)
+    assert (
+        len(one_by_one[0].history) == 3 and len(one_by_one[1].history) % descent.STEPS_PER_ITERATION
+    )
     for found, expected in zip(fits(), one_by_one, strict=True):
         assert found.stopped == expected.stopped
         assert_array_equal(found.history, expected.history)

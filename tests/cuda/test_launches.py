@@ -3,7 +3,7 @@
 from on_an_a100 import count, outside_graphs, store_bytes
 
 from jaxlac._self_check import GRAPH_STEPS
-from jaxlac._two_stage.training.descent import STEPS_PER_TEST
+from jaxlac._two_stage.training.descent import STEPS_PER_ITERATION
 
 
 def test_a_projection():
@@ -38,11 +38,11 @@ def test_training_waits_only_every_few_steps():
     """Each step has a running sum and a solve, and with a capacity it projects twice."""
     works = count("training exponential array", "training empirical sampler")
     assert [(work.ours, work.waits) for work in works] == [
-        (2 * STEPS_PER_TEST, 1),
-        (4 * STEPS_PER_TEST, 1),
+        (2 * STEPS_PER_ITERATION, 1),
+        (4 * STEPS_PER_ITERATION, 1),
     ]
     # The rest are for the call as a whole, and for drawing the steps' random numbers.
-    assert works[0].launches <= 16 * STEPS_PER_TEST + 30
+    assert works[0].launches <= 16 * STEPS_PER_ITERATION + 30
 
 
 def test_a_step_of_training_calls_the_kernel_from_a_graph():

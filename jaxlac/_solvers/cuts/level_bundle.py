@@ -34,7 +34,8 @@ class Bundle(NamedTuple):
     """All that the method knows.
 
     Each point that was tried has a row in the first four fields and in `values`; the best one's is
-    first. It has a cut for each part of the cost. Pickles of a `Fit` hold these fields.
+    first. It has a cut for each part of the cost. Stored runs hold these fields, so they keep
+    their names: `plans` are the points.
     """
 
     plans: np.ndarray
@@ -113,8 +114,8 @@ def step(bundle: Bundle, oracle: Oracle) -> Bundle:
         drop = TARGET_SHARE * np.abs(cut.slope) @ (np.abs(point) + bundle.typical)
     elif len(bundle.costs) and before - cost > drop / 2:
         drop *= 2
-    # A rounding error short of a steep kink, the cut may be far below the cost. It does not rule
-    # the trial out, and the next one would be the same.
+    # A rounding error short of a steep kink, the cut may be far below the cost. If it is hardly
+    # above the target, it does not rule the trial out, and the next one would be the same.
     repeats = cut.values.sum() < before - 0.9 * bundle.drop and cost >= before
     bundle = _with_cut(bundle, cut, is_best=cost < before)
     bundle = _next_trial(bundle._replace(drop=drop, failures=0, limits=oracle.checksum), oracle)
@@ -205,11 +206,11 @@ def _polished(bundle: Bundle, oracle: Oracle, master: Master, proof: Projection)
     vertex = agreed(limits.nearest(limits.moved(centre, master.minimiser(noise))))
     if oracle.cut_at(vertex).cost < bundle.best - noise / 2:
         return vertex
-    # An entry is all but on a bound if its slope, being more than noise, saves only the gap there.
+    # An entry goes to its bound if its slope is above noise and the move saves at most two gaps.
     slope, gap = bundle.slopes[0].sum(axis=0), max(bundle.best - bundle.bound, RESOLUTION * noise)
     bound = np.where(slope > 0, limits.lower, limits.upper)
-    price = np.abs(oracle.linear)
-    is_steep = (price > 0) & (np.abs(slope) > oracle.precision**0.5 * price)
+    noise_slope = oracle.precision**0.5 * np.abs(oracle.linear)
+    is_steep = (oracle.linear != 0) & (np.abs(slope) > noise_slope)
     is_near = is_steep & (np.abs(slope * np.where(is_steep, bound - centre, 0)) <= 2 * gap)
     mean = limits.moved(centre, proof.multipliers.mean(axis=1) @ (bundle.plans - centre))
     at_upper = (proof.pushed < 0) & (limits.upper < np.inf)

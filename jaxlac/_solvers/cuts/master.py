@@ -58,10 +58,12 @@ class Master:
         errors += oracle.precision * terms.sum(axis=-1)
         self.clearances = CLEARANCE * oracle.precision * np.abs(slopes - share) @ np.abs(centre)
         slack = np.maximum(limits.most - limits.rows @ centre, 0)
-        self.exact = np.concatenate([errors.ravel(), slack, [bundle.best - bundle.values[0].sum()]])
+        self.right_side = np.concatenate(
+            [errors.ravel(), slack, [bundle.best - bundle.values[0].sum()]]
+        )
 
         unit = PART_UNIT * np.linalg.norm(price * self.scale) / parts
-        rows = np.zeros((len(self.exact), m + parts))
+        rows = np.zeros((len(self.right_side), m + parts))
         rows[:-1, :m] = np.vstack([slopes.reshape(-1, m), limits.rows]) * self.scale
         rows[: errors.size, m:], rows[-1, m:] = np.tile(-unit * np.eye(parts), (count, 1)), unit
         self.rows, self.lengths = unit_rows(rows)
@@ -72,7 +74,7 @@ class Master:
         self.likely = np.append(bundle.idle <= LIKELY, np.ones(len(slack) + 1, bool))
 
     def _most(self, drop: float) -> np.ndarray:
-        most = self.exact.copy()
+        most = self.right_side.copy()
         most[: self.clearances.size] -= self.clearances.ravel()
         most[-1] -= drop
         return most / self.lengths
@@ -94,7 +96,7 @@ class Master:
         slope = weighted @ self.rows[:, :m]
         pushed = np.sign(slope) * (np.abs(slope) > HOST_ROUNDING * weighted.sum())
         corner = np.where(pushed > 0, self.low[:m], np.where(pushed < 0, self.high[:m], 0))
-        gap = multipliers @ self.exact - slope @ corner
+        gap = multipliers @ self.right_side - slope @ corner
         return Projection(move, shares, gap, (shares * self.clearances).sum(), pushed)
 
     def minimiser(self, gap: float) -> np.ndarray:

@@ -104,6 +104,7 @@ def failing_steps(problem: StorageProblem, n: int, backend: Backend) -> list[dic
 
 
 def _state(problem: StorageProblem, condition: Condition, slope: Array, n: int) -> Array:
+    """One cost's active set: the bound, kink or piece on which each step lies."""
     cost, bounds = condition.term
     is_own_surrogate = cost.traits.piecewise_linear and surrogate.is_exact(condition.term, n)
     state = condition.state if is_own_surrogate else condition.true_state()
@@ -129,13 +130,13 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
 
     def widen(state: Widening) -> Widening:
         old, old_values, radius, going = state
-        cuts_below, cuts_above = (
+        limits_below, limits_above = (
             centre - lower > WIDENING * radius,
             upper - centre > WIDENING * radius,
         )
         limited = bounds._replace(
-            lower=jnp.where(is_last(n) & cuts_below, centre - radius, bounds.lower),
-            upper=jnp.where(is_last(n) & cuts_above, centre + radius, bounds.upper),
+            lower=jnp.where(is_last(n) & limits_below, centre - radius, bounds.lower),
+            upper=jnp.where(is_last(n) & limits_above, centre + radius, bounds.upper),
         )
         within = problem._replace(stock=problem.stock._replace(bounds=limited))
         found = _by_surrogates(within, n, backend).schedule
@@ -145,10 +146,10 @@ def _attempt(problem: StorageProblem, n: int, backend: Backend) -> Attempt:
         pays = ~(gain <= rounding.BOUND_ULPS * eps * terms)
         pays |= stock.errors()[..., -1:] > rounding.TANGENT_ULPS * eps
         reach = radius - rounding.KKT_ULPS * eps * found.largest_amount()
-        binds = (cuts_below & (centre - found.start >= reach)) | (
-            cuts_above & (found.start - centre >= reach)
+        binds = (limits_below & (centre - found.start >= reach)) | (
+            limits_above & (found.start - centre >= reach)
         )
-        is_blocked = (cuts_below | cuts_above) & (found.status == Status.INFEASIBLE.value)
+        is_blocked = (limits_below | limits_above) & (found.status == Status.INFEASIBLE.value)
         again = jnp.where(
             new.is_usable, binds & pays, is_blocked & problem.valid & ~problem.is_empty
         )

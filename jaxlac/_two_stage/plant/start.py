@@ -18,7 +18,7 @@ EXPONENTS = (2, 4, 8, 16, 32, 56)
 
 
 def cold_start(objective: Objective) -> np.ndarray:
-    """Double production until no gradient is negative, and cover what is then allocated.
+    """Cover what is allocated at the least power of 2 at which no gradient is negative.
 
     Raises if no plan has a finite cost, or none is best.
     """

@@ -78,7 +78,11 @@ def begin(params: Any, outputs: Callable[[Any], Array], typical: np.ndarray) -> 
 
 
 def update(
-    gradient: Any, state: PolicyState, params: Any, outputs: Callable[[Any], Array], is_exact: bool
+    gradient: Any,
+    state: PolicyState,
+    params: Any,
+    outputs: Callable[[Any], Array],
+    is_full_batch: bool,
 ) -> tuple[Any, PolicyState]:
     """The change of the parameters, and the next state. An exact gradient is of all scenarios."""
     (x, unravel), count = ravel_pytree(params), state.count
@@ -103,7 +107,7 @@ def update(
         magnitude=jnp.maximum(state.magnitude, _magnitudes(params)),
     )
     gradient = ravel_pytree(gradient)[0]
-    direction, state = _adam(_normalised(gradient, state) if is_exact else gradient, state)
+    direction, state = _adam(_normalised(gradient, state) if is_full_batch else gradient, state)
 
     rate, reach = FIRST_RATE * _decay(count), state.radius * state.magnitude
     # The second term damps a parameter with little effect, which the trust region would clip.

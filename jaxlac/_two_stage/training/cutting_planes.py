@@ -46,9 +46,6 @@ class CuttingPlanes(Method):
     def terminate(self, state: TrainingState) -> bool:
         return self._is_within_tol(state.optimizer)
 
-    def postprocess(self, state: TrainingState, plan: Any, outcome: Outcome) -> Summary:
-        return self.so_far(state, plan)
-
     def so_far(self, state: TrainingState, plan: Any) -> Summary:
         bundle, tol = state.optimizer, self.tol or gap.USUAL_TOL
         is_best = plan is state.plan and len(bundle.costs)

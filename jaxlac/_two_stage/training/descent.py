@@ -32,9 +32,9 @@ from jaxlac._two_stage.training.method import (
     cause_of_failure,
 )
 
-# An accelerator waits for the host at each test of a loop's condition, so it takes this many steps
-# between tests. Those past the end are computed and dropped.
-STEPS_PER_TEST = 16
+# An accelerator waits for the host at each iteration of a while loop, so one iteration takes this
+# many steps. Those past the end are computed and dropped.
+STEPS_PER_ITERATION = 16
 CAUSES = {
     Outcome.BAD_GRADIENT: "the gradient is not finite",
     Outcome.BAD_UPDATE: "the optimiser's update is not finite",
@@ -48,18 +48,18 @@ class DescentOptions(NamedTuple):
     """None stands for the default for policies."""
     batch_size: int
     cache_key: Hashable
-    steps_per_test: int
-    is_exact: bool
+    steps_per_iteration: int
+    is_full_batch: bool
     """Whether each step sees all the scenarios that there are."""
 
 
-def steps_per_test_for(source: Any) -> int:
-    return STEPS_PER_TEST if is_traceable(source) and jax.default_backend() != "cpu" else 1
+def steps_per_iteration_for(source: Any) -> int:
+    return STEPS_PER_ITERATION if is_traceable(source) and jax.default_backend() != "cpu" else 1
 
 
 class Descent(Method):
     def __init__(self, job: TrainingInputs, options: DescentOptions) -> None:
-        self.job, self.options, self.steps_per_test = job, options, options.steps_per_test
+        self.job, self.options, self.steps_per_iteration = job, options, options.steps_per_iteration
 
     def step(self, state: TrainingState, count: int) -> Steps:
         job, done, size = self.job, len(state.history), self.options.batch_size
@@ -101,7 +101,7 @@ def _take_steps(
     def steps(state: Packed) -> Packed:
         """Their random numbers are drawn at once, which takes fewer launches."""
         _, _, taken, _ = state.unpacked()
-        indices = first + taken + jnp.arange(options.steps_per_test)
+        indices = first + taken + jnp.arange(options.steps_per_iteration)
         drawn = jax.vmap(lambda index: job.random_numbers(index, options.batch_size))(indices)
         return jax.lax.scan(step, state, drawn, len(indices))[0]
 
@@ -145,7 +145,7 @@ def _step(
             optimizer_state,
             params,
             lambda x: stages.unprojected(problem, with_variables(plan, x), scenarios),
-            options.is_exact,
+            options.is_full_batch,
         )
     else:
         # A line search sees the cost where its step would end, which is finite outside the set too.

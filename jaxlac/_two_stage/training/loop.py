@@ -34,7 +34,7 @@ class Monitor(NamedTuple):
 def run(method: Method, state: TrainingState, steps: int, monitor: Monitor) -> Steps:
     from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
 
-    end, length = len(state.history) + steps, method.steps_per_test
+    end, length = len(state.history) + steps, method.steps_per_iteration
     with tqdm(total=steps, desc="training", unit="step", disable=not monitor.progress) as bar:
         try:
             while (done := len(state.history)) < end:
@@ -43,7 +43,7 @@ def run(method: Method, state: TrainingState, steps: int, monitor: Monitor) -> S
                 state, outcome, cause = method.step(state, count)
                 costs = state.history[done:]
                 length = _next_length(len(costs), time.perf_counter() - started)
-                length += -length % method.steps_per_test
+                length += -length % method.steps_per_iteration
                 if len(costs):
                     bar.set_postfix(cost=f"{costs.mean():.6g}", refresh=False)
                     bar.update(len(costs))

@@ -90,7 +90,7 @@ class Summary(NamedTuple):
     cost: float
     relative_gap: float | None = None
     converged: bool | None = None
-    gap: str | None = None
+    gap_text: str | None = None
     caveat: str | None = None
     advice: str | None = None
 
@@ -98,7 +98,7 @@ class Summary(NamedTuple):
 class Method(abc.ABC):
     """`train` calls `init`, then `step` and `terminate` in turn, and last `postprocess`."""
 
-    steps_per_test = 1
+    steps_per_iteration = 1
     """`step` is quickest for a multiple of this many steps."""
 
     @abc.abstractmethod
@@ -113,9 +113,9 @@ class Method(abc.ABC):
         """Whether `tol` has been reached."""
         return False
 
-    @abc.abstractmethod
     def postprocess(self, state: TrainingState, plan: Any, outcome: Outcome) -> Summary:
         """After an orderly outcome, this may take about as long as training did."""
+        return self.so_far(state, plan)
 
     def so_far(self, state: TrainingState, plan: Any) -> Summary:
         """For a callback, which must not slow training. The latest batches give the cost."""

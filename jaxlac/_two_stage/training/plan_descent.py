@@ -45,12 +45,12 @@ class PlanDescent(Descent):
             begun = optimizers.begin(optimizer, like)
             state = state._replace(plan=plan, previous=plan, optimizer=begun)
         if self.tol is None and not is_traceable(self.job.source):
-            # Such a sampler may keep a record, whose last entries should be the last steps'.
+            # Draw the gap's sample now, so that a stateful sampler's last calls are training's.
             self.estimator.draw(self._final_budget()[0])
         return state
 
     def terminate(self, state: TrainingState) -> bool:
-        # Eight times while the number of steps doubles.
+        # The gap is estimated at most eight times for each doubling of the number of steps.
         steps = len(state.history)
         if self.tol is None or steps % max(PERIOD, 2 ** max(steps.bit_length() - 4, 0)):
             return False

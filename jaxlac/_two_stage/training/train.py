@@ -117,8 +117,8 @@ def train(
         check_values(scenarios)
     cache_key = stages.cache_key(problem, state.plan, scenarios)
 
-    per_test, is_exact = descent.steps_per_test_for(job.source), is_whole(job.source, batch_size)
-    options = descent.DescentOptions(optimizer, batch_size, cache_key, per_test, is_exact)
+    block, is_full = descent.steps_per_iteration_for(job.source), is_whole(job.source, batch_size)
+    options = descent.DescentOptions(optimizer, batch_size, cache_key, block, is_full)
     method = (
         PolicyDescent(job, options, scenarios, may_average=validation is None)
         if is_policy
@@ -155,7 +155,7 @@ def train(
             converged=found.converged,
             cost=found.cost,
             relative_gap=found.relative_gap,
-            _gap=found.gap,
+            _gap=found.gap_text,
             _caveat=found.caveat,
             _advice=found.advice,
             _labels=labels,
@@ -189,12 +189,12 @@ def _method_for_plan(
     steps: int,
 ) -> Method:
     may_cut = options.optimizer is None and not callable(job.source)
-    cuts = may_cut and (tol is not None or options.is_exact)
-    objective = Objective.of(job.problem, job.source if cuts else first, state.plan)
+    uses_cuts = may_cut and (tol is not None or options.is_full_batch)
+    objective = Objective.of(job.problem, job.source if uses_cuts else first, state.plan)
     # The start may be 0, so sizes come from the cold start.
-    needs_sizes = state.optimizer is None or (tol is not None and not cuts)
+    needs_sizes = state.optimizer is None or (tol is not None and not uses_cuts)
     typical = objective.as_array(_cold_start(objective, job.source)) if needs_sizes else state.plan
-    if cuts:
+    if uses_cuts:
         return CuttingPlanes(objective, typical, tol)
     if may_cut and objective.has_hard_minimum:
         # No minibatch can see whether every scenario gets the least that the cost allows.

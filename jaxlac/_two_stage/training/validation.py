@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxlac._two_stage.plant.model import TwoStage
 from jaxlac._two_stage.scenarios.scenarios import Scenarios
-from jaxlac._two_stage.training.descent import STEPS_PER_TEST
+from jaxlac._two_stage.training.descent import STEPS_PER_ITERATION
 from jaxlac._two_stage.training.method import TrainingState
 
 # Fixed steps, not the clock, so that a resumed run finds the same plan as an unbroken one.
-PERIOD = 2 * STEPS_PER_TEST
+PERIOD = 2 * STEPS_PER_ITERATION
 
 
 class Validation(NamedTuple):

@@ -217,7 +217,7 @@ JAXLAC_EXPORT void jaxlac_cuda_configure(const char* driver, const char* nvrtc, 
   runtime = new Runtime(driver, nvrtc, options, cache);
 }
 
-// Writes the model of a GPU and its software, or else why that is unknown.
+// Writes the type of a GPU and its software, or else why that is unknown.
 JAXLAC_EXPORT bool jaxlac_cuda_identify(int ordinal, char* text, size_t size) try {
   std::snprintf(text, size, "%s", identify(ordinal).c_str());
   return true;
