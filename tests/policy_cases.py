@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
-from optional import cp
+from optional import cp, nnx
 
 import jaxlac as jl
 

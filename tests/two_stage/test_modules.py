@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import nnx
 from support import SHORT_RUN, slow
 
 import jaxlac as jl

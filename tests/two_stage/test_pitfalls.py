@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
 from numpy.testing import assert_allclose, assert_array_equal
+from optional import linen, nnx
 from support import slow
 
 import jaxlac as jl
