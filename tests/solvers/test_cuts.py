@@ -1,9 +1,9 @@
 """The cutting planes on functions that are written in NumPy, against HiGHS and Clarabel."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from optional import cp
 from scipy.optimize import linprog
 
 import jaxlac as jl
