@@ -111,3 +111,38 @@ def test_a_weight_out_of_range_is_named(sweep_backend):
         project(1e-37)
     with pytest.raises(jl.SolverError, match="weights"):
         project(1e-39)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_large_neighbour_does_not_blur_a_kink(stored, dtype):
+    """Each y is on its middle kink, and the value is that of the pieces to its left."""
+    kinks = np.array([[0.5, 1e5], [1, 1e6], [1.5, 2e6]], dtype)
+    slopes = np.array([[-3, -3], [-1, -1], [2, 2], [5, 5]], dtype)
+    limits = jl.Storage(0, 3e6) if stored else jl.Constraints(0, 3e6)
+
+    def value(kinks, slopes):
+        return jl.solve(jl.costs.PiecewiseLinear(kinks, slopes), limits).value
+
+    in_kinks, in_slopes = jax.grad(value, (0, 1))(kinks, slopes)
+    ulps = {"rtol": 0, "atol": 16 * np.finfo(dtype).eps}
+    assert_allclose(in_kinks, [[-2, -2], [-1, -1], [0, 0]], **ulps)
+    assert_allclose(in_slopes / kinks[1:2], [[0.5, 0.1], [0.5, 0.9], [0, 0], [0, 0]], **ulps)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_large_neighbour_does_not_put_a_free_y_on_a_kink(stored, dtype):
+    """A bound on the first sum holds y[0] inside its second piece."""
+    kinks = np.array([[0.5, 1e5], [1, 1e6], [1.5, 2e6]], dtype)
+    slopes = np.array([[-3, -3], [-1, -1], [2, 2], [5, 5]], dtype)
+    most = np.array([0.75, 3e6], dtype)
+
+    def solved(kinks, slopes, most):
+        limits = jl.Storage(-9, 3e6, -9, most) if stored else jl.Constraints(-9, prefix_upper=most)
+        return jl.solve(jl.costs.PiecewiseLinear(kinks, slopes), limits)
+
+    found = jax.grad(lambda *x: solved(*x).value, (0, 1, 2))(kinks, slopes, most)
+    for x, expected in zip(found, ([-2, 0, 0], [0.5, 0.25, 0, 0], -1), strict=True):
+        assert_allclose(x[..., 0], expected, rtol=0, atol=16 * np.finfo(dtype).eps)
+    moves = jax.grad(lambda *x: solved(*x).y[0], (0, 2))(kinks, slopes, most)
+    assert not moves[0].any()
+    assert_allclose(moves[1], [1, 0])

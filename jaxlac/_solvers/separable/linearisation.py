@@ -56,13 +56,15 @@ class Linearisation(NamedTuple):
         extra_margin: Array | float = 0.0
         if cost.has_callable and not cost.traits.integer:
             extra_margin = kink_margin(cost, y, level, bounds, kinked)
-        touched = active & BOX_BITS
+        touched, is_tied = active & BOX_BITS, None
         if not cost.traits.integer:
             near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, at)))
-            touched = jnp.where(ok & (touched == FREE), near, touched)
+            was_free = ok & (touched == FREE)
+            touched = jnp.where(was_free, near, touched)
             if cost.traits.may_kink:
-                kinked = touched == ON_KINK
-                extra_margin = jnp.maximum(extra_margin, jnp.where(near == ON_KINK, margin, 0))
+                # A y that the solver holds is on its kink, however large the rest of its row is.
+                kinked, is_tied = touched == ON_KINK, was_free & (near == ON_KINK)
+                extra_margin = jnp.maximum(extra_margin, jnp.where(is_tied, margin, 0))
         d_held = implicit.held_tangent(touched, d_bounds)
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
 
@@ -70,6 +72,11 @@ class Linearisation(NamedTuple):
             return implicit.masked_jvp(function, cost, d_cost, cost.masks(ok))
 
         nearest = _point_for_value(cost, y, level, touched, local)
+        if is_tied is not None:
+            # A tie's margin is the whole row's rounding. The value needs it only to cross the kink.
+            close = jnp.clip(nearest, *beside(y))
+            off, off_close = (jnp.abs(cost.slope(x) - level) for x in (nearest, close))
+            nearest = jnp.where(is_tied & (off_close <= off), close, nearest)
         d_values = along(lambda cost: cost.value(y if cost.traits.integer_breakpoints else nearest))
         d_slope = along(lambda cost: cost.slope(local.point))
         if cost.traits.may_kink and not (
