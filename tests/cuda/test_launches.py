@@ -59,5 +59,5 @@ def test_the_memory_of_stores_is_what_the_docs_say():
     found = store_bytes(*shapes)
     for (rows, n), used in zip(shapes, found, strict=True):
         scratch = min(rows, 65_536) * (33_000 + 672 * 4 + (n + 1) * (152 + 151 * 4))
-        assert 0.98 < used / (scratch + rows * n * 16 * 4) < 1.02
+        assert 0.98 < used / (scratch + rows * n * 15 * 4) < 1.02
     assert found[0] < 10e9
