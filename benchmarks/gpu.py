@@ -12,7 +12,7 @@ import offline
 import on_an_a100
 
 import jaxlac as jl
-from jaxlac._two_stage.training.descent import STEPS_PER_TEST
+from jaxlac._two_stage.training.descent import STEPS_PER_ITERATION
 
 from .timing import publish, table
 
@@ -26,7 +26,7 @@ def launches() -> str:
         "with its gradient, 4096 x 50": "gradient 4096 50",
         "two-stage value and gradient, exponential demand": "two_stage exponential",
         "the same, 365 samples": "two_stage empirical",
-        f"{STEPS_PER_TEST} steps of `train`, exponential demand": "training exponential array",
+        f"{STEPS_PER_ITERATION} steps of `train`, exponential demand": "training exponential array",
         '`project` on "jax", 4096 x 50, with one turn of each loop': "projection 4096 50 jax",
     }
     rows = (
