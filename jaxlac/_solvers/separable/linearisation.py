@@ -56,7 +56,7 @@ class Linearisation(NamedTuple):
         extra_margin: Array | float = 0.0
         if cost.has_callable and not cost.traits.integer:
             extra_margin = kink_margin(cost, y, level, bounds, kinked)
-        touched, is_tied = active & BOX_BITS, None
+        touched = active & BOX_BITS
         if not cost.traits.integer:
             near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, at)))
             was_free = ok & (touched == FREE)
@@ -71,12 +71,7 @@ class Linearisation(NamedTuple):
         def along(function: Any) -> Any:
             return implicit.masked_jvp(function, cost, d_cost, cost.masks(ok))
 
-        nearest = _point_for_value(cost, y, level, touched, local)
-        if is_tied is not None:
-            # A tie's margin is the whole row's rounding. The value needs it only to cross the kink.
-            close = jnp.clip(nearest, *beside(y))
-            off, off_close = (jnp.abs(cost.slope(x) - level) for x in (nearest, close))
-            nearest = jnp.where(is_tied & (off_close <= off), close, nearest)
+        nearest = _point_for_value(cost, at, touched, local)
         d_values = along(lambda cost: cost.value(y if cost.traits.integer_breakpoints else nearest))
         d_slope = along(lambda cost: cost.slope(local.point))
         if cost.traits.may_kink and not (
@@ -149,20 +144,28 @@ def _touched(cost: PreparedCost, bounds: Bounds, at: Stationary) -> tuple[Array,
 
 
 def _point_for_value(
-    cost: PreparedCost, y: Array, level: Array, touched: Array, local: LocalSlopes
+    cost: PreparedCost, at: Stationary, touched: Array, local: LocalSlopes
 ) -> Array:
     """Where to differentiate the value: as near to y as autodiff can be trusted.
 
     `local.point` is a few floats from y, to avoid ties. That is too far beside a pole, or where
-    the curvature is large.
+    the curvature is large. For a free y on a kink it is as far as the whole row's rounding, which
+    is needed only if the kink must be crossed.
     """
-    point = local.point
-    if cost.traits.integer or cost.traits.piecewise_linear or not cost.traits.may_kink:
+    y, point = at.y, local.point
+    if cost.traits.integer or not cost.traits.may_kink:
+        return point
+
+    def off(x: Array) -> Array:
+        return jnp.abs(cost.slope(x) - at.level)
+
+    nearer = jnp.clip(point, *beside(y))
+    is_tied = (at.active & BOX_BITS == FREE) & (touched == ON_KINK)
+    point = jnp.where(is_tied & (off(nearer) <= off(point)), nearer, point)
+    if cost.traits.piecewise_linear:
         return point
     if cost.structure.poles:
-        nearer = jnp.clip(point, *beside(y))
         usable = jnp.isfinite(cost.slope(nearer)) & (touched != ON_KINK)
         point = jnp.where(usable, nearer, point)
     # A free coordinate's slope is its level. On a kink, autodiff at y may give neither side's.
-    better = jnp.abs(cost.slope(y) - level) < jnp.abs(cost.slope(point) - level)
-    return jnp.where((touched == FREE) & better, y, point)
+    return jnp.where((touched == FREE) & (off(y) < off(point)), y, point)
