@@ -65,7 +65,7 @@ def algorithm_1(
         r = top if overflows(top) else _last_true(overflows, top)
         del blocks[r + 1 :]
         if r >= 0:
-            end, bound = blocks[r][:2]
+            end, bound = blocks[r].end, blocks[r].bound
             level, y = cost.root(slice(start, end), bound - origin, level_after(r))
             blocks[r] = Block(end, bound, level, y)
             equations += 1

@@ -31,7 +31,8 @@ def cannot_close(problem: StorageProblem, n: int) -> Array:
         """Of shape (n, 2, *batch)."""
         return jnp.stack([jnp.moveaxis(x + zeros, -1, 0) for x in (upper, -lower)], axis=1)
 
-    flow, stock = (loose(both(term.bounds.upper, term.bounds.lower)) for term in problem[:2])
+    boxes = problem.flow.bounds, problem.stock.bounds
+    flow, stock = (loose(both(box.upper, box.lower)) for box in boxes)
     added = flow + loose(both(problem.inflow, problem.inflow))
     steps = both(problem.retention, -problem.retention), added, stock
 

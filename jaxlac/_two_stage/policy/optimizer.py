@@ -84,7 +84,7 @@ def update(
     outputs: Callable[[Any], Array],
     is_full_batch: bool,
 ) -> tuple[Any, PolicyState]:
-    """The change of the parameters, and the next state. An exact gradient is of all scenarios."""
+    """The change of the parameters, and the next state."""
     (x, unravel), count = ravel_pytree(params), state.count
     raw, pull_back = jax.vjp(lambda x: outputs(unravel(x)), x)
     size = state.typical.astype(raw.dtype) + jnp.abs(raw)
