@@ -182,4 +182,4 @@ def _bytes(call: Any, n: int) -> int:
     """What XLA allocates, and the scratch that the kernel reserves for 3 + 2 intervals."""
     used = call.func.lower(*call.args).compile().memory_analysis()
     by_xla = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
-    return by_xla + storage_scratch_bytes(n, 5)
+    return by_xla + storage_scratch_bytes(n, 5, False)

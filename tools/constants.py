@@ -34,7 +34,9 @@ namespace jaxlac {{
 # The other values of `rounding` reach a kernel through `Settings`.
 LIMITS = (
     "MAX_ITERATIONS MAX_RECENTRINGS INVERSION_ULPS MEAN_ROUNDS PROBES PROBE_OFFSET DISTANCES "
-    "THRESHOLD_STEPS RESTART_DISTANCE JUMP_FACTOR BOX_INSET UNDERFLOW_PROBE"
+    "THRESHOLD_STEPS RESTART_DISTANCE JUMP_FACTOR BOX_INSET UNDERFLOW_PROBE ROUNDING_SHARE "
+    "MAX_SURROGATES ENOUGH_PASSES TARGET_ULPS SPACINGS NEAREST FURTHEST MAX_TRIALS PATIENCE "
+    "ROOT_ULPS UNBRACKETED_ULPS ROOT_MARGIN_ULPS RADIUS_FACTOR WIDENING"
 )
 
 
@@ -83,6 +85,7 @@ def text() -> str:
             enum("Operation", abi.Operation.__members__),
             enum("Operand", abi.OPERANDS, counted=True),
             enum("StorageOperand", abi.STORAGE_OPERANDS),
+            struct("StoreLayout", "int64_t", abi.StoreLayout._fields),
             enum("Result", abi.RESULTS, counted=True),
             struct("Settings", "Scalar", abi.settings(np.dtype(float), float, 1, False), uses),
             *constants(integers_of(abi, assembly)),

@@ -7,7 +7,7 @@ from jax import Array
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import QuadraticStore, Schedule
+from jaxlac._problem.schedule import CheckedSchedule, QuadraticStore, Schedule, StorageProblem
 
 
 class Projection(NamedTuple):
@@ -81,7 +81,10 @@ class Backend(Protocol):
         Every move keeps its digits, however far apart the rates are.
         """
 
-    def solve_storage(self, store: QuadraticStore) -> Schedule:
+    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
+        """All of `solve` for a store, in one call. None leaves it to the solver's own driver."""
+
+    def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
         """The optimum of a store whose costs are piecewise quadratic, unchecked.
 
         Its status says only whether the store can be run, and whether there was memory.

@@ -130,6 +130,11 @@ def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )[1]
 
 
+def chosen(condition: Array, yes: T, no: T) -> T:
+    """`where` for each leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
 def is_last(n: int) -> Array:
     return jnp.arange(n) == n - 1
 

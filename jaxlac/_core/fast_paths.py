@@ -29,6 +29,7 @@ class FastPath(enum.IntEnum):
     FEW_PIECES = 15
     NATIVE_ROUNDS = 16
     STAIRCASE = 17
+    HELD_STOCK = 18
 
     @property
     def enabled(self) -> bool:

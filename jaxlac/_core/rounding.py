@@ -70,6 +70,27 @@ RESTART_DISTANCE = 1024
 # Beside a pole that the user has guarded, the slope grows too fast for a smaller factor.
 JUMP_FACTOR = 64
 
+# A store's flow is a difference of stocks, and a kink may be one of larger terms. Each is known to
+# a few ulps of those, which is this share of the tolerance.
+ROUNDING_SHARE = 1 / 16
+# Its costs take about six surrogates. Refinement ends at a residual of TARGET_ULPS, or once so many
+# surrogates have been within the tolerance.
+MAX_SURROGATES, ENOUGH_PASSES, TARGET_ULPS = 64, 4, 8
+# A closer surrogate has so many new breakpoints on each side of x. They go from a share of the last
+# move to a multiple of the row's size.
+SPACINGS, NEAREST, FURTHEST = 6, 1 / 8, 8
+# A cycle's search takes about ten trials. The rest is for bisecting where rounding misleads the
+# other rules. Every PATIENCE trials, a bracket that has not halved is bisected.
+MAX_TRIALS, PATIENCE = 256, 4
+# A surplus this small, relative to the largest amount, is 0. Before there is a bracket a larger one
+# is accepted, as the cycle may close only to the rounding of a long sum.
+ROOT_ULPS, UNBRACKETED_ULPS = 4, 64
+# Trials stay this far from the end of a range of roots, where two active sets tie.
+ROOT_MARGIN_ULPS = 64
+# The range of a cycle's start is a typical amount times RADIUS_FACTOR, which is irrational to keep
+# its ends off an optimum at a round number, times a power of WIDENING. A larger base costs digits.
+RADIUS_FACTOR, WIDENING = 5**0.5, 16
+
 
 def eps(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)

@@ -12,9 +12,8 @@ from jaxlac._problem.solution import Status
 FREE, AT_LOWER, AT_UPPER, ON_KINK = 0, 1, 2, 3
 PIN_LOWER, PIN_UPPER = 4, 8
 BOX_BITS, PIN_BITS = 3, 12
-# For a store, bits 0 and 1 are about the flow, and the next two say the same about the stock. From
-# a back end, the next two of the first step are about the start.
-STOCK_SHIFT, START_SHIFT = 2, 4
+# For a store, bits 0 and 1 are about the flow, and the next two say the same about the stock.
+STOCK_SHIFT = 2
 
 
 class Optimum(NamedTuple):

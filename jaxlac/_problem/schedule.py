@@ -8,10 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import is_last, joint_zeros, shift
+from jaxlac._core.arrays import is_last, shift
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.optimum import BOX_BITS, START_SHIFT, STOCK_SHIFT, has_y
+from jaxlac._problem.optimum import BOX_BITS, STOCK_SHIFT, has_y
 from jaxlac._problem.prepared import PreparedCost
+from jaxlac._tracing.switches import MAX_SWITCHES
+
+# So many breakpoints are merged into a sorted list one at a time, which is quicker than a sort.
+FEW_BREAKPOINTS = 24
 
 
 class Term(NamedTuple):
@@ -25,6 +29,12 @@ class Term(NamedTuple):
         far = rounding.far_stock(self.bounds.lower.dtype)
         return self.bounds.lower.clip(-far, far), self.bounds.upper.clip(-far, far)
 
+    def is_exact(self, switches: int) -> bool:
+        """Whether the cost is known to equal its surrogate, if it has so many switches."""
+        structure = self.cost.structure
+        may_hide_one = structure.hidden_switches or structure.custom_rules
+        return self.cost.traits.piecewise_quadratic and not may_hide_one and switches < MAX_SWITCHES
+
     def zeros(self, n: int) -> Array:
         """A callable takes the one shape that it was traced for. Any other cost broadcasts."""
         return jnp.zeros(
@@ -35,7 +45,7 @@ class Term(NamedTuple):
 class StorageProblem(NamedTuple):
     """A store and its costs in one dtype. `end` is in the stock's bounds.
 
-    The last three have a last axis of length 1.
+    The last two have a last axis of length 1.
     """
 
     flow: Term
@@ -43,9 +53,8 @@ class StorageProblem(NamedTuple):
     retention: Array
     inflow: Array
     start: Array | None
-    valid: Array
-    is_empty: Array
-    """Whether the bounds of some step conflict."""
+    status: Array
+    """INVALID for a parameter out of range, INFEASIBLE if a step's bounds conflict, or else OK."""
 
     @property
     def is_cyclic(self) -> bool:
@@ -58,22 +67,6 @@ class StorageProblem(NamedTuple):
     def next_step(self, x: Array) -> Array:
         """x at the following step. After the last comes the first of a cycle, or else 0."""
         return jnp.where(is_last(x.shape[-1]), x[..., :1] if self.is_cyclic else 0, shift(x, -1, 0))
-
-    def zeros(self, n: int) -> Array:
-        """With the shape and placement of y."""
-        zeros = joint_zeros(
-            (
-                self.flow.bounds,
-                self.stock.bounds,
-                self.retention,
-                self.inflow,
-                self.start,
-                self.flow.zeros(n),
-            )
-        )
-        return joint_zeros(
-            [zeros, *(term.cost.slope(zeros + term.zeros(n)) for term in self.terms)]
-        )
 
 
 class PiecewiseQuadratic(NamedTuple):
@@ -94,30 +87,22 @@ class PiecewiseQuadratic(NamedTuple):
 
 
 class QuadraticStore(NamedTuple):
-    """A store as a back end takes it. The last three have a last axis of length 1."""
+    """A store as a back end takes it. A cycle has no start; any other's has a last axis of 1."""
 
     flow: PiecewiseQuadratic
     stock: PiecewiseQuadratic
     retention: Array
     inflow: Array
-    start_lower: Array
-    start_upper: Array
-    closing_level: Array
-    """What a unit of the start costs, and a unit of the last stock earns: a cycle's multiplier."""
+    start: Array | None
 
     @property
     def n(self) -> int:
         return self.flow.breakpoints.shape[-1]
 
-    @property
-    def others(self) -> list[Array]:
-        """The arrays that are not the costs'."""
-        return [self.retention, self.inflow, self.start_lower, self.start_upper, self.closing_level]
-
     def as_rows(self) -> list[Array]:
         """Every array, with the entries of a cost end to end along the last axis."""
         tables = [x.reshape(*x.shape[:-2], x.shape[-2] * self.n) for x in (*self.flow, *self.stock)]
-        return tables + self.others
+        return tables + jax.tree.leaves((self.retention, self.inflow, self.start))
 
 
 class Schedule(NamedTuple):
@@ -133,23 +118,10 @@ class Schedule(NamedTuple):
     steps: Array
     """How often the dynamic programme was run."""
 
-    @classmethod
-    def of_one_call(cls, found: Sequence[Array]) -> "Schedule":
-        """From every field but `steps`."""
-        return cls._make((*found, jnp.ones_like(found[-1])))
-
-    @classmethod
-    def blank(cls, zeros: Array) -> "Schedule":
-        count = zeros[..., :1].astype(jnp.int32)
-        return cls(zeros, zeros, zeros, zeros.astype(jnp.int8), zeros[..., :1], count, count)
-
     @property
     def amounts(self) -> tuple[Array, Array]:
         """The arguments of a problem's two `terms`."""
         return self.y, self.stock
-
-    def start_state(self) -> Array:
-        return self.active[..., :1] >> START_SHIFT
 
     def previous_stock(self) -> Array:
         return jnp.where(jnp.arange(self.y.shape[-1]) == 0, self.start, shift(self.stock, 1, 0))
@@ -199,3 +171,30 @@ def packed(flow_state: Array, stock_state: Array) -> Array:
 
 def unpacked(active: Array) -> tuple[Array, Array]:
     return active & BOX_BITS, active >> STOCK_SHIFT & BOX_BITS
+
+
+def merged(runs: Sequence[Array], is_sorted_later: bool = False) -> Array:
+    """One rising run from several, along the last axis but one. With `is_sorted_later`, a few
+    breakpoints may be out of order."""
+    longest, *others = sorted(runs, key=lambda run: -run.shape[-2])
+    if not others:
+        return longest
+    rest = _joined(*others)
+    if rest.shape[-2] > FEW_BREAKPOINTS:
+        return jnp.sort(_joined(longest, rest), axis=-2)
+    if is_sorted_later:
+        return _joined(longest, rest)
+
+    def insert(run: Array, x: Array) -> tuple[Array, None]:
+        before = jnp.concatenate(
+            [jnp.full_like(run[..., :1, :], -jnp.inf), run[..., :-1, :]], axis=-2
+        )
+        return jnp.clip(x[..., None, :], before, run), None
+
+    padded = _joined(longest, jnp.full_like(rest, jnp.inf))
+    return jax.lax.scan(insert, padded, jnp.moveaxis(rest, -2, 0))[0]
+
+
+def _joined(*runs: Array) -> Array:
+    zeros = sum(jnp.zeros_like(run[..., :1, :]) for run in runs if run.shape[-2])
+    return jnp.concatenate([run + zeros for run in runs], axis=-2)

@@ -31,7 +31,7 @@ class Routine(enum.IntEnum):
     # These are missing unless the answer is checked by values.
     VALUE = 6  # y: the value
     ERROR = 7  # y: the value, the slope and `Cost._error`
-    SWITCH = 8  # y and an index: that one of `Cost._steps_to_switches`, if there are any
+    SWITCH = 8  # y and an index: that one of `Cost._steps_to_switches`, and the size of its terms
 
 
 class KernelTraits(NamedTuple):
@@ -67,11 +67,13 @@ class UntranslatableError(Exception):
     """The cost does something that a kernel cannot. The message says what."""
 
 
-def program_of(cost: PreparedCost, n: int, dtype: Any) -> Program:
+def program_of(cost: PreparedCost, n: int, dtype: Any, with_inverse: bool = True) -> Program:
     shape = cost.shape(n)
 
     def formulas(x: Array) -> dict[str, Any]:
-        inverse: Any = cost.breakpoint(x) if cost.traits.piecewise_linear else cost.inverse(x)
+        inverse: Any = None
+        if with_inverse:
+            inverse = cost.breakpoint(x) if cost.traits.piecewise_linear else cost.inverse(x)
         if inverse is not None and not cost.traits.piecewise_linear:
             inverse = inverse, cost.rate(x, inverse)
         return {
@@ -90,12 +92,14 @@ def program_of(cost: PreparedCost, n: int, dtype: Any) -> Program:
     found = jax.tree.unflatten(jax.tree.structure(types), reader.read(traced))
     value, slope = found["value"], found["slope"]
     searched = (
-        found["inverse"] is None
+        with_inverse
+        and found["inverse"] is None
         and not cost.traits.piecewise_linear
         and FastPath.SYMBOLIC_INVERSE.enabled
     )
     # A switch that cannot be compiled mixes coordinates, so it is not one of a separable cost.
     switches = [x for x in found["switches"] if x.kind is not Leaf.UNKNOWN]
+    which, sizes = reader.graph.leaf(Leaf.ARGUMENT, 1), list(map(size_of_terms, switches))
     routines = {
         Routine.SLOPE: (slope,),
         Routine.SLOPE_AND_CURVATURE: (slope, found["curvature"]),
@@ -105,7 +109,7 @@ def program_of(cost: PreparedCost, n: int, dtype: Any) -> Program:
         Routine.KKT_TERMS: (value, slope, found["terms"] or size_of_terms(slope)),
         Routine.VALUE: found["error"] and (value,),
         Routine.ERROR: found["error"] and (value, slope, found["error"]),
-        Routine.SWITCH: switches and (one_of(reader.graph.leaf(Leaf.ARGUMENT, 1), switches),),
+        Routine.SWITCH: switches and (one_of(which, x) for x in (switches, sizes)),
     }
     given = {routine: tuple(results) for routine, results in routines.items() if results}
     nodes = in_order(x for results in given.values() for x in results)

@@ -12,12 +12,13 @@ from jaxlac._backends.jax.scans import piecewise_linear, quadratic, sweep, verti
 from jaxlac._backends.jax.scans.active_set import recover_active_set
 from jaxlac._backends.jax.scans.feasibility import check_feasibility
 from jaxlac._backends.jax.scans.prefix_residual import prefix_kkt_residual
-from jaxlac._backends.jax.storage.dynamic_program import solve_storage
+from jaxlac._backends.jax.storage import cycle, dynamic_program
 from jaxlac._backends.kkt.status import solve_and_check
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
+from jaxlac._problem.schedule import QuadraticStore, Schedule, StorageProblem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,14 @@ class JaxBackend:
     def running_sum(self, x: Array) -> Array:
         return jnp.cumsum(x, axis=-1)
 
-    solve_storage = staticmethod(solve_storage)
+    def solve_store(self, problem: StorageProblem, n: int) -> None:
+        return None
+
+    def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
+        if store.start is None:
+            return cycle.closed(store)
+        return dynamic_program.solve(store, store.start, store.start, 0)[0]
+
     block_ratio = staticmethod(sweep.block_ratio)
     solve_kkt_system = staticmethod(sweep.solve_kkt_system)
     check_feasibility = staticmethod(check_feasibility)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._solvers.descent.steps import norm, select
+from jaxlac._core.arrays import chosen
+from jaxlac._solvers.descent.steps import norm
 
 # Exact arithmetic needs n iterations. With rounding, a spectrum spread evenly over eight orders of
 # magnitude takes up to this many times more.
@@ -82,7 +83,7 @@ def conjugate_gradients(
         iterations = old.iterations + 1
         going = whole & ~converged & (iterations < ITERATIONS_EACH * (len(x) + 1))
         return _State(
-            Solve(x, select(better, x, solve.resolved), converged, least, most),
+            Solve(x, chosen(better, x, solve.resolved), converged, least, most),
             residual,
             square / old.square * direction - residual,
             square,

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
+from jaxlac._core.arrays import chosen
 from jaxlac._solvers.descent.faces import face_bounds
 from jaxlac._solvers.descent.problem import Problem
-from jaxlac._solvers.descent.steps import SUFFICIENT_DECREASE, Point, select
+from jaxlac._solvers.descent.steps import SUFFICIENT_DECREASE, Point
 from jaxlac._solvers.descent.subproblem import JITTER_ULPS, Subproblem
 
 # Each backtrack divides the step by 4, so this many cross any mismatch of scale.
@@ -67,4 +68,4 @@ def line_search(problem: Problem, local: Subproblem, direction: Array, short: Ar
         attempt,
         _Backtracking(here, one, one < 0, one < 0, jnp.zeros_like(one, jnp.int32)),
     )
-    return select(found, there, here)
+    return chosen(found, there, here)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import if_needed
+from jaxlac._core.arrays import chosen, if_needed
 from jaxlac._problem.optimum import BOX_BITS, FREE, Optimum, first_failure
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent import hessian
@@ -18,7 +18,7 @@ from jaxlac._solvers.descent.conjugate import RESOLVED_ULPS, Solve
 from jaxlac._solvers.descent.faces import Slacks
 from jaxlac._solvers.descent.line_search import line_search
 from jaxlac._solvers.descent.problem import RUNNING, Descent, Problem, diverges, recorded
-from jaxlac._solvers.descent.steps import Point, bends_down, norm, select
+from jaxlac._solvers.descent.steps import Point, bends_down, norm
 from jaxlac._solvers.descent.subproblem import JITTER_ULPS, Subproblem
 
 # A step is an estimate of the error, and on a flat minimum such as y**8 it is a seventh of it.
@@ -174,7 +174,7 @@ class Newton(NamedTuple):
             (True, RUNNING),
         )
         stays = probing | (status[0] == Status.MAX_STEPS.value)
-        point, count = select(stays, here, ahead), jnp.where(stays | step.short, count, count + 1)
+        point, count = chosen(stays, here, ahead), jnp.where(stays | step.short, count, count + 1)
         found = Descent(
             Optimum(point.y, level, release, status, count),
             point,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import joint_zeros
+from jaxlac._core.arrays import chosen, joint_zeros
 from jaxlac._problem.optimum import Optimum, first_failure
 from jaxlac._problem.solution import Status
 from jaxlac._solvers.descent import steps
 from jaxlac._solvers.descent.problem import RUNNING, Descent, Problem, diverges, recorded
-from jaxlac._solvers.descent.steps import Curvature, Point, norm, select
+from jaxlac._solvers.descent.steps import Curvature, Point, norm
 
 # The line search compares with the worst of this many values, so that it rarely backtracks.
 MEMORY = 10
@@ -133,10 +133,10 @@ class Spectral(NamedTuple):
             (True, RUNNING),
         )
         going = (status[0] == RUNNING) | ((status[0] == HANDED_OVER) & moved & ~close)
-        point = select(going | (close & ahead.finite), ahead, here)
+        point = chosen(going | (close & ahead.finite), ahead, here)
         count = jnp.where(going, count + 1, count)
         trial = trial._replace(status=status, steps=count)
         history = recorded(state.history, count, point.value)
         return SpectralState(
-            point, select(going, curvature, state.curvature), record, trial, history
+            point, chosen(going, curvature, state.curvature), record, trial, history
         )

@@ -1,7 +1,7 @@
 """The parts of a gradient projection step: the start, the curvature and the line search."""
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,6 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import Optimum
-
-T = TypeVar("T")
 
 # The usual constant of Armijo's rule.
 SUFFICIENT_DECREASE = 1e-4
@@ -168,7 +166,3 @@ def line_search(
     start = attempt(target, jnp.ones_like(descent), jnp.zeros_like(descent, jnp.int32))
     there, _, accepted, _ = jax.lax.while_loop(rejected, backtrack, start)
     return there, accepted & (norm(there.y - here.y) > 0)
-
-
-def select(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -15,7 +15,9 @@ from jaxlac._problem.conflicts import is_empty
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import InputCheck
+from jaxlac._problem.optimum import first_failure
 from jaxlac._problem.schedule import StorageProblem, Term
+from jaxlac._problem.solution import Status
 from jaxlac._problem.storage import Storage
 from jaxlac._problem.sums import is_built_in
 from jaxlac._solvers.separable.callable import for_whole_batch, is_callable, trace_cost
@@ -96,8 +98,7 @@ class Given(NamedTuple):
             usable(storage.retention, _is_share(storage.retention), 1),
             usable(storage.inflow, jnp.isfinite(storage.inflow), 0),
             None if start is None else usable(start, jnp.isfinite(start), 0),
-            valid,
-            empty.any(axis=-1, keepdims=True),
+            first_failure((~valid, Status.INVALID), (empty, Status.INFEASIBLE)),
         )
 
 

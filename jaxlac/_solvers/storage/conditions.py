@@ -13,10 +13,6 @@ from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
 from jaxlac._problem.schedule import Schedule, StorageProblem, Term, unpacked
 from jaxlac._solvers.storage.surrogate import is_exact, switch_terms
 
-# A flow is a difference of stocks, and a kink may be one of larger terms. Each is known to a few
-# ulps of those, which is this share of the tolerance.
-ROUNDING_SHARE = 1 / 16
-
 
 class Condition(NamedTuple):
     """Stationarity of one cost term: `level` is a subgradient of it at x, given its bounds."""
@@ -73,12 +69,12 @@ def conditions(problem: StorageProblem, schedule: Schedule) -> tuple[Condition, 
     """Those on the flow and on the stock."""
     y, stock, level = schedule.y, schedule.stock, schedule.level
     later = problem.next_step(problem.retention * level)
-    amounts = ROUNDING_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
+    amounts = rounding.ROUNDING_SHARE * (jnp.abs(stock) + jnp.abs(problem.inflow)) + _mean_size(y)
     levels = _mean_size(level)
     flow_state, stock_state = unpacked(schedule.active)
     stock_terms = levels + jnp.abs(later) + jnp.abs(level)
     flow_kinks, stock_kinks = (
-        ROUNDING_SHARE * switch_terms(term.cost, x) if is_exact(term, y.shape[-1]) else 0
+        rounding.ROUNDING_SHARE * switch_terms(term.cost, x) if is_exact(term, y.shape[-1]) else 0
         for term, x in ((problem.flow, y), (problem.stock, stock))
     )
     return (

@@ -12,14 +12,8 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._problem.inversion import Inversion
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE
-from jaxlac._problem.schedule import Term
+from jaxlac._problem.schedule import Term, merged
 from jaxlac._solvers.storage.conditions import Condition
-from jaxlac._solvers.storage.surrogate import merged
-
-# So many lie on each side of x, from a share of the last move to a multiple of the row's size.
-DISTANCES, NEAREST, FURTHEST = 6, 1 / 8, 8
-# A residual this small needs no closer surrogate.
-TARGET_ULPS = 8
 
 
 class Hint(NamedTuple):
@@ -38,9 +32,11 @@ def refined(known: Array, x: Array, hint: Hint, size: Array) -> Array:
     size = jnp.where(size > 0, size, jnp.abs(miss).max(axis=-1, keepdims=True))
     size = jnp.where(size > 0, size, 1)
     recent = jnp.maximum(jnp.abs(move), jnp.abs(miss)).max(axis=-1, keepdims=True)
-    nearest = NEAREST * jnp.clip(recent, rounding.KKT_ULPS * rounding.eps(x.dtype) * size, size)
-    powers = jnp.linspace(0, 1, DISTANCES, dtype=x.dtype)[:, None]
-    distances = nearest[..., None] * (FURTHEST * size / nearest)[..., None] ** powers
+    nearest = rounding.NEAREST * jnp.clip(
+        recent, rounding.KKT_ULPS * rounding.eps(x.dtype) * size, size
+    )
+    powers = jnp.linspace(0, 1, rounding.SPACINGS, dtype=x.dtype)[:, None]
+    distances = nearest[..., None] * (rounding.FURTHEST * size / nearest)[..., None] ** powers
     centre = x[..., None, :]
     around = [centre - distances[..., ::-1, :], centre, centre + distances]
     own = [point[..., None, :] for point in (x + miss / 2, response, response + miss)]
@@ -56,7 +52,9 @@ def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array,
     x, lower, upper = now.x, now.term.bounds.lower, now.term.bounds.upper
     response = _response(now.term, x, now.level)
     response = jnp.where(jnp.abs(response) < rounding.far_stock(x.dtype), response, x)
-    snaps = (jnp.abs(response - x) <= noise) & (now.errors() > TARGET_ULPS * rounding.eps(x.dtype))
+    snaps = (jnp.abs(response - x) <= noise) & (
+        now.errors() > rounding.TARGET_ULPS * rounding.eps(x.dtype)
+    )
     state = jnp.where(response <= lower, AT_LOWER, jnp.where(response >= upper, AT_UPPER, FREE))
     return (
         jnp.where(snaps, response, x),

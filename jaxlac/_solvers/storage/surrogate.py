@@ -1,7 +1,6 @@
 """The piecewise-quadratic cost whose slope interpolates that of a given one."""
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +8,13 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import PiecewiseQuadratic, Term
-from jaxlac._tracing.switches import MAX_SWITCHES, thresholds
+from jaxlac._problem.schedule import PiecewiseQuadratic, Term, merged
+from jaxlac._tracing.switches import thresholds
 from jaxlac._tracing.terms import size_of_terms
-
-# So many breakpoints are merged into a sorted list one at a time, which is quicker than a sort.
-FEW_BREAKPOINTS = 24
 
 
 def is_exact(term: Term, n: int) -> bool:
-    """Whether the cost is known to equal its surrogate."""
-    cost = term.cost
-    if not cost.has_callable:
-        return cost.traits.piecewise_quadratic
-    switches = jax.eval_shape(cost.steps_to_switches, term.zeros(n))
-    may_hide_one = cost.structure.hidden_switches or cost.structure.custom_rules
-    return not may_hide_one and len(switches) < MAX_SWITCHES and cost.traits.piecewise_quadratic
+    return term.is_exact(len(jax.eval_shape(term.cost.steps_to_switches, term.zeros(n))))
 
 
 def switch_terms(cost: PreparedCost, x: Array) -> Array | float:
@@ -65,25 +55,6 @@ def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
     if is_flow or not cost.traits.piecewise_linear:
         runs.append(zeros[..., None, :])
     return merged(runs or [zeros[..., None, :][..., :0, :]])
-
-
-def merged(runs: Sequence[Array]) -> Array:
-    """One rising run from several, along the last axis but one."""
-    longest, *others = sorted(runs, key=lambda run: -run.shape[-2])
-    if not others:
-        return longest
-    rest = _joined(*others)
-    if rest.shape[-2] > FEW_BREAKPOINTS:
-        return jnp.sort(_joined(longest, rest), axis=-2)
-
-    def insert(run: Array, x: Array) -> tuple[Array, None]:
-        before = jnp.concatenate(
-            [jnp.full_like(run[..., :1, :], -jnp.inf), run[..., :-1, :]], axis=-2
-        )
-        return jnp.clip(x[..., None, :], before, run), None
-
-    padded = _joined(longest, jnp.full_like(rest, jnp.inf))
-    return jax.lax.scan(insert, padded, jnp.moveaxis(rest, -2, 0))[0]
 
 
 def interpolated(term: Term, inner: Array) -> PiecewiseQuadratic:
@@ -137,20 +108,6 @@ def _steep_towards_infinity(
     )
 
 
-def cost_change(surrogate: PiecewiseQuadratic, before: Array, after: Array) -> Array:
-    """The integral of the slope, which keeps the digits that two values would cancel."""
-    starts, ends = surrogate.breakpoints[..., :-1, :], surrogate.breakpoints[..., 1:, :]
-    a, b = (jnp.clip(x[..., None, :], starts, ends) for x in (before, after))
-    middle, rise = a / 2 + b / 2, surrogate.end_slopes - surrogate.start_slopes
-    rate = jnp.where(ends > starts, rise / (ends - starts), 0)
-    slope = jnp.where(
-        middle - starts < ends - middle,
-        surrogate.start_slopes + rate * (middle - starts),
-        surrogate.end_slopes - rate * (ends - middle),
-    )
-    return jnp.where(a == b, 0, (b - a) * slope).sum(axis=(-2, -1))[..., None]
-
-
 def _slopes(cost: PreparedCost, points: Array) -> Array:
     return jax.vmap(cost.slope, -2, -2)(points)
 
@@ -158,8 +115,3 @@ def _slopes(cost: PreparedCost, points: Array) -> Array:
 def _limited(slopes: Array, side_of_nan: Array | int) -> Array:
     steepest = rounding.steepest_slope(slopes.dtype)
     return jnp.where(jnp.isnan(slopes), side_of_nan * steepest, slopes).clip(-steepest, steepest)
-
-
-def _joined(*runs: Array) -> Array:
-    zeros = sum(jnp.zeros_like(run[..., :1, :]) for run in runs if run.shape[-2])
-    return jnp.concatenate([run + zeros for run in runs], axis=-2)

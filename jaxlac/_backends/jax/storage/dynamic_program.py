@@ -1,8 +1,8 @@
 """The dynamic programme on slopes, in jax.numpy.
 
-Twins: common/storage/slope_graph.h and solve.h, which explain it. Here a graph is an array with
-room for every vertex of every cost, and a vertex's rank is its index. So the time is quadratic in
-n. A ray is an edge to a vertex whose slope is as steep as can be.
+Twins: common/storage/slope_graph.h and dynamic_program.h, which explain it. Here a graph is an
+array with room for every vertex of every cost, and a vertex's rank is its index. So the time is
+quadratic in n. A ray is an edge to a vertex whose slope is as steep as can be.
 """
 
 import functools
@@ -16,20 +16,27 @@ from jax import Array
 from jaxlac._backends.jax.storage.chain import Quadratic, Stage, Vertex, solve_chain
 from jaxlac._core import rounding, rows
 from jaxlac._core.arrays import joint_zeros
-from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK, START_SHIFT
+from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, ON_KINK
 from jaxlac._problem.schedule import QuadraticStore, Schedule, packed
 from jaxlac._problem.solution import Status
 
 MAX_STEPS = 2000
 
 
-def solve_storage(store: QuadraticStore) -> Schedule:
+def solve(
+    store: QuadraticStore, start_lower: Array, start_upper: Array, closing_level: Array | int
+) -> tuple[Schedule, Array]:
+    """The optimum, and what holds its start, which is within a range and costs `closing_level` a
+    unit. The last stock earns as much."""
     if store.n > MAX_STEPS:
         raise ValueError(
             f'the "jax" back end takes a Storage of at most {MAX_STEPS} steps, not {store.n}, as '
             'its time is quadratic in them. The "native" and "cuda" back ends have no such limit'
         )
-    return Schedule.of_one_call(rows.rowwise(functools.partial(_batch, store.n))(*store.as_rows()))
+    ends = start_lower, start_upper, closing_level + jnp.zeros_like(start_lower)
+    operands = store._replace(start=None).as_rows()
+    *found, start_state = rows.rowwise(functools.partial(_batch, store.n))(*operands, *ends)
+    return Schedule(*found), start_state
 
 
 def _batch(n: int, *operands: Array) -> Sequence[Array]:
@@ -70,12 +77,10 @@ def _row(n: int, *operands: Array) -> list[Array]:
     costs = (cost.with_slopes(x, x, terms) for cost, x in ((control, -stocks), (state, y + inflow)))
     dual = Stage(kept[1:], 0 * inflow, *costs)
     level = solve_chain(jax.tree.map(jnp.flip, dual), closing[0], 0 * closing[0])[1][::-1]
-    active = (
-        packed(flow_state, stock_state)[1:].at[0].add(flow_state[0].astype(jnp.int8) << START_SHIFT)
-    )
-    found = y[1:], stocks[1:], level[1:], active, y[:1]
+    found = y[1:], stocks[1:], level[1:], packed(flow_state, stock_state)[1:], y[:1]
     status = jnp.where(feasible, Status.OK.value, Status.INFEASIBLE.value).astype(jnp.int32)
-    return [*(jnp.where(feasible, x, 0) for x in found), status[None]]
+    status, start_state = status[None], flow_state[:1].astype(jnp.int8)
+    return [*(jnp.where(feasible, x, 0) for x in found), status, jnp.ones_like(status), start_state]
 
 
 def _steepest(dtype: Any) -> float:

@@ -17,7 +17,6 @@ from jaxlac._backends.jax.rounds.search import Response, Search
 from jaxlac._backends.kkt.status import solve_and_check
 from jaxlac._backends.native.bindings.abi import (
     OPERANDS,
-    STORAGE_OPERANDS,
     Operation,
     storage_scratch_bytes,
 )
@@ -28,7 +27,7 @@ from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import QuadraticStore, Schedule
+from jaxlac._problem.schedule import CheckedSchedule, QuadraticStore, Schedule, StorageProblem
 
 LOG = logging.getLogger("jaxlac")
 
@@ -147,9 +146,12 @@ class NativeBackend(abc.ABC):
         )
         return found["move"], found["price"]
 
-    def solve_storage(self, store: QuadraticStore) -> Schedule:
-        scratch = storage_scratch_bytes(store.n, store.flow.intervals + store.stock.intervals)
-        operands = tuple(range(len(STORAGE_OPERANDS)))
-        results = tuple(name for name in Schedule._fields if name != "steps")
-        call = Call(Operation.SOLVE_STORAGE, store.n, operands, results, (scratch,), False)
-        return Schedule.of_one_call(routine(call, self._describe)(*store.as_rows()))
+    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
+        return None
+
+    def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
+        intervals, rows = store.flow.intervals + store.stock.intervals, store.as_rows()
+        scratch = storage_scratch_bytes(store.n, intervals, store.start is None)
+        operation, operands = Operation.SOLVE_QUADRATIC_STORE, tuple(range(len(rows)))
+        call = Call(operation, store.n, operands, Schedule._fields, (scratch,), False)
+        return Schedule(*routine(call, self._describe)(*rows))

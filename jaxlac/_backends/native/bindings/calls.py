@@ -29,7 +29,7 @@ class Call(NamedTuple):
     """Their numbers. A program's parameters follow on from `OPERANDS`."""
     results: tuple[str, ...]
     program: Hashable
-    """In the kernel's own form, or None. For a store, the bytes of scratch that a row needs."""
+    """In the kernel's own form, or None. For a `QuadraticStore`, the bytes of scratch for a row."""
     integer: bool
 
 

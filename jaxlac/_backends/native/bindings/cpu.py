@@ -4,15 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._backends.cost_compiler.routines import Program
+from jaxlac._backends.cost_compiler.routines import Program, UntranslatableError
 from jaxlac._backends.jax.rounds.search import Response, Search
 from jaxlac._backends.native.bindings import library
 from jaxlac._backends.native.bindings.abi import Operation, settings
 from jaxlac._backends.native.bindings.assembly import assemble
-from jaxlac._backends.native.bindings.backend import NativeBackend
-from jaxlac._backends.native.bindings.calls import Call, Target
+from jaxlac._backends.native.bindings.backend import LOG, NativeBackend
+from jaxlac._backends.native.bindings.calls import Call, Target, routine
+from jaxlac._backends.native.bindings.store import compiled_store
 from jaxlac._core.arrays import Shape
 from jaxlac._problem.bounds import Bounds
+from jaxlac._problem.schedule import CheckedSchedule, Schedule, StorageProblem
 
 
 class CpuBackend(NativeBackend):
@@ -22,7 +24,9 @@ class CpuBackend(NativeBackend):
     @staticmethod
     def _describe(call: Call, dtype: np.dtype, batch: Shape) -> Target:
         # The kernel keeps levels in float64, unless they return to XLA after every round.
-        levels = dtype if call.operation == Operation.SWEEP_ROUND else np.float64
+        # A store's searches stop at the precision of its data.
+        coarse = Operation.SWEEP_ROUND, Operation.SOLVE_QUADRATIC_STORE, Operation.SOLVE_STORE
+        levels = dtype if call.operation in coarse else np.float64
         attributes = {
             "operation": int(call.operation),
             "n": call.n,
@@ -30,6 +34,16 @@ class CpuBackend(NativeBackend):
             "program": call.program or (0,),
         }
         return Target(library.TARGET, attributes)
+
+    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
+        try:
+            call, operands = compiled_store(problem, n)
+        except UntranslatableError as error:
+            LOG.info("the store's costs are evaluated outside the kernel: %s", error)
+            return None
+        LOG.info("the store runs in the kernel, as one call")
+        found, count = routine(call, self._describe)(*operands), len(Schedule._fields)
+        return CheckedSchedule(Schedule(*found[:count]), *found[count:])
 
     def sweep_round(
         self, search: Search, response: Response, bounds: Bounds, round: Array

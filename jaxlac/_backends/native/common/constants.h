@@ -10,20 +10,24 @@ namespace jaxlac {
 enum class FastPath : int64_t { kFastNewton, kFloat32First, kUnitWeights, kSplitRow, kHalveRow,
     kLongSegments, kLongActiveSet, kDirectBlockRatio, kSingleBlock, kPrimalStep, kKinkSearch,
     kSmallPowers, kRateFormula, kSymbolicInverse, kPiecewiseLinear, kFewPieces, kNativeRounds,
-    kStaircase };
+    kStaircase, kHeldStock };
 
 // _core/rounding.py
 constexpr int64_t kMaxIterations = 200, kMaxRecentrings = 48, kInversionUlps = 1, kMeanRounds = 16,
-    kProbes = 9, kDistances = 5, kThresholdSteps = 6, kRestartDistance = 1024, kJumpFactor = 64;
+    kProbes = 9, kDistances = 5, kThresholdSteps = 6, kRestartDistance = 1024, kJumpFactor = 64,
+    kMaxSurrogates = 64, kEnoughPasses = 4, kTargetUlps = 8, kSpacings = 6, kFurthest = 8,
+    kMaxTrials = 256, kPatience = 4, kRootUlps = 4, kUnbracketedUlps = 64, kRootMarginUlps = 64,
+    kWidening = 16;
 constexpr Scalar kProbeOffset = 0.4472135954999579, kBoxInset = 0.015625,
-    kUnderflowProbe = 0.015625;
+    kUnderflowProbe = 0.015625, kRoundingShare = 0.0625, kNearest = 0.125,
+    kRadiusFactor = 2.23606797749979;
 
 // _problem/solution.py, _problem/optimum.py and jax/rounds/search.py
 constexpr int64_t kOk = 0, kInfeasible = 1, kUnbounded = 2, kInvalid = 3, kNotConvex = 4,
     kNotFinite = 5, kMaxSteps = 6, kNoMemory = 7, kInaccurate = 8;
 constexpr int64_t kFree = 0, kAtLower = 1, kAtUpper = 2, kOnKink = 3, kPinLower = 4, kPinUpper = 8,
-    kBoxBits = 3, kPinBits = 12, kStockShift = 2, kStartShift = 4, kLive = 0, kSolved = 1,
-    kTangent = 2, kCollapsed = 3;
+    kBoxBits = 3, kPinBits = 12, kStockShift = 2, kLive = 0, kSolved = 1, kTangent = 2,
+    kCollapsed = 3;
 
 // cost_compiler/graph.py and routines.py
 enum class Op : int64_t { kAdd, kSub, kMul, kDiv, kMax, kMin, kLt, kLe, kEq, kNe, kSelect, kSingle,
@@ -41,25 +45,30 @@ constexpr int64_t kMaxParameters = 64;
 // bindings/abi.py and assembly.py. A cost's parameters are the operands from kCount on.
 enum class Operation : int64_t { kProject, kSolve, kProjectUnchecked, kCheckFeasibility,
     kSweepRound, kRecoverActiveSet, kBlockRatio, kRunningSum, kPrefixKktResidual, kSolveKktSystem,
-    kSolveStorage };
+    kSolveQuadraticStore, kSolveStore };
 enum class Operand : int64_t { kLower, kUpper, kPrefixLower, kPrefixUpper, kTotal, kCenter,
     kWeights, kValid, kTrial, kLow, kHigh, kFlags, kY, kRate, kToBreakpoint, kRound, kLevel, kLeft,
     kRight, kPins, kTerms, kActive, kForce, kSupply, kCount };
 enum class StorageOperand : int64_t { kFlowBreakpoints, kFlowStartSlopes, kFlowEndSlopes,
-    kStockBreakpoints, kStockStartSlopes, kStockEndSlopes, kRetention, kInflow, kStartLower,
-    kStartUpper, kClosingLevel };
+    kStockBreakpoints, kStockStartSlopes, kStockEndSlopes, kRetention, kInflow, kStart, kLower,
+    kUpper, kStockLower, kStockUpper, kStatus };
+struct StoreLayout {
+  int64_t scratch_bytes, flow_program, flow_is_exact, flow_breakpoints, flow_intervals,
+    stock_program, stock_is_exact, stock_breakpoints, stock_intervals;
+};
 enum class Result : int64_t { kY, kLevel, kSlope, kTrial, kLow, kHigh, kRatio, kSums, kMove, kPrice,
-    kStock, kActive, kFlags, kPrefixKktResidual, kValue, kResidual, kStart, kStatus, kSteps,
-    kScratch, kCount };
+    kStock, kStockSlope, kActive, kFlags, kPrefixKktResidual, kValue, kResidual, kStart, kStatus,
+    kSteps, kScratch, kCount };
 struct Settings {
   Scalar sum_tolerance, tangent_tolerance, bracket_tolerance, ulp, tiny, near_underflow, max_level,
     eps, bound_tolerance, kink_margin, shrink_margin, safe_min, overflow, max_argument, big_m,
-    last_step_ulps, kkt_ulps, newton_rounds, max_rounds, least_share, remote, disabled;
+    far_stock, steepest_slope, last_step_ulps, kkt_ulps, newton_rounds, max_rounds, least_share,
+    remote, disabled;
   bool uses(FastPath path) const { return !(int(disabled) >> int(path) & 1); }
 };
 constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 64, kStorageLayers = 7,
-    kStorageStepBytes = 152, kStorageVertexBytes = 24, kStorageLayerBytes = 56,
-    kStorageNodeBytes = 1592, kArguments = 2, kMaxResults = 3;
+    kStorageStepBytes = 176, kStorageVertexBytes = 24, kStorageLayerBytes = 56,
+    kStorageDecisionBytes = 32, kStorageNodeBytes = 1592, kArguments = 2, kMaxResults = 3;
 
 // bindings/cuda/backend.py and layout.py
 struct LaunchConfig {

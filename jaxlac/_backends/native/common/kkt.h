@@ -31,13 +31,18 @@ class KktCheck {
   }
 
   // Sets `left` and `right` to the slopes on each side of a kink, and elsewhere both to the slope.
-  JAXLAC_ROUTINE void find_kinks() const {
+  // `extra_margin(chunk, j)` is how much further from y to look.
+  template <class Margin>
+  JAXLAC_ROUTINE void find_kinks(Margin extra_margin) const {
     const Tile<V> t = t_;
     const Settings settings = settings_;
     each_chunk<V>(0, t.n, [&](Chunk s) {
       const Values y = s.of(t.y), level = s.of(t.level());
       Vec before[kChunk], after[kChunk], curvature[kChunk];
-      for (int j = 0; j < s.count; ++j) before[j] = beside(y[j], -1), after[j] = beside(y[j], +1);
+      for (int j = 0; j < s.count; ++j) {
+        before[j] = beside(y[j], -1) - extra_margin(s, j);
+        after[j] = beside(y[j], +1) + extra_margin(s, j);
+      }
       auto found = interpreter_.run(Routine::kSlopeAndCurvature, s, before);
       for (int j = 0; j < s.count; ++j)
         s.put(found_.before, j, found.first[j]), curvature[j] = abs(found.second[j]);
@@ -63,7 +68,22 @@ class KktCheck {
     });
   }
 
-  // Finds the values, and the slopes if there are no kinks. First it takes y off any pole.
+  JAXLAC_ROUTINE void find_kinks() const {
+    find_kinks([](Chunk, int) { return Vec(-0.0); });
+  }
+
+  // Finds the values, and the slopes if there are no kinks.
+  JAXLAC_ROUTINE void evaluate_at_y() const {
+    each_chunk<V>(0, t_.n, [&](Chunk s) {
+      const auto found = interpreter_.run(Routine::kKktTerms, s, s.of(t_.y));
+      for (int j = 0; j < s.count; ++j) {
+        s.put(found_.value, j, found.first[j]), s.put(found_.terms, j, found.third[j]);
+        s.put(traits_.may_kink ? found_.slope : t_.left, j, found.second[j]);
+      }
+    });
+  }
+
+  // The same, once y has been taken off any pole.
   JAXLAC_ROUTINE void evaluate() const {
     evaluate_at_y();
     if (!traits_.may_have_poles || !leave_poles()) return;
@@ -82,14 +102,21 @@ class KktCheck {
     return select(any_in_row(!defined), kNan, total);
   }
 
+  // `y_terms(chunk, j)` is the size of what rounds y. `see(chunk, j, error)` gets each side's error.
+  template <class Terms, class See>
+  JAXLAC_ROUTINE void stationarity_errors(Terms y_terms, See see) const {
+    each_chunk<V>(0, t_.n, [&](Chunk s) {
+      if (!traits_.may_kink) return stationarity_error(s, s.of(t_.left), 0, y_terms, see);
+      stationarity_error(s, s.of(found_.before), -1, y_terms, see);
+      stationarity_error(s, s.of(found_.after), +1, y_terms, see);
+    });
+  }
+
   JAXLAC_ROUTINE V residual() const {
     pad<V>(t_.level(), t_.n);
     Vec worst = {};
-    each_chunk<V>(0, t_.n, [&](Chunk s) {
-      if (!traits_.may_kink) return stationarity_error(s, s.of(t_.left), 0, worst);
-      stationarity_error(s, s.of(found_.before), -1, worst),
-          stationarity_error(s, s.of(found_.after), +1, worst);
-    });
+    stationarity_errors([&](Chunk, int) { return mean_; },
+                        [&](Chunk, int, Vec error) { worst = max(worst, error); });
     const V of_slopes = row_max<V>(worst);
     return max(of_slopes,
                prefix_kkt_residual(t_, {found_.terms}, found_.sums, traits_.integer, settings_));
@@ -163,16 +190,6 @@ class KktCheck {
     return y + Scalar(side) * (settings_.kink_margin * abs(y) + settings_.safe_min);
   }
 
-  JAXLAC_ROUTINE void evaluate_at_y() const {
-    each_chunk<V>(0, t_.n, [&](Chunk s) {
-      const auto found = interpreter_.run(Routine::kKktTerms, s, s.of(t_.y));
-      for (int j = 0; j < s.count; ++j) {
-        s.put(found_.value, j, found.first[j]), s.put(found_.terms, j, found.third[j]);
-        s.put(traits_.may_kink ? found_.slope : t_.left, j, found.second[j]);
-      }
-    });
-  }
-
   // A formula such as y log y is NaN on its bound, so take its value just inside.
   JAXLAC_ROUTINE void take_limits() const {
     each_chunk<V>(0, t_.n, [&](Chunk s) {
@@ -224,9 +241,11 @@ class KktCheck {
     return true;
   }
 
-  // Raises `worst` to the relative amount by which a level exceeds the slope to the right of y
-  // (side +1), or falls short of that to its left (-1). With a side of 0 there is only one slope.
-  JAXLAC_ROUTINE void stationarity_error(Chunk s, Values slope, int side, Vec& worst) const {
+  // The relative amount by which a level exceeds the slope to the right of y (side +1), or falls
+  // short of that to its left (-1). With a side of 0 there is only one slope.
+  template <class Terms, class See>
+  JAXLAC_ROUTINE void stationarity_error(Chunk s, Values slope, int side, Terms y_terms,
+                                         See see) const {
     const Settings settings = settings_;
     const Scalar share = settings.kkt_ulps * settings.eps, slight = settings.kink_margin / 2;
     const Values y = s.of(t_.y), level = s.of(t_.level());
@@ -237,7 +256,7 @@ class KktCheck {
       const Vec slack =
           select(sign > 0.0, s.of(t_.upper.data)[j] - y[j], y[j] - s.of(t_.lower.data)[j]);
       y_tolerance[j] = share * abs(y[j]) + 2 * settings.safe_min;
-      if (traits_.may_kink) y_tolerance[j] += min(share * mean_, slack * 0.5);
+      y_tolerance[j] += min(share * y_terms(s, j), slack * 0.5);
       if (traits_.integer) y_tolerance[j] = 0.0;
       past[j] = select(slack > y_tolerance[j], max(0.0, sign * (level[j] - slope[j])), 0.0);
       scale[j] = abs(level[j]) + s.of(found_.terms)[j];
@@ -255,8 +274,7 @@ class KktCheck {
         error[j] = select(error[j] <= slight, error[j], past[j] / wider);
       }
     }
-    for (int j = 0; j < s.count; ++j)
-      worst = max(worst, select(!is_nan(error[j]), error[j], kInfinity));
+    for (int j = 0; j < s.count; ++j) see(s, j, select(!is_nan(error[j]), error[j], kInfinity));
   }
 
   const Tile<V>& t_;
@@ -264,7 +282,7 @@ class KktCheck {
   const Interpreter& interpreter_;
   const Traits traits_;
   const Settings& settings_;
-  Vec largest_ = {}, mean_ = {};  // of |y| in each row
+  Vec largest_ = {}, mean_ = {};  // of |y| in each row, for a cost that may kink
 };
 
 }  // namespace

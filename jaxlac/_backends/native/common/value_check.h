@@ -6,6 +6,22 @@
 namespace jaxlac {
 namespace {
 
+// Moves z to where a callable's switch happens, as `thresholds` in _tracing/switches.py does.
+JAXLAC_INLINE void find_threshold(const Interpreter& interpreter, Chunk s, int64_t which,
+                                  Values centre, Vec scale, Values lower, Values upper, Vec* z) {
+  Vec index[kChunk];
+  for (int j = 0; j < s.count; ++j) index[j] = static_cast<Scalar>(which);
+  for (int64_t k = 0; k < (interpreter.traits().hidden_switches ? kThresholdSteps : 2); ++k) {
+    const Values step = interpreter.run(Routine::kSwitch, s, z, index).first;
+    for (int j = 0; j < s.count; ++j) {
+      const Vec far = Scalar(kRestartDistance) * scale;
+      const Vec afresh = centre[j] + (k % 2 ? -far : far);
+      const Vec next = select(abs(step[j]) == kInfinity, afresh, z[j] + step[j]);
+      z[j] = clip(select(!is_nan(next), next, z[j]), lower[j], upper[j]);
+    }
+  }
+}
+
 // Checks one chunk. Unless `careful`, it underestimates each value's rounding error. That is
 // cheaper, and may reject a right answer but never passes one that the careful check rejects.
 template <class V>
@@ -51,7 +67,12 @@ class ValueCheck {
     }
 
     for (int64_t k = 0; k < traits.switches; ++k) {
-      find_threshold(k, at.z), evaluate_around(at, a, b, Routine::kValueAndSlope);
+      for (int j = 0; j < s_.count; ++j) {
+        const Vec inset = min(upper_[j] - lower_[j], scale()) * kBoxInset;
+        at.z[j] = clip(y_[j], lower_[j] + inset, upper_[j] - inset);
+      }
+      find_threshold(interpreter_, s_, k, y_, scale(), lower_, upper_, at.z);
+      evaluate_around(at, a, b, Routine::kValueAndSlope);
       found |= is_lower(at) | is_refuted_across(a, b);
     }
     return found;
@@ -86,24 +107,6 @@ class ValueCheck {
       b.z[j] = integer ? floor(z) + 1.0 : z + margin;
     }
     evaluate(at, Routine::kValue), evaluate(a, for_sides), evaluate(b, for_sides);
-  }
-
-  JAXLAC_ROUTINE void find_threshold(int64_t which, Vec* z) const {
-    Vec index[kChunk];
-    for (int j = 0; j < s_.count; ++j) {
-      const Vec inset = min(upper_[j] - lower_[j], scale()) * kBoxInset;
-      z[j] = clip(y_[j], lower_[j] + inset, upper_[j] - inset);
-      index[j] = static_cast<Scalar>(which);
-    }
-    for (int64_t k = 0; k < (interpreter_.traits().hidden_switches ? kThresholdSteps : 2); ++k) {
-      const Values step = interpreter_.run(Routine::kSwitch, s_, z, index).first;
-      for (int j = 0; j < s_.count; ++j) {
-        const Vec far = Scalar(kRestartDistance) * scale();
-        const Vec afresh = y_[j] + (k % 2 ? -far : far);
-        const Vec next = select(abs(step[j]) == kInfinity, afresh, z[j] + step[j]);
-        z[j] = clip(select(!is_nan(next), next, z[j]), lower_[j], upper_[j]);
-      }
-    }
   }
 
   JAXLAC_INLINE VecMask is_lower(const Probe& p) const {

@@ -85,7 +85,7 @@ def key_of(text: str) -> str:
 
 
 def layout_of(call: Call, dtype: np.dtype, rows: int) -> Layout:
-    if call.operation == Operation.SOLVE_STORAGE:
+    if call.operation == Operation.SOLVE_QUADRATIC_STORE:
         assert isinstance(call.program, tuple)
         return Layout.of_stores(call.program[0] // dtype.itemsize, rows)
     return Layout.of(call.operation, call.n, dtype, not _formulas_of(call, dtype).has_inverse)
@@ -96,7 +96,7 @@ def _formulas_of(call: Call, dtype: np.dtype) -> Formulas:
 
 
 def source_of(call: Call, dtype: np.dtype, layout: Layout, axes: int) -> str:
-    template = STORAGE_TEMPLATE if call.operation == Operation.SOLVE_STORAGE else TEMPLATE
+    template = STORAGE_TEMPLATE if call.operation == Operation.SOLVE_QUADRATIC_STORE else TEMPLATE
     return template.format(
         digest=digest(),
         items=0 if layout.scratch_length else layout.items,

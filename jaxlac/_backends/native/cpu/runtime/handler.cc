@@ -67,7 +67,8 @@ class Scratch {
 
 thread_local Scratch scratch;
 
-// For kSolve, a Program and all that follows it. For kSolveStorage, the bytes of scratch for a row.
+// For kSolve, a Program and all that follows it. For kSolveStore, a StoreLayout and two of those.
+// For kSolveQuadraticStore, the bytes of scratch for a row.
 using Words = ffi::Span<const int64_t>;
 
 // Threads take tasks of several parts until none is left. The call completes when the last task is

@@ -54,13 +54,15 @@ class Interpreter {
            (program.parameters + program.prepared) * array_bytes;
   }
 
+  // Its parameters follow so many of another program's among the operands.
   template <class V>
-  Interpreter(const Job& job, const Rows<V>& rows, void* memory)
-      : program_(*job.program),
+  Interpreter(const Job& job, const Program& program, int64_t skipped, const Rows<V>& rows,
+              void* memory)
+      : program_(program),
         is_double_(job.is_double),
         small_powers_(job.settings.uses(FastPath::kSmallPowers)),
         is_quadratic_(rows.has(Operand::kCenter)) {
-    table_rows_ = reinterpret_cast<const int64_t*>(job.program + 1);
+    table_rows_ = reinterpret_cast<const int64_t*>(&program + 1);
     const int64_t* const constants = table_rows_ + program_.parameters;
     code_ = reinterpret_cast<const Instruction*>(constants + program_.constants);
     slots_ = static_cast<Slot*>(memory);
@@ -68,7 +70,7 @@ class Interpreter {
     for (int64_t s = 0; s < program_.slots; ++s, next += kChunk * sizeof(Vec))
       slots_[s] = {reinterpret_cast<double*>(next), 0};
     for (int64_t i = 0; i < program_.parameters; ++i, next += array_bytes<V>(job.n)) {
-      const Operand operand = parameter(i);
+      const Operand operand = Operand(static_cast<int>(Operand::kCount) + skipped + i);
       Broadcast<V> values = {reinterpret_cast<V*>(next)};
       Broadcast<Int<V>> addresses = {reinterpret_cast<Int<V>*>(next)};
       if (table_rows_[i])
@@ -109,7 +111,6 @@ class Interpreter {
     int64_t mask;  // 0 if it holds one chunk, and all ones if it holds the whole tile
   };
 
-  static Operand parameter(int64_t i) { return Operand(static_cast<int>(Operand::kCount) + i); }
   const Entry& entry(Routine routine) const { return program_.entries[static_cast<int>(routine)]; }
   JAXLAC_INLINE Values in(int64_t slot, Chunk chunk) const {
     return slots_[slot].data + (chunk.at & slots_[slot].mask);

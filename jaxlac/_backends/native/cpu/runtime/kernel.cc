@@ -3,7 +3,7 @@
 #include "cpu/sweep/block_ratio.h"
 #include "common/derivatives.h"
 #include "common/operations.h"
-#include "common/storage/solve.h"
+#include "cpu/storage/driver.h"
 
 namespace jaxlac {
 namespace {
@@ -66,11 +66,13 @@ template <class V>
 void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
     case Operation::kProject:
-    case Operation::kSolveStorage: return;  // see `run`
+    case Operation::kSolveStore:
+    case Operation::kSolveQuadraticStore: return;  // see `run`
     case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kSolve:
       return solve(t, rows,
-                   Interpreter(job, rows, static_cast<char*>(scratch) + tile_bytes<V>(t.n)),
+                   Interpreter(job, *job.program, 0, rows,
+                               static_cast<char*>(scratch) + tile_bytes<V>(t.n)),
                    job.settings);
     case Operation::kProjectUnchecked: return project_unchecked(t, rows, job.settings);
     case Operation::kCheckFeasibility: return store_feasibility(t, rows, job.settings);
@@ -97,16 +99,13 @@ void mark_out_of_memory(const Job& job, int64_t begin, int64_t end) {
     for (int64_t k = begin * length; output && k < end * length; ++k)
       write(output + k * sizeof value, value);
   };
-  constexpr Result kFloats[] = {Result::kY,    Result::kLevel, Result::kTrial, Result::kLow,
-                                Result::kHigh, Result::kSums,  Result::kRatio, Result::kSlope,
-                                Result::kMove, Result::kPrice};
-  auto fill_nan = [&](Result result, int64_t length) {
-    if (job.is_double) fill(result, length, kNan);
-    else fill(result, length, static_cast<float>(kNan));
+  auto fill_nan = [&](Result first, Result last, int64_t length) {
+    for (int i = static_cast<int>(first); i <= static_cast<int>(last); ++i)
+      by_type(job, [&](auto type) { fill(Result(i), length, decltype(type)(kNan)); });
   };
-  for (const Result result : kFloats) fill_nan(result, job.n);
-  fill_nan(Result::kPrefixKktResidual, 1), fill_nan(Result::kValue, 1),
-      fill_nan(Result::kResidual, 1);
+  // These are FLOATS and MEASURES in bindings/abi.py.
+  fill_nan(Result::kY, Result::kStockSlope, job.n);
+  fill_nan(Result::kPrefixKktResidual, Result::kStart, 1);
   fill(Result::kActive, job.n, int8_t{kFree}), fill(Result::kFlags, job.n, int8_t{kSolved});
   fill(Result::kStatus, 1, int32_t{kNoMemory}), fill(Result::kSteps, 1, int32_t{0});
 }
@@ -127,7 +126,8 @@ size_t scratch_for(const Job& job) {
 }
 
 Partition partition(const Job& job) {
-  if (job.operation == Operation::kSolveStorage)
+  if (job.operation == Operation::kSolveStore) return {1, 1, false, storage::Driver::bytes(job)};
+  if (job.operation == Operation::kSolveQuadraticStore)
     return {1, 1, false, *reinterpret_cast<const uint64_t*>(job.program)};
   Partition partition = {1, lanes(job), false, scratch_for<double>(job)};
   auto fit = [&](size_t bytes) {
@@ -156,12 +156,14 @@ void mark_parts_out_of_memory(const Job& job, int64_t begin, int64_t end) {
 }
 
 void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
-  if (job.operation == Operation::kSolveStorage)
+  if (job.operation == Operation::kSolveQuadraticStore)
     by_type(job, [&](auto type) {
       for (int64_t row = begin; row < end; ++row)
         storage::solve_row<decltype(type)>(job, job.batch_axes, row, job.settings, scratch);
     });
   else if (!scratch) mark_parts_out_of_memory(job, begin, end);
+  else if (job.operation == Operation::kSolveStore)
+    for (int64_t row = begin; row < end; ++row) storage::Driver(job, row, scratch).run();
   else if (job.operation == Operation::kProject) project_parts(job, begin, end, scratch);
   else if (job.operation == Operation::kBlockRatio && lanes(job) == 1 &&
            job.settings.uses(FastPath::kDirectBlockRatio))

@@ -21,8 +21,9 @@ extern "C" __global__ void __launch_bounds__(kWarp) jaxlac(const Job job) {
   if (thread >= workers) return;
   Scalar* const all = reinterpret_cast<Scalar*>(job.outputs[static_cast<int>(Result::kScratch)]);
   Scalar* const scratch = fitting ? all + thread * length : nullptr;
+  const Settings settings = JAXLAC_SETTINGS;
   for (int64_t row = thread; row < job.rows; row += workers)
-    storage::solve_row<Scalar>(job, kAxes, row, JAXLAC_SETTINGS, scratch);
+    storage::solve_row<Scalar>(job, kAxes, row, settings, scratch);
 }
 
 }  // namespace jaxlac

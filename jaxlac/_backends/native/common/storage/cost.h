@@ -1,0 +1,79 @@
+// A step's cost of its flow or of its stock, as the vertices of its slope's graph.
+#pragma once
+
+#include "chain.h"
+
+namespace jaxlac {
+namespace {
+namespace storage {
+
+// A piece of that graph, and what holds x on it.
+struct Segment {
+  Point from, to;
+  int state;
+};
+
+struct Cost {
+  CostVertex* vertices;
+  int count;
+  int piece = 0;  // that on which the optimum lies
+
+  JAXLAC_INLINE double lower() const { return vertices[0].at.x; }
+  JAXLAC_INLINE double upper() const { return vertices[count - 1].at.x; }
+
+  // Finds the piece from the edge of the sum, which becomes the edge before this cost was added.
+  JAXLAC_INLINE void trace_back(int& edge) {
+    piece = 0;
+    for (int j = 0; j < count; ++j) piece += vertices[j].rank < edge;
+    edge -= piece;
+  }
+
+  JAXLAC_INLINE Segment segment() const {
+    const Point from = piece ? vertices[piece - 1].at : Point{lower(), -kSteepest};
+    const Point to = piece < count ? vertices[piece].at : Point{upper(), kSteepest};
+    return {from, to,
+            int(piece == count             ? kAtUpper
+                : from.x < to.x            ? kFree
+                : piece == 0 || piece & 1 ? kAtLower
+                                           : kOnKink)};
+  }
+
+  // On the interval that starts at vertex j, from its nearer end.
+  JAXLAC_INLINE double slope_on(int j, double x) const {
+    const Point a = vertices[j].at, b = vertices[j + 1].at;
+    const double rate = b.x > a.x ? (b.slope - a.slope) / (b.x - a.x) : 0;
+    return x - a.x < b.x - x ? a.slope + rate * (x - a.x) : b.slope - rate * (b.x - x);
+  }
+
+  JAXLAC_INLINE double slope(double x) const {
+    int j = 0;
+    while (j + 2 < count && vertices[j + 2].at.x <= x) j += 2;
+    return slope_on(j, x);
+  }
+
+  // The integral of the slope, which keeps the digits that two values would cancel.
+  JAXLAC_INLINE double change(double before, double after) const {
+    double total = 0;
+    for (int j = 0; j < count && before != after; j += 2) {
+      const double start = vertices[j].at.x, end = vertices[j + 1].at.x;
+      const double a = clamp(before, start, end), b = clamp(after, start, end);
+      if (a != b) total += (b - a) * slope_on(j, a / 2 + b / 2);
+    }
+    return total;
+  }
+
+  // The same cost between narrower bounds.
+  JAXLAC_INLINE Cost between(double low, double high, CostVertex* memory) const {
+    int kept = 0;
+    for (int j = 0; j < count; j += 2) {
+      const double a = greater(vertices[j].at.x, low), b = lesser(vertices[j + 1].at.x, high);
+      if (a < b) memory[kept++].at = {a, slope_on(j, a)}, memory[kept++].at = {b, slope_on(j, b)};
+    }
+    if (!kept) memory[0].at = memory[1].at = {low, slope(low)};
+    return {memory, kept ? kept : 2};
+  }
+};
+
+}  // namespace storage
+}  // namespace
+}  // namespace jaxlac

@@ -1,0 +1,238 @@
+// A store whose costs are piecewise quadratic, and which is not a cycle: docs/algorithms.md derives
+// the method.
+//
+// It is scalar code in double, which a CPU thread and a GPU thread run alike. Twin:
+// jax/storage/dynamic_program.py.
+#pragma once
+
+#include "cost.h"
+#include "slope_graph.h"
+#include "staircase.h"
+
+namespace jaxlac {
+namespace {
+namespace storage {
+
+// A row with NaN or huge input is solved too, before it is refused. A graph relies on its numbers
+// being finite and well short of kBeyond, so every input passes through this.
+JAXLAC_INLINE double bounded(double x) { return clamp(x, -0x1p700, 0x1p700); }
+
+// One row of an operand.
+template <class T>
+struct Column {
+  const T* data;
+  int64_t length;
+
+  JAXLAC_INLINE double operator[](int64_t t) const { return bounded(data[length > 1 ? t : 0]); }
+};
+
+// A `PiecewiseQuadratic` of _problem/schedule.py. A step's entries are `stride` apart.
+template <class T>
+struct CostTable {
+  const T *breakpoints, *start_slopes, *end_slopes;
+  int64_t intervals, stride;
+
+  // Writes the vertices of step t, without the empty intervals, and returns their count.
+  JAXLAC_INLINE int read(int64_t t, CostVertex* vertices) const {
+    int count = 0;
+    Point last = {bounded(breakpoints[t]), -kSteepest};
+    for (int64_t at = t; at < intervals * stride; at += stride) {
+      const double end = bounded(breakpoints[at + stride]);
+      if (!(end > last.x)) continue;
+      vertices[count++].at = last = {last.x, greater(bounded(start_slopes[at]), last.slope)};
+      vertices[count++].at = last = {end, greater(bounded(end_slopes[at]), last.slope)};
+    }
+    if (count) return count;
+    vertices[0].at = vertices[1].at = {last.x, greater(bounded(start_slopes[t]), last.slope)};
+    return 2;
+  }
+};
+
+// Hands out scratch memory. bindings/abi.py gives its size.
+struct Arena {
+  char* unused;
+
+  template <class T>
+  JAXLAC_INLINE void operator()(T*& array, int64_t count) {
+    array = reinterpret_cast<T*>(unused), unused += count * sizeof(T);
+  }
+};
+
+// One step of a schedule. The start is step 0: a flow into an empty store.
+struct Decision {
+  double y, stock, level;
+  int flow_state, stock_state;
+};
+
+// The start is within a range, at `closing_level` a unit. The last stock earns as much.
+struct Ends {
+  double start_lower, start_upper, closing_level;
+};
+
+// Step t of the data is step t + 1 here.
+template <class T>
+class DynamicProgram {
+ public:
+  struct Step {
+    Cost flow, stock;
+  };
+
+  // A `Table` is like a `CostTable`. Its steps are read once, in order.
+  template <class Table>
+  JAXLAC_INLINE DynamicProgram(int64_t n, const Table& flow, const Table& stock,
+                               Column<T> retention, Column<T> inflow, const Settings& settings,
+                               Arena take)
+      : n(n),
+        retention_(retention),
+        inflow_(inflow),
+        settings_(settings),
+        vertices_(2 * (flow.intervals + stock.intervals)) {
+    static_assert(sizeof(Stage) + sizeof(Step) + sizeof(Decision) <= kStorageStepBytes &&
+                      sizeof(Decision) <= kStorageDecisionBytes &&
+                      sizeof(CostVertex) <= kStorageVertexBytes &&
+                      sizeof(SlopeGraph::Node) <= kStorageNodeBytes &&
+                      sizeof(SlopeGraph::Layer) <= kStorageLayerBytes &&
+                      sizeof(Point) + sizeof(SlopeGraph::Subtree) <= kStorageVertexBytes,
+                  "storage_scratch_bytes in bindings/abi.py must cover all that is taken here");
+    CostVertex* next;
+    take(stages_, n + 1), take(steps_, n + 1), take(next, (n + 2) * vertices_);
+    for_graph_ = take;
+    steps_[0] = {{next, 2}, {next + 2, 2}}, next += 4;
+    steps_[0].stock.vertices[0].at = {-kSteepest, 0}, steps_[0].stock.vertices[1].at = {kSteepest, 0};
+    for (int64_t t = 1; t <= n; ++t) {
+      steps_[t].flow = {next, flow.read(t - 1, next)}, next += steps_[t].flow.count;
+      steps_[t].stock = {next, stock.read(t - 1, next)}, next += steps_[t].stock.count;
+    }
+    spare_ = next;
+  }
+
+  // Returns whether the store can be run. If so `schedule` holds its n + 1 steps.
+  JAXLAC_LONG_ROUTINE bool solve(Ends ends, Decision* schedule, bool wants_amounts = true) {
+    ++runs;
+    CostVertex* const start = steps_[0].flow.vertices;
+    start[0].at = {ends.start_lower, closing_level_ = ends.closing_level};
+    start[1].at = {ends.start_upper, closing_level_};
+    if (settings_.uses(FastPath::kStaircase)) {
+      // It fits into the memory of the tree's nodes.
+      static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
+                        4 * kStorageNodeBytes / (kStorageFanout / 2),
+                    "four vertices' share of a node must hold a stair");
+      const int64_t most = (n + 1) * vertices_ / 4 + kStorageLayers;
+      Staircase stairs(reinterpret_cast<Staircase::Stair*>(for_graph_.unused),
+                       most < Staircase::kMostStairs ? most : Staircase::kMostStairs);
+      if (find_active_set(stairs) && (!wants_amounts || solve_on_active_set(schedule))) return true;
+    }
+    SlopeGraph graph(vertices_, for_graph_);
+    if (!find_active_set(graph)) return false;
+    if (wants_amounts) solve_on_active_set(schedule);
+    return true;
+  }
+
+  // The same, with the last stock between these two.
+  JAXLAC_INLINE bool solve_with_last(double lower, double upper, Ends ends, Decision* schedule) {
+    Cost& last = step(n).stock;
+    const Cost whole = last;
+    last = whole.between(lower, upper, spare_);
+    const bool is_feasible = solve(ends, schedule);
+    return last = whole, is_feasible;
+  }
+
+  // From now on the steps are taken round a cycle, which starts after this step of the data.
+  JAXLAC_INLINE void start_after(int64_t t) { rotation_ = t; }
+  JAXLAC_INLINE int64_t unrotated(int64_t t) const {
+    return t + rotation_ > n ? t + rotation_ - n : t + rotation_;
+  }
+  JAXLAC_INLINE Step& step(int64_t t) const { return steps_[t ? unrotated(t) : 0]; }
+
+  // Into step t.
+  JAXLAC_INLINE Carryover carryover(int64_t t) const {
+    if (t == 0 || t > n) return {};
+    return {retention_[unrotated(t) - 1], inflow_[unrotated(t) - 1]};
+  }
+
+  const int64_t n;
+  int runs = 0;
+
+ private:
+  // Returns whether the graph took every step, and each can be reached to within the rounding of
+  // the sums that lead to it.
+  template <class Graph>
+  JAXLAC_INLINE bool find_active_set(Graph& graph) {
+    const double tolerance = settings_.bound_tolerance;
+    double lowest = 0, highest = 0, low_error = 0, high_error = 0;
+    Carryover last;
+    for (int64_t t = 0; t <= n; ++t) {
+      const Cost flow = step(t).flow, stock = step(t).stock;
+      auto advance = [&](double& reach, double& error, double y) {
+        reach = last.retention * reach + last.inflow + y;
+        error = last.retention * error + tolerance * (magnitude(last.inflow) + magnitude(y)) +
+                kDoubleEpsilon * magnitude(reach);
+      };
+      advance(lowest, low_error, flow.lower()), advance(highest, high_error, flow.upper());
+      const double floor = stock.lower(), ceiling = stock.upper();
+      if (!(floor - highest <= high_error + tolerance * magnitude(floor) &&
+            lowest - ceiling <= low_error + tolerance * magnitude(ceiling)))
+        return false;
+      if (floor > lowest) lowest = floor, low_error = tolerance * magnitude(floor);
+      if (ceiling < highest) highest = ceiling, high_error = tolerance * magnitude(ceiling);
+
+      last = carryover(t + 1);
+      if (!graph.add_step(flow.vertices, flow.count, stock.vertices, stock.count, last))
+        return false;
+    }
+    int edge = graph.edge_with(closing_level_);
+    for (int64_t t = n; t >= 0; --t) step(t).stock.trace_back(edge), step(t).flow.trace_back(edge);
+    return true;
+  }
+
+  // Returns whether the primal and the dual equations both hold, which proves the active set.
+  JAXLAC_INLINE bool solve_on_active_set(Decision* schedule) {
+    const bool is_feasible = find_flows(schedule);
+    return find_levels(schedule) && is_feasible;
+  }
+
+  JAXLAC_INLINE bool find_flows(Decision* schedule) {
+    for (int64_t t = 0; t <= n; ++t) {
+      const Segment flow = step(t).flow.segment(), stock = step(t).stock.segment();
+      stages_[t].set(carryover(t), Quadratic::through(flow.from, flow.to),
+                     Quadratic::through(stock.from, stock.to));
+      schedule[t].flow_state = flow.state, schedule[t].stock_state = stock.state;
+    }
+    return solve_chain(
+        stages_, n + 1, 0, -closing_level_, settings_.eps,
+        [&](int64_t t, double y, double stock) { schedule[t].y = y, schedule[t].stock = stock; });
+  }
+
+  // In the dual the axes of each graph change places. The level is the state, and the control is
+  // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
+  // to different optima, so the dual is kept to the flows and stocks that were found.
+  JAXLAC_INLINE bool find_levels(Decision* schedule) {
+    for (int64_t t = 0; t <= n; ++t) {
+      const Segment flow = step(t).flow.segment(), stock = step(t).stock.segment();
+      const double inflow = carryover(t).inflow, y = schedule[t].y, held = schedule[t].stock;
+      const double terms = magnitude(inflow) + magnitude(y) + magnitude(held);
+      const Quadratic control =
+          Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x});
+      const Quadratic state = Quadratic::through({flow.from.slope, flow.from.x + inflow},
+                                                 {flow.to.slope, flow.to.x + inflow});
+      stages_[n - t].set({carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
+                         state.with_slopes(y + inflow, y + inflow, terms));
+    }
+    return solve_chain(stages_, n + 1, closing_level_, 0, kDoubleEpsilon,
+                       [&](int64_t k, double, double level) { schedule[n - k].level = level; });
+  }
+
+  const Column<T> retention_, inflow_;
+  const Settings& settings_;
+  const int64_t vertices_;  // the most that a step has
+  int64_t rotation_ = 0;
+  double closing_level_ = 0;
+  Stage* stages_;
+  Step* steps_;
+  CostVertex* spare_;
+  Arena for_graph_;
+};
+
+}  // namespace storage
+}  // namespace
+}  // namespace jaxlac
