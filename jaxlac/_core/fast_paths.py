@@ -29,7 +29,9 @@ class FastPath(enum.IntEnum):
     FEW_PIECES = 15
     NATIVE_ROUNDS = 16
     STAIRCASE = 17
-    HELD_STOCK = 18
+    SHORT_STAIRCASE = 18
+    HELD_STOCK = 19
+    FEW_BREAKPOINTS = 20
 
     @property
     def enabled(self) -> bool:

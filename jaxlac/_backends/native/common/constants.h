@@ -10,7 +10,7 @@ namespace jaxlac {
 enum class FastPath : int64_t { kFastNewton, kFloat32First, kUnitWeights, kSplitRow, kHalveRow,
     kLongSegments, kLongActiveSet, kDirectBlockRatio, kSingleBlock, kPrimalStep, kKinkSearch,
     kSmallPowers, kRateFormula, kSymbolicInverse, kPiecewiseLinear, kFewPieces, kNativeRounds,
-    kStaircase, kHeldStock };
+    kStaircase, kShortStaircase, kHeldStock, kFewBreakpoints };
 
 // _core/rounding.py
 constexpr int64_t kMaxIterations = 200, kMaxRecentrings = 48, kInversionUlps = 1, kMeanRounds = 16,
@@ -67,7 +67,7 @@ struct Settings {
   bool uses(FastPath path) const { return !(int(disabled) >> int(path) & 1); }
 };
 constexpr int64_t kMaxBatchAxes = 32, kStorageFanout = 64, kStorageLayers = 7,
-    kStorageStepBytes = 176, kStorageVertexBytes = 24, kStorageLayerBytes = 56,
+    kStorageStepBytes = 120, kStorageVertexBytes = 24, kStorageLayerBytes = 56,
     kStorageDecisionBytes = 32, kStorageNodeBytes = 1592, kArguments = 2, kMaxResults = 3;
 
 // bindings/cuda/backend.py and layout.py

@@ -30,6 +30,9 @@ class KktCheck {
     mean_ = row_total(t, found_.value) / static_cast<Scalar>(t.length);
   }
 
+  // In place of `round`, if the caller has rounded and padded y and the levels.
+  JAXLAC_INLINE void set_largest(V largest) { largest_ = largest; }
+
   // Sets `left` and `right` to the slopes on each side of a kink, and elsewhere both to the slope.
   // `extra_margin(chunk, j)` is how much further from y to look.
   template <class Margin>

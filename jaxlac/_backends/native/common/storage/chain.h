@@ -27,8 +27,9 @@ struct Quadratic {
   JAXLAC_INLINE bool is_held() const { return low == high; }
 
   // The one whose slope's graph is the segment from a to b.
+  template <bool kIsLinear>
   static JAXLAC_INLINE Quadratic through(Point a, Point b) {
-    if (a.slope == b.slope || a.x == b.x) return {a.x, b.x, a.slope, 0};
+    if (kIsLinear || a.slope == b.slope || a.x == b.x) return {a.x, b.x, a.slope, 0};
     const double curvature = lesser((b.slope - a.slope) / (b.x - a.x), kSteepest);
     const Point near = -a.slope < b.slope ? a : b;
     return {a.x, b.x, near.slope - curvature * near.x, curvature};
@@ -44,37 +45,34 @@ struct Quadratic {
 };
 
 struct Stage {
-  double scale, shift;
+  Carryover carryover;  // the scale and the shift
   Quadratic control, state;
-  Quadratic to_go;  // the state's cost with the least of all later stages, where those can be met
-
-  JAXLAC_INLINE void set(Carryover carryover, Quadratic of_control, Quadratic of_state) {
-    scale = carryover.retention, shift = carryover.inflow, control = of_control, state = of_state;
-  }
 };
 
 // The last state also pays `final_slope`. A state may miss its equation by `slack` times the terms,
 // to reach a later one that is held. `store(k, control, state)` gets the answer.
 // Returns whether no equation is missed by much more than that.
-template <class Store>
-JAXLAC_INLINE bool solve_chain(Stage* stages, int count, double first_state, double final_slope,
-                               double slack, Store store) {
+//
+// `to_go[k]` becomes the state's cost with the least of all later stages, where those can be met.
+// If every cost is linear only its range matters, which needs no branch.
+template <bool kIsLinear, class Stages, class Store>
+JAXLAC_INLINE bool solve_chain(Stages stage_at, Quadratic* to_go, int count, double first_state,
+                               double final_slope, double slack, Store store) {
   Quadratic later = {-kSteepest, kSteepest, final_slope, 0};
   double aim = 0;  // where a later held state pins this one, if `is_pinned`
   bool is_pinned = false;
   for (int k = count - 1; k >= 0; --k) {
-    Stage& stage = stages[k];
-    Quadratic control = stage.control;
-    const Quadratic own = stage.state;
-    is_pinned |= own.is_held(), aim = clamp(aim, own.low, own.high);
+    auto [carryover, control, own] = stage_at(k);
+    const auto [scale, shift, growth] = carryover;
+    is_pinned |= !kIsLinear && own.is_held(), aim = clamp(aim, own.low, own.high);
     later = {is_pinned ? aim : clamp(later.low, own.low, own.high),
              is_pinned ? aim : clamp(later.high, own.low, own.high),
              later.intercept + own.intercept, later.curvature + own.curvature};
-    stage.to_go = later;
+    to_go[k] = later;
 
     // Minimise over the control, which leaves a cost of `scale * state + shift`.
     double intercept = later.intercept, curvature = later.curvature;
-    if (control.is_held()) {
+    if (kIsLinear || control.is_held()) {
       aim -= control.low, intercept += curvature * control.low;
     } else if (is_pinned) {
       intercept = -control.intercept - control.curvature * aim, curvature = control.curvature;
@@ -89,22 +87,21 @@ JAXLAC_INLINE bool solve_chain(Stage* stages, int count, double first_state, dou
       const double share = control.curvature / total;
       intercept = share * intercept - curvature / total * control.intercept, curvature *= share;
     }
-    const double growth = 1 / stage.scale;
-    aim = (aim - stage.shift) * growth;
-    later = {(later.low - control.high - stage.shift) * growth,
-             (later.high - control.low - stage.shift) * growth,
-             stage.scale * (intercept + curvature * stage.shift),
-             stage.scale * stage.scale * curvature};
+    aim = (aim - shift) * growth;
+    later = {(later.low - control.high - shift) * growth,
+             (later.high - control.low - shift) * growth,
+             scale * (intercept + curvature * shift),
+             scale * scale * curvature};
   }
 
   double state = first_state, worst = 0, largest = 0;
   for (int k = 0; k < count; ++k) {
-    const Stage& stage = stages[k];
-    const Quadratic control = stage.control, cost = stage.to_go;
-    const double drift = stage.scale * state + stage.shift;
+    const auto [carryover, control, own] = stage_at(k);
+    const Quadratic cost = to_go[k];
+    const double drift = carryover.retention * state + carryover.inflow;
     double chosen = control.low;
-    if (!control.is_held()) {
-      const double total = control.curvature + cost.curvature;
+    if (kIsLinear || !control.is_held()) {
+      const double total = kIsLinear ? 0 : control.curvature + cost.curvature;
       const double force = -control.intercept - cost.intercept - cost.curvature * drift;
       chosen = clamp(total > 0 ? force / total : 0, cost.low - drift, cost.high - drift);
       chosen = clamp(chosen, control.low, control.high);
@@ -112,7 +109,7 @@ JAXLAC_INLINE bool solve_chain(Stage* stages, int count, double first_state, dou
     state = drift + chosen;
     const double allowed = slack * (magnitude(drift) + magnitude(chosen));
     state = clamp(clamp(state, cost.low, cost.high), state - allowed, state + allowed);
-    state = clamp(state, stage.state.low, stage.state.high);
+    state = clamp(state, own.low, own.high);
     store(k, chosen, state);
     worst = greater(magnitude(state - (drift + chosen)), worst),
     largest = greater(allowed, largest);

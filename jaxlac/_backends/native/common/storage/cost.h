@@ -7,10 +7,8 @@ namespace jaxlac {
 namespace {
 namespace storage {
 
-// A piece of that graph, and what holds x on it.
 struct Segment {
   Point from, to;
-  int state;
 };
 
 struct Cost {
@@ -28,14 +26,20 @@ struct Cost {
     edge -= piece;
   }
 
+  // That piece. The first and the last are vertical rays.
   JAXLAC_INLINE Segment segment() const {
-    const Point from = piece ? vertices[piece - 1].at : Point{lower(), -kSteepest};
-    const Point to = piece < count ? vertices[piece].at : Point{upper(), kSteepest};
-    return {from, to,
-            int(piece == count             ? kAtUpper
-                : from.x < to.x            ? kFree
-                : piece == 0 || piece & 1 ? kAtLower
-                                           : kOnKink)};
+    constexpr double kRay[] = {0, 2 * kSteepest};
+    const bool is_first = piece == 0, is_last = piece == count;
+    const Point from = vertices[piece - !is_first].at, to = vertices[piece - is_last].at;
+    return {{from.x, greater(from.slope - kRay[is_first], -kSteepest)},
+            {to.x, lesser(to.slope + kRay[is_last], kSteepest)}};
+  }
+
+  // What holds x there. Only an interval between equal bounds is empty.
+  JAXLAC_INLINE int state() const {
+    const int is_inner = (piece > 0) & (piece < count), is_odd = piece & 1;
+    return (piece == count) * kAtUpper + (is_inner & !is_odd) * kOnKink +
+           ((piece == 0) | (is_odd & (lower() == upper()))) * kAtLower;
   }
 
   // On the interval that starts at vertex j, from its nearer end.

@@ -7,11 +7,10 @@ namespace jaxlac {
 namespace {
 namespace storage {
 
-template <class T>
 class Cycle {
  public:
   // `schedules` has room for three.
-  JAXLAC_INLINE Cycle(DynamicProgram<T>& store, const Settings& settings, Decision* schedules)
+  JAXLAC_INLINE Cycle(DynamicProgram& store, const Settings& settings, Decision* schedules)
       : store_(store),
         n_(store.n),
         eps_(settings.eps),
@@ -22,7 +21,7 @@ class Cycle {
 
   // The optimum that ends on its start, or null if there is none.
   JAXLAC_INLINE Decision* solve() {
-    StartRange<T> starts(store_, settings_);
+    StartRange starts(store_, settings_);
     if (!starts.can_close()) return nullptr;
     if (settings_.uses(FastPath::kHeldStock) && closes_on_held_stock()) return low_.schedule;
     store_.start_after(0);
@@ -61,7 +60,8 @@ class Cycle {
     if (!store_.solve({start, start, 0}, nullptr, false)) return false;
     for (int64_t k = 0; k < n_; ++k) {
       const int64_t t = (n_ + 1) / 2 + (k % 2 ? (k + 1) / 2 : -k / 2);
-      const auto [from, to, state] = store_.step(t).stock.segment();
+      const auto [from, to] = store_.step(t).stock.segment();
+      const int state = store_.step(t).stock.state();
       if (state == kFree) continue;
       store_.start_after(t);
       Decision* const found = new_.schedule;
@@ -232,7 +232,7 @@ class Cycle {
     return a;
   }
 
-  DynamicProgram<T>& store_;
+  DynamicProgram& store_;
   const int64_t n_;
   const double eps_;
   const Settings& settings_;

@@ -70,24 +70,22 @@ struct Ends {
 };
 
 // Step t of the data is step t + 1 here.
-template <class T>
 class DynamicProgram {
  public:
   struct Step {
     Cost flow, stock;
+    Carryover carryover;  // into it
   };
 
   // A `Table` is like a `CostTable`. Its steps are read once, in order.
-  template <class Table>
+  template <class Table, class T>
   JAXLAC_INLINE DynamicProgram(int64_t n, const Table& flow, const Table& stock,
                                Column<T> retention, Column<T> inflow, const Settings& settings,
                                Arena take)
       : n(n),
-        retention_(retention),
-        inflow_(inflow),
         settings_(settings),
         vertices_(2 * (flow.intervals + stock.intervals)) {
-    static_assert(sizeof(Stage) + sizeof(Step) + sizeof(Decision) <= kStorageStepBytes &&
+    static_assert(sizeof(Quadratic) + sizeof(Step) + sizeof(Decision) <= kStorageStepBytes &&
                       sizeof(Decision) <= kStorageDecisionBytes &&
                       sizeof(CostVertex) <= kStorageVertexBytes &&
                       sizeof(SlopeGraph::Node) <= kStorageNodeBytes &&
@@ -95,13 +93,14 @@ class DynamicProgram {
                       sizeof(Point) + sizeof(SlopeGraph::Subtree) <= kStorageVertexBytes,
                   "storage_scratch_bytes in bindings/abi.py must cover all that is taken here");
     CostVertex* next;
-    take(stages_, n + 1), take(steps_, n + 1), take(next, (n + 2) * vertices_);
+    take(to_go_, n + 1), take(steps_, n + 1), take(next, (n + 2) * vertices_);
     for_graph_ = take;
-    steps_[0] = {{next, 2}, {next + 2, 2}}, next += 4;
+    steps_[0] = {{next, 2}, {next + 2, 2}, {}}, next += 4;
     steps_[0].stock.vertices[0].at = {-kSteepest, 0}, steps_[0].stock.vertices[1].at = {kSteepest, 0};
     for (int64_t t = 1; t <= n; ++t) {
       steps_[t].flow = {next, flow.read(t - 1, next)}, next += steps_[t].flow.count;
       steps_[t].stock = {next, stock.read(t - 1, next)}, next += steps_[t].stock.count;
+      steps_[t].carryover = {retention[t - 1], inflow[t - 1]};
     }
     spare_ = next;
   }
@@ -112,19 +111,23 @@ class DynamicProgram {
     CostVertex* const start = steps_[0].flow.vertices;
     start[0].at = {ends.start_lower, closing_level_ = ends.closing_level};
     start[1].at = {ends.start_upper, closing_level_};
-    if (settings_.uses(FastPath::kStaircase)) {
-      // It fits into the memory of the tree's nodes.
-      static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
-                        4 * kStorageNodeBytes / (kStorageFanout / 2),
-                    "four vertices' share of a node must hold a stair");
-      const int64_t most = (n + 1) * vertices_ / 4 + kStorageLayers;
-      Staircase stairs(reinterpret_cast<Staircase::Stair*>(for_graph_.unused),
-                       most < Staircase::kMostStairs ? most : Staircase::kMostStairs);
-      if (find_active_set(stairs) && (!wants_amounts || solve_on_active_set(schedule))) return true;
-    }
+    auto solves = [&](auto stairs) {
+      return find_active_set(stairs) && (!wants_amounts || solve_on_active_set<true>(schedule));
+    };
+#if defined(JAXLAC_HAS_SHORT_STAIRCASE)
+    if (settings_.uses(FastPath::kShortStaircase) && solves(ShortStaircase(vertices_ / 2)))
+      return true;
+#endif
+    // It fits into the memory of the tree's nodes.
+    static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
+                      4 * kStorageNodeBytes / (kStorageFanout / 2),
+                  "four vertices' share of a node must hold a stair");
+    auto* const memory = reinterpret_cast<Staircase::Stair*>(for_graph_.unused);
+    const int most = lesser((n + 1) * vertices_ / 4 + kStorageLayers, Staircase::kMostStairs);
+    if (settings_.uses(FastPath::kStaircase) && solves(Staircase(memory, most))) return true;
     SlopeGraph graph(vertices_, for_graph_);
     if (!find_active_set(graph)) return false;
-    if (wants_amounts) solve_on_active_set(schedule);
+    if (wants_amounts) solve_on_active_set<false>(schedule);
     return true;
   }
 
@@ -144,11 +147,8 @@ class DynamicProgram {
   }
   JAXLAC_INLINE Step& step(int64_t t) const { return steps_[t ? unrotated(t) : 0]; }
 
-  // Into step t.
-  JAXLAC_INLINE Carryover carryover(int64_t t) const {
-    if (t == 0 || t > n) return {};
-    return {retention_[unrotated(t) - 1], inflow_[unrotated(t) - 1]};
-  }
+  // Into step t, which may be one past the last.
+  JAXLAC_INLINE Carryover carryover(int64_t t) const { return step(t > n ? 0 : t).carryover; }
 
   const int64_t n;
   int runs = 0;
@@ -186,48 +186,45 @@ class DynamicProgram {
   }
 
   // Returns whether the primal and the dual equations both hold, which proves the active set.
+  template <bool kIsLinear>
   JAXLAC_INLINE bool solve_on_active_set(Decision* schedule) {
-    const bool is_feasible = find_flows(schedule);
-    return find_levels(schedule) && is_feasible;
-  }
-
-  JAXLAC_INLINE bool find_flows(Decision* schedule) {
-    for (int64_t t = 0; t <= n; ++t) {
+    auto primal = [&](int64_t t) __attribute__((always_inline)) {
       const Segment flow = step(t).flow.segment(), stock = step(t).stock.segment();
-      stages_[t].set(carryover(t), Quadratic::through(flow.from, flow.to),
-                     Quadratic::through(stock.from, stock.to));
-      schedule[t].flow_state = flow.state, schedule[t].stock_state = stock.state;
-    }
-    return solve_chain(
-        stages_, n + 1, 0, -closing_level_, settings_.eps,
-        [&](int64_t t, double y, double stock) { schedule[t].y = y, schedule[t].stock = stock; });
-  }
+      return Stage{carryover(t), Quadratic::through<kIsLinear>(flow.from, flow.to),
+                   Quadratic::through<kIsLinear>(stock.from, stock.to)};
+    };
+    const bool is_feasible = solve_chain<kIsLinear>(
+        primal, to_go_, n + 1, 0, -closing_level_, settings_.eps,
+        [&](int64_t t, double y, double stock) {
+          schedule[t] = {y, stock, 0, step(t).flow.state(), step(t).stock.state()};
+        });
 
-  // In the dual the axes of each graph change places. The level is the state, and the control is
-  // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
-  // to different optima, so the dual is kept to the flows and stocks that were found.
-  JAXLAC_INLINE bool find_levels(Decision* schedule) {
-    for (int64_t t = 0; t <= n; ++t) {
+    // In the dual the axes of each graph change places. The level is the state, and the control is
+    // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
+    // to different optima, so the dual is kept to the flows and stocks that were found.
+    auto dual = [&](int64_t k) __attribute__((always_inline)) {
+      const int64_t t = n - k;
       const Segment flow = step(t).flow.segment(), stock = step(t).stock.segment();
       const double inflow = carryover(t).inflow, y = schedule[t].y, held = schedule[t].stock;
       const double terms = magnitude(inflow) + magnitude(y) + magnitude(held);
-      const Quadratic control =
-          Quadratic::through({-stock.to.slope, -stock.to.x}, {-stock.from.slope, -stock.from.x});
-      const Quadratic state = Quadratic::through({flow.from.slope, flow.from.x + inflow},
-                                                 {flow.to.slope, flow.to.x + inflow});
-      stages_[n - t].set({carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
-                         state.with_slopes(y + inflow, y + inflow, terms));
-    }
-    return solve_chain(stages_, n + 1, closing_level_, 0, kDoubleEpsilon,
-                       [&](int64_t k, double, double level) { schedule[n - k].level = level; });
+      const auto control = Quadratic::through<kIsLinear>({-stock.to.slope, -stock.to.x},
+                                                         {-stock.from.slope, -stock.from.x});
+      const auto state = Quadratic::through<kIsLinear>({flow.from.slope, flow.from.x + inflow},
+                                                       {flow.to.slope, flow.to.x + inflow});
+      return Stage{{carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
+                   state.with_slopes(y + inflow, y + inflow, terms)};
+    };
+    auto store_level = [&](int64_t k, double, double level) { schedule[n - k].level = level; };
+    return solve_chain<kIsLinear>(dual, to_go_, n + 1, closing_level_, 0, kDoubleEpsilon,
+                                  store_level) &&
+           is_feasible;
   }
 
-  const Column<T> retention_, inflow_;
   const Settings& settings_;
   const int64_t vertices_;  // the most that a step has
   int64_t rotation_ = 0;
   double closing_level_ = 0;
-  Stage* stages_;
+  Quadratic* to_go_;
   Step* steps_;
   CostVertex* spare_;
   Arena for_graph_;

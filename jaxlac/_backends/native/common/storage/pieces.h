@@ -32,6 +32,15 @@ struct CostVertex {
   int rank;
 };
 
+// Whether a step's two costs have linear pieces only. A flow of 2^50 stands for an unbounded one.
+JAXLAC_INLINE bool has_stairs(const CostVertex* flow, int flow_count, const CostVertex* stock,
+                              int stock_count) {
+  bool has = flow[flow_count - 1].at.x - flow[0].at.x < 0x1p50;
+  for (int j = 0; j < flow_count; j += 2) has &= flow[j].at.slope == flow[j + 1].at.slope;
+  for (int j = 0; j < stock_count; j += 2) has &= stock[j].at.slope == stock[j + 1].at.slope;
+  return has;
+}
+
 // Takes a stock to `retention * stock + inflow`.
 struct Carryover {
   double retention = 1, inflow = 0, growth = 1 / retention;

@@ -18,8 +18,8 @@ struct QuadraticStore {
   JAXLAC_INLINE const Decision* solve(const Settings& settings, Arena take, int& runs) const {
     Decision* schedule;
     take(schedule, (start.data ? 1 : 3) * (n + 1));
-    DynamicProgram<T> program(n, flow, stock, retention, inflow, settings, take);
-    if (!start.data) schedule = Cycle<T>(program, settings, schedule).solve();
+    DynamicProgram program(n, flow, stock, retention, inflow, settings, take);
+    if (!start.data) schedule = Cycle(program, settings, schedule).solve();
     else if (!program.solve({start[0], start[0], 0}, schedule)) schedule = nullptr;
     return runs += program.runs, schedule;
   }

@@ -31,12 +31,8 @@ class Staircase {
   // As for `SlopeGraph`, but it may refuse the step, and is then of no more use.
   JAXLAC_INLINE bool add_step(CostVertex* flow, int flow_count, CostVertex* stock, int stock_count,
                               Carryover carryover) {
-    bool is_suited = size() + flow_count <= most_ && stock_count <= 4 &&
-                     flow[flow_count - 1].at.x - flow[0].at.x < kLongest;
-    for (int j = 0; j < flow_count; j += 2) is_suited &= flow[j].at.slope == flow[j + 1].at.slope;
-    for (int j = 0; j < stock_count; j += 2)
-      is_suited &= stock[j].at.slope == stock[j + 1].at.slope;
-    if (!is_suited) return false;
+    if (size() + flow_count > most_ || stock_count > 4) return false;
+    if (!has_stairs(flow, flow_count, stock, stock_count)) return false;
 
     add_flow(flow, flow_count);
     cut_below(stock[0]);
@@ -66,9 +62,9 @@ class Staircase {
 
  private:
   // The factor and the offsets are applied after so many steps, or once the factor is this small,
-  // before they can cost digits. A longer flow than the last stands for an unbounded one.
+  // before they can cost digits.
   static constexpr int kPeriod = 32;
-  static constexpr double kLeastKept = 0.25, kLongest = 0x1p50;
+  static constexpr double kLeastKept = 0.25;
 
   // A stair's true slope is `(slope + offset) / kept_`, and its true length `length * kept_`.
   struct Side {

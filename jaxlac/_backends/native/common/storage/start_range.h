@@ -9,10 +9,9 @@ namespace {
 namespace storage {
 
 // The least stock is the most of its negative, so side 0 is of the stock and side 1 of minus that.
-template <class T>
 class StartRange {
  public:
-  JAXLAC_INLINE StartRange(DynamicProgram<T>& store, const Settings& settings)
+  JAXLAC_INLINE StartRange(DynamicProgram& store, const Settings& settings)
       : store_(store), n_(store.n), settings_(settings) {}
 
   JAXLAC_INLINE bool can_close() { return bound_forwards(feasible_); }
@@ -117,7 +116,7 @@ class StartRange {
     return sign * (last + own - first) < -settings_.tangent_tolerance * terms;
   }
 
-  DynamicProgram<T>& store_;
+  DynamicProgram& store_;
   const int64_t n_;
   const Settings& settings_;
   double feasible_[2];  // on each side, a bound on the starts from which the cycle can close

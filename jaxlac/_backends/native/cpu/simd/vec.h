@@ -267,6 +267,29 @@ JAXLAC_INLINE Reals zip(Reals a, Reals b, std::index_sequence<I...>) {
 #endif
 }
 
+// The last lane of a, and then all but the last of b.
+template <size_t... I>
+JAXLAC_INLINE Vec shifted(Vec a, Vec b, std::index_sequence<I...>) {
+#if defined(__clang__)
+  return Reals(__builtin_shufflevector(a.raw, b.raw, (kWidth - 1 + I)...));
+#else
+  return __builtin_shuffle(a.raw, b.raw, Integers{(kWidth - 1 + I)...});
+#endif
+}
+JAXLAC_INLINE Vec shifted(Vec a, Vec b) { return shifted(a, b, std::make_index_sequence<kWidth>()); }
+
+JAXLAC_INLINE int count_of(VecMask mask) {
+#if defined(__AVX512F__)
+  return __builtin_popcount(mask.raw);
+#elif defined(__AVX2__)
+  return __builtin_popcount(JAXLAC_REAL(_mm256_movemask)((Reals)mask.raw));
+#else
+  int count = 0;
+  for (int i = 0; i < kWidth; ++i) count -= mask.raw[i];
+  return count;
+#endif
+}
+
 // Lane i of vector j becomes lane j of vector i.
 JAXLAC_INLINE void transpose(Reals (&square)[kWidth]) {
   constexpr auto indices = std::make_index_sequence<kWidth>();

@@ -78,17 +78,20 @@ class Driver {
         {retention_, n_},
         {inflow_, n_},
         {is_cyclic_ ? nullptr : &start_, 1}};
+    bool few = settings_.uses(FastPath::kFewBreakpoints);
     for (int round = 0, passes = 0;; ++round) {
+      const double earlier = residual_;
       const Decision* const found = store.solve(settings_, take_, runs_);
       if (!found) return false;
       adopt(found, round), measure();
       if ((flow_.is_exact && stock_.is_exact) || is_far()) return true;
-      if (round && !meets_target()) polish();
+      if (!meets_target()) polish();
+      few &= !round || residual_ < earlier / 4;
       passes += is_accurate();
       if (meets_target() || (is_accurate() && passes >= kEnoughPasses) || round == kMaxSurrogates)
         return true;
-      if (!flow_.is_exact) store.flow.refine(size_);
-      if (!stock_.is_exact) store.stock.refine(size_);
+      if (!flow_.is_exact) store.flow.refine(size_, few);
+      if (!stock_.is_exact) store.stock.refine(size_, few);
     }
   }
 
@@ -125,25 +128,32 @@ class Driver {
   // Sets the residual: the largest relative error in stationarity, or in a balance.
   void measure() {
     const double *const y = flow_.t.y, *const stock = stock_.t.y, *const level = flow_.t.level();
-    double flows = 0, levels = 0, imbalance = 0, gain = 0, terms = 0, size = 0;
-    for (int64_t k = 0; k < n_; ++k) {
-      const double before = k ? stock[k - 1] : start_, leak = (1 - retention_[k]) * before;
-      imbalance = max(abs(stock[k] - (retention_[k] * before + inflow_[k]) - y[k]), imbalance);
-      size = max(max(max(abs(y[k]), abs(stock[k])), abs(inflow_[k])), size);
+    double *const before = amounts_, *const later = level_terms_;
+    double flows = 0, levels = 0, gain = 0, terms = 0;
+    for (int64_t k = 0; k < n_; ++k) flows += abs(y[k]), levels += abs(level[k]);
+    for (int64_t k = 1; k < n_; ++k) before[k] = stock[k - 1], later[k - 1] = retention_[k] * level[k];
+    before[0] = start_, later[n_ - 1] = is_cyclic_ ? retention_[0] * level[0] : 0;
+    for (int64_t k = 0; is_cyclic_ && k < n_; ++k) {
+      const double leak = (1 - retention_[k]) * before[k];
       gain += y[k] + inflow_[k] - leak, terms += abs(y[k]) + abs(inflow_[k]) + abs(leak);
-      flows += abs(y[k]), levels += abs(level[k]);
-      const int64_t next = k + 1 < n_ ? k + 1 : 0;
-      const double later = next || is_cyclic_ ? retention_[next] * level[next] : 0;
-      stock_.t.level()[k] = later - level[k], level_terms_[k] = abs(later) + abs(level[k]);
     }
-    size_ = size, size += settings_.safe_min, mean_level_ = levels / n_;
+    for (double* array : {before, later, flow_.t.y, stock_.t.y}) pad<double>(array, n_);
+    size_ = row_.largest([&](Chunk s, int j) {
+      return max(max(abs(s.of(y)[j]), abs(s.of(stock)[j])), abs(s.of(inflow_)[j]));
+    });
+    const double imbalance = row_.largest([&](Chunk s, int j) {
+      const Vec carried = s.of(retention_)[j] * s.of(before)[j] + s.of(inflow_)[j];
+      return abs(s.of(stock)[j] - carried - s.of(y)[j]);
+    });
+    const double size = size_ + settings_.safe_min;
     terms = max(terms + kDoubleEpsilon / settings_.eps * size, settings_.safe_min);
-    residual_ = max(imbalance / size, is_cyclic_ ? abs(gain) / terms : 0);
+    residual_ = max(imbalance / size, abs(gain) / terms), mean_level_ = levels / n_;
 
-    pad<double>(stock_.t.y, n_), pad<double>(level_terms_, n_);
     row_.each_vector([&](Chunk s, int j) {
       const Vec rounds = abs(s.of(stock)[j]) + abs(s.of(inflow_)[j]);
+      const Vec next = s.of(later)[j], own = s.of(level)[j];
       s.put(amounts_, j, kRoundingShare * rounds + flows / n_);
+      s.put(stock_.t.level(), j, next - own), s.put(level_terms_, j, abs(next) + abs(own));
     });
     for (Term* term : {&flow_, &stock_})
       residual_ = max(term->stationarity(amounts_, level_terms(*term)), residual_);

@@ -36,14 +36,16 @@ class Surrogate {
   }
 
   // From now on it has breakpoints around the term's y. `size` is the largest amount in the row.
-  void refine(double size) {
+  // If they are `few`, they are y and a point on each side, which makes the next step Newton's.
+  void refine(double size, bool few) {
     const Values y = term_.t.y;
     auto furthest = [&](const double* other) {
       return row_.largest([&](Chunk s, int j) { return abs(s.of(other)[j] - s.of(y.data)[j]); });
     };
     const double miss = furthest(term_.response), recent = greater(furthest(term_.earlier), miss);
     size = size > 0 ? size : miss > 0 ? miss : 1;
-    nearest_ = kNearest * clamp(recent, settings_.kkt_ulps * settings_.eps * size, size);
+    const double least = settings_.kkt_ulps * settings_.eps * size;
+    nearest_ = few ? clamp(miss, least, size / 4) : kNearest * clamp(recent, least, size), few_ = few;
     spacing_ = __builtin_pow(kFurthest * size / nearest_, 1.0 / (kSpacings - 1));
   }
 
@@ -101,6 +103,9 @@ class Surrogate {
     Vec upper[kChunk];
     box(s, points_, upper), count_ = 1;
     auto insert = [&](auto point) {
+      VecMask is_inside = {};
+      for (int j = 0; j < s.count; ++j) is_inside |= (point(j) > points_[j]) & (point(j) < upper[j]);
+      if (!any(is_inside)) return;
       for (int j = 0; j < s.count; ++j) {
         const Vec x = clip(point(j), points_[j], upper[j]);
         Vec* place = points_ + count_ * kChunk + j;
@@ -112,13 +117,15 @@ class Surrogate {
     for (int64_t i = 0; i < known_count_; ++i) insert([&](int j) { return s.of(known(i))[j]; });
     if (nearest_ > 0) {
       const Values y = s.of(term_.t.y), response = s.of(term_.response);
-      for (const double share : {0.0, 0.5, 1.0, 2.0})
-        insert([&](int j) { return share == 1 ? response[j] : y[j] + share * (response[j] - y[j]); });
+      insert([&](int j) { return y[j]; });
+      for (const double share : {-0.5, 0.0, 1.0})
+        if (!few_) insert([&](int j) { return response[j] + share * (response[j] - y[j]); });
       double distance = nearest_;
-      for (int i = 0; i < kSpacings; ++i, distance *= spacing_)
+      for (int i = 0; i < (few_ ? 1 : kSpacings); ++i, distance *= spacing_)
         for (const double move : {-distance, distance}) insert([&](int j) { return y[j] + move; });
     }
-    insert([&](int j) { return upper[j]; });
+    for (int j = 0; j < s.count; ++j) points_[count_ * kChunk + j] = upper[j];
+    ++count_;
   }
 
   void interpolate(Chunk s) const {
@@ -199,6 +206,7 @@ class Surrogate {
   double* known_;
   int64_t known_count_ = 0;
   double nearest_ = 0, spacing_ = 0;  // of the breakpoints around y, if there are any
+  bool few_ = false;
   // For one chunk: the breakpoints, the slopes just inside each interval, and how far inside.
   Vec *points_, *first_, *last_, *margins_;
   mutable int64_t count_ = 0;

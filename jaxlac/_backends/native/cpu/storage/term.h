@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/kkt.h"
+#include "cpu/storage/short_staircase.h"
 #include "common/storage/solve.h"
 
 namespace jaxlac {
@@ -73,7 +74,8 @@ class Term {
   // `amounts` and `levels(chunk, j)`.
   template <class Levels>
   double stationarity(const double* amounts, Levels levels) {
-    kkt_.round();
+    pad<double>(t.y, t.n), pad<double>(t.level(), t.n);
+    kkt_.set_largest(row_.largest([&](Chunk s, int j) { return abs(s.of(t.y)[j]); }));
     if (may_kink()) kkt_.find_kinks();
     kkt_.evaluate_at_y();
     double* const terms = t.kkt_arrays().terms;
