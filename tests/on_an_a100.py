@@ -68,7 +68,7 @@ def training(demand, source):
     given = (lambda key, count: jax.random.uniform(key, (count, 50))) if options else YIELDS
     job = descent.TrainingInputs(problem, as_source(given, key, 1024, problem), key)
     settings = descent.DescentOptions(
-        optimizers.FOR_PLANS, 1024, None, descent.STEPS_PER_ITERATION, False
+        optimizers.FOR_PLANS, 1024, None, descent.STEPS_PER_ITERATION, False, 1024 * 50
     )
     carry = GRADES, GRADES, settings.optimizer.init(GRADES)
     return offline.for_an_a100(lambda *x: descent._take_steps(*x, settings), job, carry, 0, 256)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.labels import from_table, labelled_like
 
 Shape = tuple[int, ...]
@@ -29,6 +30,11 @@ def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
 
 def weak(values: Any) -> Array:
     """An array that, like a Python scalar, adopts the dtype of the arrays it meets."""
+    return _weak(values if isinstance(values, jax.Array) else np.asarray(values, float))
+
+
+@jit_for_work()
+def _weak(values: Any) -> Array:
     zeros = jnp.full(np.shape(values), 0.0)
     return zeros.at[...].set(jnp.asarray(values, zeros.dtype))
 

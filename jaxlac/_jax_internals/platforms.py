@@ -28,16 +28,26 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *inputs: 
     types, and close over no traced value. The result has no derivative.
     """
     leaves, structure = jax.tree.flatten(inputs)
-    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 
-    @broadcasting
+    @with_these_settings
     def later(on_gpu: bool, *leaves: Any) -> Sequence[Any]:
-        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
-            return jax.tree.leaves(elsewhere(on_gpu, *jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(elsewhere(on_gpu, *jax.tree.unflatten(structure, leaves)))
 
     traced, types = jax.make_jaxpr(on_cpu, return_shape=True)(*inputs)
     results = _by_platform.bind(*leaves, on_cpu=traced, elsewhere=later)
     return jax.tree.unflatten(jax.tree.structure(types), results)
+
+
+def with_these_settings(function: Flat) -> Flat:
+    """For a function that is traced later, when JAX may be configured otherwise."""
+    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+
+    @broadcasting
+    def call(*args: Any) -> Sequence[Any]:
+        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+            return function(*args)
+
+    return call
 
 
 @_by_platform.def_effectful_abstract_eval

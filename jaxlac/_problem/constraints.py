@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlac._core.arrays import Shape, as_leaf, choose, result_dtype, weak, working_dtype
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.labels import labelled_like
 from jaxlac._core.pytree import Pytree
 from jaxlac._problem.storage import Storage
@@ -64,7 +65,7 @@ def ascending(
     return Constraints(0.0, as_leaf(beta, "beta"), **bounds)
 
 
-@jax.jit
+@jit_for_work()
 def _prefix_sums(alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
     alpha, dtype = jnp.asarray(alpha), result_dtype(alpha)
     sets_dtype = dtype == alpha.dtype == working_dtype(dtype) and not alpha.weak_type

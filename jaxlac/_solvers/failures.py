@@ -18,7 +18,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlac._core.arrays import Shape, is_concrete
-from jaxlac._core.placement import vary, varying_axes
+from jaxlac._core.placement import is_spread, vary, varying_axes
 from jaxlac._core.warn import warn
 from jaxlac._problem.solution import Solution, Status
 from jaxlac._solvers.implicit import instantiate
@@ -65,7 +65,9 @@ def counted(result: T, sums: list[Array]) -> T:
 def warning_if_counted(result: T, status: Array) -> T:
     """The same result. If it is being differentiated outside `jit`, a failure that counts warns."""
     try:
-        if is_concrete(result) or not status.any():
+        # NumPy has nothing to compile.
+        is_here = is_concrete(status) and not is_spread(status)
+        if is_concrete(result) or not (np.asarray(status) if is_here else status).any():
             return result
     except jax.errors.ConcretizationTypeError:
         return result

@@ -1,5 +1,7 @@
 """Models that are not what their author meant, and data that is missing or NaN."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,12 +112,12 @@ def of_linen():
     return params, norm.apply, lambda p: (p["batch_stats"]["var"], p["params"]["bias"])
 
 
-@pytest.mark.filterwarnings("ignore:the policy")
 @pytest.mark.parametrize("made", [of_nnx, slow(of_linen)])
 def test_running_statistics_are_not_trained(made, rng):
     params, apply, read = made()
     start = jl.Policy(params, apply)
-    fit = jl.train(PLAIN, records(rng, 200, 1), start=start, steps=64, **OPTIONS)
+    with warnings.catch_warnings(action="ignore"):  # So short a run may not have settled.
+        fit = jl.train(PLAIN, records(rng, 200, 1), start=start, steps=64, **OPTIONS)
     variance, bias = read(fit.policy.params)
     assert_array_equal(variance, 1)
     assert bias > 1

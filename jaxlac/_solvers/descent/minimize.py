@@ -23,6 +23,7 @@ from jaxlac._core.arrays import (
     unwrapped,
     working_dtype,
 )
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.labels import require_one_order
 from jaxlac._core.placement import on_own_mesh
 from jaxlac._problem.bounds import Bounds
@@ -152,7 +153,7 @@ def _trace(fun: Any, args: Any, n: int, others: Any) -> tuple[Closure, np.dtype]
     return objective, dtype
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@jit_for_work(4, 5, 6)
 @on_own_mesh
 @broadcasting
 def _minimize(

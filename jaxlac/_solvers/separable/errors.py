@@ -1,8 +1,5 @@
 """The context for the error message when `solve` fails."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +7,7 @@ from jax import Array
 from jaxlac._backends.kkt.status import failing_coordinates
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, broadcasting, working_dtype
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.diagnose import REASONS, FailureContext, Member
@@ -106,7 +104,7 @@ def _as_searched(cost: Cost, constraints: Constraints, integer: bool) -> tuple[C
     return rounded_inward(constraints)._replace(total=constraints.total), note
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit_for_work(2, 3)
 @broadcasting
 def _failing_coordinates(
     cost: Cost, constraints: Constraints, shape: Shape, options: SolveOptions

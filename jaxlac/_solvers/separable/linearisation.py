@@ -118,10 +118,26 @@ class Linearisation(NamedTuple):
             d_slope=jnp.where(role.responds_to_slope, self.d_slope, 0),
         )
 
-    def d_value(self, level: Array) -> Array:
-        """What each coordinate adds to the tangent of the value, if no sum of them is pinned."""
-        held = jnp.where(implicit.is_free(self.active), 0, self.slope - level)
-        return self.d_values + held * self.d_held
+
+def value_tangent(
+    cost: PreparedCost,
+    bounds: Bounds,
+    d_cost: PreparedCost,
+    d_bounds: Bounds,
+    at: Stationary,
+    slope: Array,
+) -> Array:
+    """What each coordinate adds to the tangent of the value, if no sum of them is pinned.
+
+    That is the cost's own change, less a multiplier times the move of what holds the coordinate.
+    `slope` is the solver's. It suffices if the cost is fixed, and so no kink moves.
+    """
+    active, d_held = at.active, implicit.held_tangent(at.active, d_bounds)
+    d_values: Any = 0
+    if implicit.is_moving(d_cost):
+        local = Linearisation.of(cost, bounds, d_cost, d_bounds, at)
+        active, d_held, slope, d_values = local.active, local.d_held, local.slope, local.d_values
+    return d_values + jnp.where(implicit.is_free(active) | ~at.ok, 0, slope - at.level) * d_held
 
 
 def moves_kinks(cost: PreparedCost, d_cost: PreparedCost) -> bool:

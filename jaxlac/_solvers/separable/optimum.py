@@ -11,6 +11,7 @@ from jax import Array
 from jaxlac._backends.select import BackendChoice
 from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting, shift
+from jaxlac._jax_internals.deferred import deferred
 from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import (
@@ -19,13 +20,19 @@ from jaxlac._problem.optimum import (
     PIN_LOWER,
     PIN_UPPER,
     CheckedOptimum,
+    Optimum,
     has_y,
 )
 from jaxlac._problem.prepared import PreparedCost
 from jaxlac._problem.solution import Status
 from jaxlac._problem.weights import with_weights_checked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation, Stationary, moves_kinks
+from jaxlac._solvers.separable.linearisation import (
+    Linearisation,
+    Stationary,
+    moves_kinks,
+    value_tangent,
+)
 from jaxlac._solvers.separable.safeguards import safeguarded
 
 
@@ -40,6 +47,7 @@ class SolveOptions(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@functools.partial(jax.jit, static_argnums=3)
 @broadcasting
 def checked_optimum(
     cost: PreparedCost, bounds: Bounds, valid: Array | None, options: SolveOptions
@@ -63,39 +71,50 @@ def checked_optimum(
 @broadcasting
 def _tangent(options: SolveOptions, primals: Any, tangents: Any) -> Any:
     (cost, bounds, valid), (d_cost, d_bounds, _) = primals, tangents
-    result = optimum, _, _, residual = checked_optimum(cost, bounds, valid, options)
-    ok, active = has_y(optimum.status), optimum.active
+    result = optimum, _, slope, residual = checked_optimum(cost, bounds, valid, options)
+    at, terms = _stationary(optimum), (cost, bounds, d_cost, d_bounds)
+    rule = functools.partial(_optimum_tangent, options.backend)
+    dy, d_level, d_slope = deferred(rule, (optimum.y, optimum.level, slope), *terms, optimum)
+    d_pinned = implicit.bound_tangents(at.active, d_bounds)[1]
+    d_value = value_tangent(*terms, at, slope) + (at.level - shift(at.level, -1, 0)) * d_pinned
+    d_value = jnp.where(at.ok, d_value.sum(axis=-1, keepdims=True), 0)
+    d_optimum = implicit.zero_tangent(optimum)._replace(y=dy, level=d_level)
+    return result, CheckedOptimum(d_optimum, d_value, d_slope, implicit.zero_tangent(residual))
+
+
+def _stationary(optimum: Optimum) -> Stationary:
+    ok = has_y(optimum.status)
     y, level = (jnp.where(ok, x, 1) for x in (optimum.y, optimum.level))
     sizes = jnp.abs(y).max(axis=-1, keepdims=True), jnp.abs(level)
-    local = Linearisation.of(
-        cost, bounds, d_cost, d_bounds, Stationary(y, level, active, ok, *sizes)
-    )
+    return Stationary(y, level, optimum.active, ok, *sizes)
+
+
+def _optimum_tangent(
+    backend: BackendChoice,
+    cost: PreparedCost,
+    bounds: Bounds,
+    d_cost: PreparedCost,
+    d_bounds: Bounds,
+    optimum: Optimum,
+) -> tuple[Array, ...]:
+    """Those of y, the levels and the slopes."""
+    at = _stationary(optimum)
+    local = Linearisation.of(cost, bounds, d_cost, d_bounds, at)
     has_surplus = implicit.is_moving(d_bounds) or moves_kinks(cost, d_cost)
     d_bounds = jax.tree.map(implicit.instantiate, d_bounds)
-    d_value = local.d_values + implicit.envelope(
-        local.slope, level, local.active, local.d_held, d_bounds.pinned_sums(active)
-    )
 
     def moves(x: Linearisation) -> tuple[Array, Array]:
         d_pinned = d_bounds.pinned_sums(x.active)
-        return implicit.tangent(
-            x.active, x.curvature, x.d_slope, x.d_held, d_pinned, options.backend
-        )
+        return implicit.tangent(x.active, x.curvature, x.d_slope, x.d_held, d_pinned, backend)
 
     # The prices follow the solver's own active set. y must also keep to what it touches.
-    dy = moves(_with_ties(local, cost, bounds, y, has_surplus))[0]
+    dy = moves(_with_ties(local, cost, bounds, at.y, has_surplus))[0]
     priced = local.active
     if not cost.traits.piecewise_linear:
-        priced = _without_idle_pins(priced, cost, bounds, y, level)
+        priced = _without_idle_pins(priced, cost, bounds, at.y, at.level)
     d_level = moves(local._replace(active=priced))[1]
-    d_slope, curvature = local.d_slope, local.curvature
-
-    d_value = d_value.sum(axis=-1, keepdims=True)
-    dy, d_level, d_value, d_slope = (
-        jnp.where(ok, d, 0) for d in (dy, d_level, d_value, d_slope + curvature * dy)
-    )
-    d_optimum = implicit.zero_tangent(optimum)._replace(y=dy, level=d_level)
-    return result, CheckedOptimum(d_optimum, d_value, d_slope, implicit.zero_tangent(residual))
+    d_slope = local.d_slope + local.curvature * dy
+    return tuple(jnp.where(at.ok, d, 0) for d in (dy, d_level, d_slope))
 
 
 def _with_ties(

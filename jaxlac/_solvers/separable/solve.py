@@ -3,8 +3,6 @@
 import functools
 from typing import Any
 
-import jax
-
 from jaxlac._backends.select import resolve
 from jaxlac._core.arrays import (
     Shape,
@@ -13,6 +11,7 @@ from jaxlac._core.arrays import (
     result_dtype,
     working_dtype,
 )
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.placement import on_own_mesh
 from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.cost import Cost
@@ -51,12 +50,13 @@ def solve_separable(
     return failures.warning_if_counted(solution, solution.status)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jit_for_work(2, 3)
 @on_own_mesh
 @broadcasting
 def _solve(cost: Cost, constraints: Constraints, shape: Shape, options: SolveOptions) -> Solution:
     def members(problem: CanonicalProblem) -> Solution:
-        return report(*checked_optimum(*problem, options), options.dtype)
+        optimum, value, slope, residual = checked_optimum(*problem, options)
+        return report(optimum, value, slope, residual, options.dtype)
 
     problem = CanonicalProblem.of(cost, constraints, options)
     sums = cost_sums(problem.cost) + failures.set_sums(constraints)

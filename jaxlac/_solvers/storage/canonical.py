@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import Shape, cast, is_last, problem_shape, result_dtype, working_dtype
 from jaxlac._core.placement import on_mesh
 from jaxlac._problem.conflicts import is_empty
 from jaxlac._problem.constraints import Constraints
-from jaxlac._problem.cost import Cost
+from jaxlac._problem.cost import Cost, Traits
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.optimum import first_failure
 from jaxlac._problem.schedule import StorageProblem, Term
@@ -25,6 +26,17 @@ from jaxlac._solvers.separable.canonical import CanonicalProblem, all_hold
 from jaxlac._solvers.separable.optimum import SolveOptions
 
 NAMES = ("the cost", "stock_cost")
+
+
+class NoCost(Cost):
+    """Without a parameter to check, it is quicker to compile than `Linear(0)`."""
+
+    _traits = property(lambda _: Traits(piecewise_linear=True, piecewise_quadratic=True))
+
+    def _value(self, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    _slope = _value
 
 
 class Given(NamedTuple):

@@ -1,13 +1,12 @@
 """The error for a store that failed. It names the member, the argument and the step."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlac._core.arrays import Shape, broadcasting, working_dtype
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.placement import gathered
 from jaxlac._problem.conflicts import Step, Wording, conflicts, first_conflict
 from jaxlac._problem.diagnose import REASONS, Failed, InputCheck
@@ -65,7 +64,7 @@ def raise_storage_failure(given: Given, solution: Solution, options: SolveOption
     raise SolverError(failed.where + reason, status)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jit_for_work(1, 2)
 @broadcasting
 def _failing_steps(given: Given, shape: Shape, options: SolveOptions) -> Any:
     def members(problem: StorageProblem) -> Any:

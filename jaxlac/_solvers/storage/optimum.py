@@ -1,7 +1,7 @@
 """The optimum of a store, checked, and its derivative."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,16 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting
+from jaxlac._jax_internals.deferred import deferred
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, FREE, has_y
-from jaxlac._problem.schedule import CheckedSchedule, StorageProblem, Term, unpacked
+from jaxlac._problem.schedule import CheckedSchedule, Schedule, StorageProblem, Term, unpacked
 from jaxlac._solvers import implicit, ties
-from jaxlac._solvers.separable.linearisation import Linearisation, Stationary, moves_kinks
+from jaxlac._solvers.separable.linearisation import (
+    Linearisation,
+    Stationary,
+    moves_kinks,
+    value_tangent,
+)
 from jaxlac._solvers.separable.optimum import SolveOptions
 from jaxlac._solvers.separable.safeguards import safeguarded
 from jaxlac._solvers.storage import kkt_system
@@ -25,6 +31,7 @@ def with_safeguards(problem: StorageProblem) -> StorageProblem:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.jit, static_argnums=1)
 @broadcasting
 def checked_schedule(problem: StorageProblem, options: SolveOptions) -> CheckedSchedule:
     return options.backend.run(
@@ -37,60 +44,97 @@ def checked_schedule(problem: StorageProblem, options: SolveOptions) -> CheckedS
 def _tangent(options: SolveOptions, primals: Any, tangents: Any) -> Any:
     [problem], [d] = primals, tangents
     result = checked_schedule(problem, options)
-    schedule, ok = result.schedule, has_y(result.schedule.status)
-    y, stock, level, before, retention = (
-        jnp.where(ok, x, 1)
-        for x in (*schedule.amounts, schedule.level, schedule.previous_stock(), problem.retention)
+    schedule, slopes = result.schedule, (result.flow_slope, result.stock_slope)
+    like = schedule.y, schedule.stock, schedule.level, schedule.start, *slopes
+    dy, d_stock, d_level, d_start, *d_slopes = deferred(
+        _schedule_tangent, like, problem, d, schedule
     )
 
-    def given(tangent: Any) -> Array:
-        return jnp.where(ok, implicit.instantiate(tangent), 0)
-
-    later = problem.next_step(retention * level)
-    size = schedule.largest_amount(problem.inflow)
-    flow_size = (jnp.abs(y) + jnp.abs(problem.inflow)).max(axis=-1, keepdims=True)
-    flow_size += rounding.kernel_share(y.dtype) * size
-    flow_state, stock_state = unpacked(schedule.active)
-    at_flow = Stationary(y, level, flow_state, ok, flow_size, jnp.abs(level))
-    at_stock = Stationary(
-        stock, later - level, stock_state, ok, size, jnp.abs(level) + jnp.abs(later)
-    )
-    flows, stocks = (
-        Linearisation.of(term.cost, term.bounds, d_term.cost, d_term.bounds, at)
-        for term, d_term, at in (
-            (problem.flow, d.flow, at_flow),
-            (problem.stock, d.stock, at_stock),
-        )
-    )
-    d_inflow = given(d.inflow) + given(d.retention) * before
-    d_value = flows.d_value(at_flow.level) + stocks.d_value(at_stock.level) - level * d_inflow
+    at = _Answer.of(problem, d, schedule)
+    d_value = -at.flow.level * at.d_inflow
+    for term, d_term, point, slope in zip(problem.terms, d.terms, at[:2], slopes, strict=True):
+        d_value += value_tangent(term.cost, term.bounds, d_term.cost, d_term.bounds, point, slope)
     d_value = d_value.sum(axis=-1, keepdims=True)
-    d_start = None if problem.is_cyclic else given(d.start)
-    if d_start is not None:
-        d_value -= (retention * level)[..., :1] * d_start
+    if at.d_start is not None:
+        d_value -= (at.retention * at.flow.level)[..., :1] * at.d_start
+
+    zero = implicit.zero_tangent(result)
+    d_schedule = zero.schedule._replace(y=dy, stock=d_stock, level=d_level, start=d_start)
+    d_value = jnp.where(at.flow.ok, d_value, 0)
+    return result, CheckedSchedule._make((d_schedule, d_value, *d_slopes, zero.residual))
+
+
+class _Answer(NamedTuple):
+    """Where the store is linearised, and the tangents of its balances: 0 for a failed member."""
+
+    flow: Stationary
+    stock: Stationary
+    retention: Array
+    d_retention: Array
+    d_inflow: Array
+    """With what a change of retention adds."""
+    d_start: Array | None
+
+    @classmethod
+    def of(cls, problem: StorageProblem, d: StorageProblem, schedule: Schedule) -> "_Answer":
+        ok = has_y(schedule.status)
+        y, stock, level, before, retention = (
+            jnp.where(ok, x, 1)
+            for x in (
+                *schedule.amounts,
+                schedule.level,
+                schedule.previous_stock(),
+                problem.retention,
+            )
+        )
+
+        def given(tangent: Any) -> Array:
+            return jnp.where(ok, implicit.instantiate(tangent), 0)
+
+        later = problem.next_step(retention * level)
+        size = schedule.largest_amount(problem.inflow)
+        flow_size = (jnp.abs(y) + jnp.abs(problem.inflow)).max(axis=-1, keepdims=True)
+        flow_size += rounding.kernel_share(y.dtype) * size
+        flow_state, stock_state = unpacked(schedule.active)
+        return cls(
+            Stationary(y, level, flow_state, ok, flow_size, jnp.abs(level)),
+            Stationary(
+                stock, later - level, stock_state, ok, size, jnp.abs(level) + jnp.abs(later)
+            ),
+            retention,
+            given(d.retention),
+            given(d.inflow) + given(d.retention) * before,
+            None if problem.is_cyclic else given(d.start),
+        )
+
+
+def _schedule_tangent(
+    problem: StorageProblem, d: StorageProblem, schedule: Schedule
+) -> tuple[Array, ...]:
+    """Those of y, the stock, the levels, the start, and the slopes of the two costs."""
+    at = _Answer.of(problem, d, schedule)
+    level, retention = at.flow.level, at.retention
+    flows, stocks = (
+        Linearisation.of(*term, *d_term, point)
+        for term, d_term, point in zip(problem.terms, d.terms, at[:2], strict=True)
+    )
 
     def solved(flows: Linearisation, stocks: Linearisation) -> kkt_system.Moves:
-        steps = kkt_system.Steps(_element(flows), _element(stocks), retention, d_inflow)
-        return _moves(steps, d_start, stock, level)
+        steps = kkt_system.Steps(_element(flows), _element(stocks), retention, at.d_inflow)
+        return _moves(steps, at.d_start, at.stock.y, level)
 
     # A change of retention acts on the stock before it as a change of that stock's slope.
-    forced = stocks._replace(d_slope=stocks.d_slope - problem.next_step(given(d.retention) * level))
+    forced = stocks._replace(d_slope=stocks.d_slope - problem.next_step(at.d_retention * level))
     # The prices follow the solver's own active set. The amounts must also keep to what they touch.
     d_level = solved(flows, forced).level
     if problem.is_cyclic:
-        forced = _loosened(forced, problem, at_stock.level_terms)
+        forced = _loosened(forced, problem, at.stock.level_terms)
     roles = ties.roles(
         flows.contact, forced.contact, _has_surplus(problem, d), retention, problem.is_cyclic
     )
     moves = solved(*map(Linearisation.with_role, (flows, forced), roles))._replace(level=d_level)
-
     d_slopes = (x.d_slope + x.curvature * dx for x, dx in ((flows, moves.y), (stocks, moves.stock)))
-    dy, d_stock, d_level, d_start, *d_checked = (
-        jnp.where(ok, x, 0) for x in (*moves, d_value, *d_slopes)
-    )
-    zero = implicit.zero_tangent(result)
-    d_schedule = zero.schedule._replace(y=dy, stock=d_stock, level=d_level, start=d_start)
-    return result, CheckedSchedule._make((d_schedule, *d_checked, zero.residual))
+    return tuple(jnp.where(at.flow.ok, x, 0) for x in (*moves, *d_slopes))
 
 
 def _has_surplus(problem: StorageProblem, d: StorageProblem) -> bool:

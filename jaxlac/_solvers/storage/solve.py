@@ -1,13 +1,12 @@
 """`solve`, for a store."""
 
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxlac._backends.select import resolve
 from jaxlac._core.arrays import Shape, broadcasting
+from jaxlac._core.compiling import jit_for_work
 from jaxlac._core.placement import on_own_mesh
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.optimum import Optimum
@@ -18,16 +17,15 @@ from jaxlac._solvers import failures
 from jaxlac._solvers.report import bound_multipliers, report
 from jaxlac._solvers.separable.canonical import cost_sums, over_batch
 from jaxlac._solvers.separable.optimum import SolveOptions
-from jaxlac._solvers.storage.canonical import Given
+from jaxlac._solvers.storage.canonical import Given, NoCost
 from jaxlac._solvers.storage.errors import raise_storage_failure
 from jaxlac._solvers.storage.optimum import checked_schedule
-from jaxlac.costs import Linear
 
 
 def solve_storage(
     cost: Any, storage: Storage, stock_cost: Any, backend: str, throw: bool
 ) -> Solution:
-    given, shape, dtype = Given.of(cost, Linear(0.0) if stock_cost is None else stock_cost, storage)
+    given, shape, dtype = Given.of(cost, NoCost() if stock_cost is None else stock_cost, storage)
     options = SolveOptions(shape[-1], resolve(backend, Constraints(), shape[-1]), False, dtype)
     solution = _solve(given, shape, options)
     if throw:
@@ -35,7 +33,7 @@ def solve_storage(
     return failures.warning_if_counted(solution, solution.status)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jit_for_work(1, 2)
 @on_own_mesh
 @broadcasting
 def _solve(given: Given, shape: Shape, options: SolveOptions) -> Solution:

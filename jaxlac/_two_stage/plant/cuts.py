@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
+from jaxlac._core.compiling import seldom_run
 from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
@@ -30,6 +31,7 @@ from jaxlac._solvers.cuts.oracle import Cut, Oracle
 from jaxlac._solvers.cuts.polyhedron import HOST_ROUNDING, Polyhedron
 from jaxlac._solvers.separable.canonical import within_domain, within_implied_bounds
 from jaxlac._two_stage.plant import inputs, stages
+from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.gradient import PricedPlan
 from jaxlac._two_stage.plant.limits import polyhedron_of
 from jaxlac._two_stage.plant.model import TwoStage
@@ -160,7 +162,7 @@ def _precision(dtype: Any) -> float:
     return max(rounding.SUM_ULPS * rounding.eps(dtype), HOST_ROUNDING)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@model_jit(3)
 @broadcasting
 def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hashable) -> Array:
     """Sums over scenarios with the objective's weights, of shape (groups, blocks, columns).
@@ -188,7 +190,7 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     scalars = [jnp.ones_like(costs)[:, None], costs[:, None]]
     columns = priced.weighted(jnp.concatenate([*scalars, priced.savings, dual, y], -1, dtype))
     # Which scenarios are in the tail depends on all of them, so CVaR is no sum over groups.
-    groups = min(GROUPS, len(costs)) if problem.cvar is None else 1
+    groups = min(GROUPS, len(costs)) if problem._risk is None else 1
 
     # A long sum in float32 would lose digits, so the host adds up short ones.
     blocks = -(-len(costs) // (groups * BLOCK)) if dtype == np.float32 else 1
@@ -239,7 +241,7 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> Array:
     return jnp.where(rises <= 0, at_right, mixed) + jnp.where(move == 0, 0, prices) * move
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@model_jit(2, level=seldom_run)
 @broadcasting
 def _requirements(problem: TwoStage, scenarios: Scenarios, cache_key: Hashable) -> Any:
     """What production must supply of each grade, and whether grade i may serve grade k."""

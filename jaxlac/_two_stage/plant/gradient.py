@@ -38,7 +38,7 @@ class PricedPlan(NamedTuple):
         savings = savings if yields.ndim == 2 else savings.sum(axis=-1)
         probabilities = probabilities_of(scenarios, working_dtype(found.costs.dtype))
         costs = risk.without_impossible(found.costs, probabilities)
-        weights, _ = risk.risk_weights(costs, probabilities, problem.cvar, problem.cvar_weight)
+        weights, _ = risk.risk_weights(costs, probabilities, problem._risk)
         return cls(production, supply, found, savings, weights)
 
     def weighted(self, rows: Array) -> Array:

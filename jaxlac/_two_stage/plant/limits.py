@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,7 +32,9 @@ def nearest_plan(problem: "TwoStage", alpha: Any, *, throw: bool = False) -> Arr
     constraints, backend = constraints_of(problem), select.for_any_set(problem.backend)
     if problem.resources is None:
         return project(alpha, constraints, backend=backend, throw=throw)
-    return project_with_resources(alpha, constraints, *problem.resources, backend)
+    # A backward pass sets the mesh even if it is empty, and `jit` would then trace this again.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return project_with_resources(alpha, constraints, *problem.resources, backend)
 
 
 def polyhedron_of(problem: "TwoStage", m: int, dtype: np.dtype) -> Polyhedron:

@@ -79,6 +79,10 @@ class TwoStage(Pytree):
             cvar_weight=float(weight),
         )
 
+    @property
+    def _risk(self) -> risk.Risk | None:
+        return None if self.cvar is None else risk.Risk(1 - float(self.cvar), self.cvar_weight)
+
     def expected_cost(self, alpha: Any, yields: Any, *, throw: bool = True) -> Array:
         """The objective: the mean of `scenario_costs`, their CVaR, or a mix of the two.
 

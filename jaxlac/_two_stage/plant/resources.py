@@ -110,7 +110,7 @@ def _maximise_dual(
         rise = ((trial.multipliers - point.multipliers) * trial.excess).sum(axis=-1)
         rise += (move**2).sum(axis=-1) / 2
         rise += jnp.maximum(-(move * normal + noise * jnp.abs(normal)).sum(axis=-1), 0)
-        taken = ((rise >= 0) | trial.solved) & ~point.solved
+        taken = ((rise >= 0) | trial.solved | (steps == 0)) & ~point.solved
 
         def choose(new: Array, old: Array) -> Array:
             return jnp.where(jnp.expand_dims(taken, range(taken.ndim, new.ndim)), new, old)
@@ -118,8 +118,11 @@ def _maximise_dual(
         damping = choose(damping / DAMPING_FACTOR, damping * DAMPING_FACTOR)
         return jax.tree.map(choose, trial, point), damping, steps + 1
 
-    start = at(jnp.zeros_like(_times(z, usage.T)))
-    damping = jnp.zeros_like(start.excess[..., :1]) + FIRST_DAMPING
+    # The first step stays at multipliers of 0, and only evaluates them.
+    x = jnp.zeros_like(onto(z))
+    none = jnp.zeros_like(_times(x, usage.T) - available)
+    start = _Point(none, x, none, none[..., None] + none[..., None, :], none[..., 0] > 0)
+    damping = none[..., :1] + FIRST_DAMPING * DAMPING_FACTOR
     return jax.lax.while_loop(going, step, (start, damping, counter()))[0]
 
 
@@ -130,12 +133,36 @@ def _newton_step(curvature: Array, excess: Array, free: Array, damping: Array | 
     diagonal = (curvature * identity).sum(axis=-1)
     ridge = rounding.TANGENT_ULPS * rounding.eps(excess.dtype) * diagonal + damping
     matrix = curvature + identity * jnp.where(free & (ridge > 0), ridge, 1)[..., None]
-    return jnp.linalg.solve(matrix, jnp.where(free, excess, 0)[..., None])[..., 0]
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrix * x[..., None, :]).sum(axis=-1),
+        jnp.where(free, excess, 0),
+        lambda _, side: _gauss_jordan(matrix, side),
+        symmetric=True,
+    )
+
+
+def _gauss_jordan(matrix: Array, side: Array) -> Array:
+    """A positive definite matrix needs no pivoting. For many small ones this beats LAPACK."""
+    size = side.shape[-1]
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot_row = jax.lax.dynamic_index_in_dim(rows, k, -2)
+        column, pivot = (jax.lax.dynamic_index_in_dim(x, k, -1) for x in (rows, pivot_row))
+        is_pivot_row = jnp.arange(size)[:, None] == k
+        return jnp.where(is_pivot_row, pivot_row / pivot, rows - column * (pivot_row / pivot))
+
+    rows = jnp.concatenate([matrix + jnp.zeros_like(side)[..., None], side[..., None]], axis=-1)
+    return jax.lax.fori_loop(0, size, eliminate, rows)[..., -1]
 
 
 def _times(x: Array, matrix: Array) -> Array:
     return jnp.matmul(x, matrix, precision="highest")
 
 
+@jax.custom_jvp
 def _tangent_only(x: Array) -> Array:
-    return x - jax.lax.stop_gradient(x)
+    """0, with the derivative of x. Unless that is wanted, XLA does not compute x."""
+    return jnp.zeros_like(x)
+
+
+_tangent_only.defjvps(lambda dx, *_: dx)

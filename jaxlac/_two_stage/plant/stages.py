@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxlac._core.arrays import as_floats, broadcasting, result_dtype, working_dtype
 from jaxlac._core.labels import explaining_pandas, require_one_order
-from jaxlac._problem.sums import is_built_in
+from jaxlac._problem.cost import Cost
+from jaxlac._problem.sums import Sum, is_built_in
 from jaxlac._tracing.fingerprint import fingerprint
 from jaxlac._two_stage.plant import inputs
 from jaxlac._two_stage.plant.limits import nearest_plan
@@ -134,7 +135,7 @@ def run(
 def objective(problem: "TwoStage", costs: Array, scenarios: Scenarios) -> Array:
     wide = costs.astype(working_dtype(costs.dtype))
     probabilities = probabilities_of(scenarios, wide.dtype)
-    value = risk.objective(wide, probabilities, problem.cvar, problem.cvar_weight)
+    value = risk.objective(wide, probabilities, problem._risk)
     return value.astype(costs.dtype)
 
 
@@ -188,18 +189,20 @@ def flow_costs(problem: "TwoStage", supply: Array) -> FlowCosts | None:
 def cache_key(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Hashable:
     """A fingerprint of what the user's functions compute now, to add to `jit`'s cache key.
 
-    `jit` knows them by identity alone, and would miss a change to a variable that they read.
+    By their identity `jit` would miss a change to a variable that they read, and take an equal
+    `lambda` for a new one.
     """
 
     def call(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Any:
         scenario = jax.tree.map(lambda x: x[0], scenarios)
         y, cost = jnp.zeros(scenario.yields.shape[-1]), cost_in(problem, scenario)
+        kinds.append(_kinds(cost))
         results = [total_cost(cost, y), cost.inverse(y) if isinstance(cost, Custom) else None]
         if isinstance(plan, Policy):
             results.append(first_output(plan, scenario.features))
         if has_second_stage(plan):
             results.append(second_output(plan, y, scenario.features))
-        return results
+        return results, [x for x in jax.tree.leaves(cost) if not callable(x)]
 
     def plain_type(x: Any) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(x)
@@ -207,9 +210,16 @@ def cache_key(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Hashable:
 
     if is_built_in(problem.cost) and not isinstance(plan, Policy):
         return None
+    kinds: list[Hashable] = []
     types = jax.tree.map(plain_type, (problem, plan, scenarios))
     try:
-        return fingerprint(jax.make_jaxpr(call)(*types))
+        return fingerprint(jax.make_jaxpr(call)(*types)), *kinds
     except Exception:
         # The solver will meet the same fault, and explain it better.
         return object()
+
+
+def _kinds(cost: Any) -> Hashable:
+    """Two costs with the same formula may differ in their domains, which their classes give."""
+    parts = cost.parts if isinstance(cost, Sum) else [cost] * isinstance(cost, Cost)
+    return tuple(map(jax.tree.structure, parts))

@@ -20,6 +20,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxlac._core import rounding
+from jaxlac._core.compiling import jit_for_work, seldom_run
 from jaxlac._core.placement import agreed, gathered
 
 # The outputs move by this share of their size at first, and by half as much at this step.
@@ -68,13 +69,22 @@ def _decay(count: Array) -> Array:
 
 def begin(params: Any, outputs: Callable[[Any], Array], typical: np.ndarray) -> PolicyState:
     """`outputs` maps the parameters to an array of shape (scenarios, len(typical))."""
-    x, unravel = ravel_pytree(params)
-    zeros, magnitude = jnp.zeros_like(x), _magnitudes(params)
+    state = _first_state(params, typical)
+
+    def relative(x: Array) -> Array:
+        return outputs(ravel_pytree(params)[1](x)) / state.typical
+
+    return state._replace(whitening=_whitening(relative, state.average))
+
+
+@jit_for_work(level=seldom_run)
+def _first_state(params: Any, typical: np.ndarray) -> PolicyState:
+    x, magnitude = ravel_pytree(params)[0], _magnitudes(params)
     # An array that starts at 0, such as a bias, is taken to be like the others.
-    magnitude = jnp.where(magnitude > 0, magnitude, float(magnitude.max()) or 1)
+    magnitude = jnp.where(magnitude > 0, magnitude, jnp.where(magnitude.any(), magnitude.max(), 1))
     sizes, radius = (jnp.asarray(given, x.dtype) for given in (typical, LEAST_RADIUS))
-    whitening = _whitening(lambda x: outputs(unravel(x)) / sizes, x)
-    return PolicyState(jnp.int32(0), zeros, zeros, zeros, magnitude, radius, x, sizes, whitening)
+    zeros = jnp.zeros_like(x)
+    return PolicyState(jnp.int32(0), zeros, zeros, zeros, magnitude, radius, x, sizes, None)
 
 
 def update(
@@ -131,6 +141,7 @@ def update(
     )
 
 
+@jit_for_work(level=seldom_run)
 def averaged(params: Any, state: PolicyState) -> Any:
     """The mean of the latest iterates, which is better than the last if they oscillate."""
     return ravel_pytree(params)[1](state.average)
@@ -162,21 +173,28 @@ def _adam(gradient: Array, state: PolicyState) -> tuple[Array, PolicyState]:
 
 def _whitening(outputs: Callable[[Array], Array], x: Array) -> tuple[Array, Array] | None:
     """It undoes correlations among the features, and between one far from 0 and the intercept."""
-    count = jax.eval_shape(outputs, x).size
-    if not 1 < x.size <= MOST_PARAMETERS or x.size * count > MOST_ENTRIES:
+    if not 1 < x.size <= MOST_PARAMETERS:
         return None
-    rng = np.random.default_rng(0)
-    elsewhere = (x + rng.normal(size=x.shape) * (1 + jnp.abs(x))).astype(x.dtype)
-    jacobian = jax.jit(jax.jacfwd(outputs))
+
+    def derivative(at: Array, along: Array) -> Array:
+        return jax.jvp(outputs, (at,), (along,))[1]
+
+    start, (offset, along) = (
+        np.asarray(gathered(x)),
+        np.random.default_rng(0).normal(size=(2, x.size)),
+    )
+    elsewhere, along = (y.astype(x.dtype) for y in (start + offset * (1 + np.abs(start)), along))
+    # One derivative at two points shows whether it is linear, before the Jacobian is paid for.
     try:
-        jacobian.trace(x)
+        derivative = jit_for_work(level=seldom_run)(derivative)
+        here, there = gathered([derivative(at, along) for at in (start, elsewhere)])
     except TypeError:  # It has no forward mode.
         return None
-    here, there = (
-        np.array(gathered(jacobian(at)), float).reshape(count, -1) for at in (x, elsewhere)
-    )
-    if not np.allclose(here, there, rtol=1e-4, atol=0):
+    here, there = np.asarray(here, float), np.asarray(there, float)
+    noise = 1e-4 * np.abs(here).max(axis=0)
+    if x.size * here.size > MOST_ENTRIES or not (np.abs(here - there) <= noise).all():
         return None
+    here = np.array(gathered(jax.jit(jax.jacfwd(outputs))(x)), float).reshape(-1, x.size)
     lengths = np.linalg.norm(here, axis=0)
     columns = here / (lengths := np.where(lengths > 0, lengths, 1))
     values, vectors = np.linalg.eigh(columns.T @ columns)

@@ -1,14 +1,21 @@
 """The objective over scenarios: a mean, a conditional value at risk, or a mix of the two."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 
+class Risk(NamedTuple):
+    tail: Any
+    """The share of the worst scenarios, `1 - cvar`. In float32 that would lose digits."""
+    weight: Any
+
+
+@jax.jit
 def risk_weights(
-    costs: Array, probabilities: Array | None, cvar: float | None, cvar_weight: float
+    costs: Array, probabilities: Array | None, risk: Risk | None
 ) -> tuple[Array, Array]:
     """Weights whose product with the costs is the objective, and the value at risk.
 
@@ -18,40 +25,38 @@ def risk_weights(
     costs, probabilities = jax.lax.stop_gradient((costs, probabilities))
     mass = jnp.ones_like(costs) if probabilities is None else probabilities
     total = costs.size if probabilities is None else mass.sum()
-    if cvar is None:
+    if risk is None:
         return mass / total, jnp.zeros((), costs.dtype)
-    tail = (1 - cvar) * total
+    tail = risk.tail * total
     quantile = _quantile(costs, mass, tail)
     above, tied = (jnp.where(x, mass, 0) for x in (~(costs <= quantile), costs == quantile))
     worst = above + tied * (tail - above.sum()) / jnp.where(tied.sum() > 0, tied.sum(), 1)
-    return (1 - cvar_weight) * mass / total + cvar_weight * worst / tail, quantile
+    return (1 - risk.weight) * mass / total + risk.weight * worst / tail, quantile
 
 
-def objective(
-    costs: Array, probabilities: Array | None, cvar: float | None, cvar_weight: float
-) -> Array:
+def objective(costs: Array, probabilities: Array | None, risk: Risk | None) -> Array:
     """The probabilities add up to 1. A scenario that cannot occur may have failed."""
-    if probabilities is None and cvar is None:
+    if probabilities is None and risk is None:
         return costs.mean()
     costs = without_impossible(costs, probabilities)
-    weights, threshold = risk_weights(costs, probabilities, cvar, cvar_weight)
+    weights, threshold = risk_weights(costs, probabilities, risk)
     value = (weights * costs).sum()
     if probabilities is None:
         return value
     # This term is 0, and carries the gradient in the probabilities.
     change = probabilities - jax.lax.stop_gradient(probabilities)
-    return value + (change * scores(costs, threshold, cvar, cvar_weight)).sum()
+    return value + (change * scores(costs, threshold, risk)).sum()
 
 
-def scores(costs: Any, threshold: Any, cvar: float | None, cvar_weight: float) -> Any:
+def scores(costs: Any, threshold: Any, risk: Risk | None) -> Any:
     """Numbers whose mean is the objective, if the threshold is the value at risk.
 
     For any other threshold it is more (Rockafellar and Uryasev). This takes NumPy's arrays too.
     """
-    if cvar is None:
+    if risk is None:
         return costs
-    tail = threshold + (costs - threshold).clip(min=0) / (1 - cvar)
-    return (1 - cvar_weight) * costs + cvar_weight * tail
+    tail = threshold + (costs - threshold).clip(min=0) / risk.tail
+    return (1 - risk.weight) * costs + risk.weight * tail
 
 
 def without_impossible(x: Array, probabilities: Array | None) -> Array:

@@ -1,6 +1,5 @@
 """Steps of an optimiser, many in one compiled call, for a plan or a policy."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -11,8 +10,10 @@ import optax
 from jax import Array
 
 from jaxlac._core.arrays import broadcasting
+from jaxlac._core.compiling import MODERATE
 from jaxlac._core.packed import Packed
 from jaxlac._two_stage.plant import stages
+from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.gradient import cost_and_gradient
 from jaxlac._two_stage.plant.limits import nearest_plan
 from jaxlac._two_stage.plant.model import TwoStage
@@ -51,6 +52,8 @@ class DescentOptions(NamedTuple):
     steps_per_iteration: int
     is_full_batch: bool
     """Whether each step sees all the scenarios that there are."""
+    batch_numbers: int
+    """How many numbers a batch holds."""
 
 
 def steps_per_iteration_for(source: Any) -> int:
@@ -66,8 +69,15 @@ class Descent(Method):
         if not is_traceable(job.source):
             job, count = job._replace(source=job.batch(done, size)), 1
         carry = state.plan, state.previous, state.optimizer
-        carry, costs, taken, code = _take_steps(job, carry, done, count, self.options)
-        (plan, previous, optimizer), outcome = carry, Outcome(int(code))
+        numbers = self.options.batch_numbers + sum(map(np.size, jax.tree.leaves(state.plan)))
+        ahead, costs, taken, code = _take_steps(
+            job, carry, done, count, self.options, numbers=numbers
+        )
+        # The compiled loop returns the functions of the policy that it was compiled for.
+        plan, previous, optimizer = jax.tree.unflatten(
+            jax.tree.structure(carry), jax.tree.leaves(ahead)
+        )
+        outcome = Outcome(int(code))
         state = state.after(plan, previous, optimizer, np.asarray(costs)[: int(taken)])
         if outcome is not Outcome.BAD_COST:
             return Steps(state, outcome, CAUSES.get(outcome))
@@ -76,7 +86,8 @@ class Descent(Method):
         return Steps(state, outcome if is_valid(batch.yields).all() else Outcome.BAD_YIELDS, cause)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+# The level cannot depend on the number of steps: it changes last bits, and a run may be resumed.
+@model_jit(4, level=lambda numbers: 1 if numbers <= MODERATE else None)
 def _take_steps(
     job: TrainingInputs, carry: Any, first: Array, count: Array, options: DescentOptions
 ) -> Any:

@@ -17,6 +17,7 @@ from jaxlac._core.warn import warn
 from jaxlac._problem.solution import summarise
 from jaxlac._solvers.cuts import level_bundle
 from jaxlac._two_stage.plant import stages
+from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.cuts import Objective
 from jaxlac._two_stage.plant.errors import explain
 from jaxlac._two_stage.plant.model import TwoStage
@@ -225,7 +226,7 @@ class _Candidate(NamedTuple):
         return self.scores_of(self.allocation(scenarios).costs)
 
     def scores_of(self, costs: np.ndarray) -> np.ndarray:
-        return risk.scores(costs, self.threshold, self.problem.cvar, self.problem.cvar_weight)
+        return risk.scores(costs, self.threshold, self.problem._risk)
 
     def price_sums(self, allocation: Any, probabilities: np.ndarray) -> np.ndarray:
         """A row each for the scenarios below, at and above the threshold.
@@ -247,7 +248,7 @@ class _Candidate(NamedTuple):
         return allocation
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@model_jit(3)
 def _allocation(
     problem: TwoStage, plan: Any, scenarios: Scenarios, cache_key: Hashable
 ) -> Allocation:

@@ -28,34 +28,39 @@ class Monitor(NamedTuple):
     """A call ends at each multiple of this many steps."""
     update: Callable[[TrainingState], TrainingState]
     stops: Callable[[TrainingState], Any]
-    progress: bool
+    bar: Any
+
+
+def progress_bar(steps: int, is_shown: bool) -> Any:
+    """Until the first steps are done, nearly all the wait is for the compiler."""
+    from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
+
+    return tqdm(total=steps, desc="compiling", unit="step", disable=not is_shown)
 
 
 def run(method: Method, state: TrainingState, steps: int, monitor: Monitor) -> Steps:
-    from tqdm.auto import tqdm  # In a notebook this import is slow, and may warn.
-
-    end, length = len(state.history) + steps, method.steps_per_iteration
-    with tqdm(total=steps, desc="training", unit="step", disable=not monitor.progress) as bar:
-        try:
-            while (done := len(state.history)) < end:
-                started = time.perf_counter()
-                count = min(length, end - done, monitor.period - done % monitor.period)
-                state, outcome, cause = method.step(state, count)
-                costs = state.history[done:]
-                length = _next_length(len(costs), time.perf_counter() - started)
-                length += -length % method.steps_per_iteration
-                if len(costs):
-                    bar.set_postfix(cost=f"{costs.mean():.6g}", refresh=False)
-                    bar.update(len(costs))
-                state = monitor.update(state)
-                if outcome is not Outcome.RUNNING:
-                    return Steps(state, outcome, cause)
-                if monitor.stops(state):
-                    return Steps(state, Outcome.STOPPED_BY_CALLBACK, "the callback asked to stop")
-                if method.terminate(state):
-                    return Steps(state, Outcome.CONVERGED)
-        except KeyboardInterrupt:
-            return Steps(state, Outcome.INTERRUPTED, "interrupted")
+    end, length, bar = len(state.history) + steps, method.steps_per_iteration, monitor.bar
+    try:
+        while (done := len(state.history)) < end:
+            started = time.perf_counter()
+            count = min(length, end - done, monitor.period - done % monitor.period)
+            state, outcome, cause = method.step(state, count)
+            bar.set_description("training", refresh=False)
+            costs = state.history[done:]
+            length = _next_length(len(costs), time.perf_counter() - started)
+            length += -length % method.steps_per_iteration
+            if len(costs):
+                bar.set_postfix(cost=f"{costs.mean():.6g}", refresh=False)
+                bar.update(len(costs))
+            state = monitor.update(state)
+            if outcome is not Outcome.RUNNING:
+                return Steps(state, outcome, cause)
+            if monitor.stops(state):
+                return Steps(state, Outcome.STOPPED_BY_CALLBACK, "the callback asked to stop")
+            if method.terminate(state):
+                return Steps(state, Outcome.CONVERGED)
+    except KeyboardInterrupt:
+        return Steps(state, Outcome.INTERRUPTED, "interrupted")
     return Steps(state)
 
 

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import broadcasting, result_dtype
+from jaxlac._core.compiling import seldom_run
 from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import InfeasibleError
 from jaxlac._solvers.cuts import level_bundle
 from jaxlac._two_stage.plant import stages
+from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.cuts import Objective
 from jaxlac._two_stage.plant.limits import constraints_of, nearest_plan
 from jaxlac._two_stage.plant.model import TwoStage
@@ -187,7 +189,7 @@ def _is_falling(history: np.ndarray) -> bool:
     return bool(fall > max(FALL * abs(last.mean()), STANDARD_ERRORS * noise * np.sqrt(2 / length)))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@model_jit(3, level=seldom_run)
 @broadcasting
 def _measure(
     problem: TwoStage, policy: Policy, scenarios: Scenarios, cache_key: Hashable

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 from jax import Array
@@ -109,16 +110,33 @@ def train(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Fit, not {type(callback).__name__}")
     state = state or TrainingState(start, start, None, np.empty(0))
-    tol, is_policy = _checked_tol(tol, state.plan), isinstance(state.plan, Policy)
+    tol = _checked_tol(tol, state.plan)
+    with loop.progress_bar(steps, progress) as bar:
+        return _trained(job, state, optimizer, steps, batch_size, tol, validation, callback, bar)
+
+
+def _trained(
+    job: TrainingInputs,
+    state: TrainingState,
+    optimizer: Any,
+    steps: int,
+    batch_size: int,
+    tol: float | None,
+    validation: Any,
+    callback: Callable[[Fit], Any] | None,
+    bar: Any,
+) -> Fit:
+    problem, start, is_policy = job.problem, state.plan, isinstance(state.plan, Policy)
     # With `tol`, the default method for an array never draws a batch.
-    draws = callable(yields) or tol is None or optimizer is not None
+    draws = callable(job.source) or tol is None or optimizer is not None
     scenarios = job.batch(0, batch_size) if draws else job.source
-    if callable(yields):
+    if callable(job.source):
         check_values(scenarios)
     cache_key = stages.cache_key(problem, state.plan, scenarios)
 
     block, is_full = descent.steps_per_iteration_for(job.source), is_whole(job.source, batch_size)
-    options = descent.DescentOptions(optimizer, batch_size, cache_key, block, is_full)
+    numbers = sum(map(np.size, jax.tree.leaves(scenarios)))
+    options = descent.DescentOptions(optimizer, batch_size, cache_key, block, is_full, numbers)
     method = (
         PolicyDescent(job, options, scenarios, may_average=validation is None)
         if is_policy
@@ -127,13 +145,13 @@ def train(
     state = method.init(state)
 
     pitfalls.check_model(problem, scenarios)
-    is_in_sample = is_policy and not callable(yields)
+    is_in_sample = is_policy and not callable(job.source)
     if is_in_sample and validation is None and not len(state.history):
         pitfalls.check_records(state.plan, job.source)
-    labels = _labels(problem, scenarios if callable(yields) else job.source)
+    labels = _labels(problem, scenarios if callable(job.source) else job.source)
     held_out = None
     if validation is not None:
-        source = as_source(validation, key, batch_size, (problem, start))
+        source = as_source(validation, job.key, batch_size, (problem, start))
         held_out = Validation(problem, source, cache_key)
         state = held_out.begin(state)
 
@@ -166,9 +184,10 @@ def train(
         period=LONGEST_RUN if held_out is None and tol is None else PERIOD,
         update=(lambda state: state) if held_out is None else held_out.update,
         stops=lambda state: callback is not None and callback(fit(state, None)),
-        progress=progress,
+        bar=bar,
     )
     state, outcome, cause = loop.run(method, state, steps, monitor)
+    bar.close()
     stopped = cause and f"step {len(state.history)}: {cause}"
     if not outcome.is_orderly:
         warn(f"training stopped at {stopped}")

@@ -1,13 +1,12 @@
 """The cost on held-out scenarios as training goes, and the plan that is best by it."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.model import TwoStage
 from jaxlac._two_stage.scenarios.scenarios import Scenarios
 from jaxlac._two_stage.training.descent import STEPS_PER_ITERATION
@@ -54,6 +53,6 @@ class Validation(NamedTuple):
         return cost, state.plan if cost < np.nanmin(state.held_out, initial=np.inf) else state.best
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@model_jit(3)
 def _cost(problem: TwoStage, plan: Any, scenarios: Scenarios, cache_key: Hashable) -> Array:
     return problem.expected_cost(plan, scenarios)

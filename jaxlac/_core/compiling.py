@@ -1,0 +1,76 @@
+"""`jit`, with less optimisation where compiling would take longer than the work itself.
+
+XLA takes options for a whole program only. So under a transformation this is the plain `jit`, as it
+is if the user has set a level in XLA_FLAGS.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# XLA's older code generator is the quicker one. At level 0 a program compiles in a quarter of the
+# usual time and runs two or three times as long. At level 1 those are a half, and a tenth longer.
+LEVEL, OPTIONS = "xla_backend_optimization_level", {"xla_cpu_use_fusion_emitters": False}
+# Those levels are for arrays of so many numbers in all, beside which a call's overhead is large.
+SMALL, MODERATE = 2**12, 2**14
+
+Function = Callable[..., Any]
+
+
+def by_size(numbers: int) -> int | None:
+    """The level of optimisation for a call on so many numbers. None is XLA's own."""
+    return 0 if numbers <= SMALL else 1 if numbers <= MODERATE else None
+
+
+def seldom_run(numbers: int) -> int | None:
+    """The same for a program that runs only a few times."""
+    return 0 if numbers <= 2**20 else None
+
+
+def jit_for_work(
+    *static_argnums: int, level: Callable[[int], int | None] = by_size
+) -> Callable[[Function], Function]:
+    """A call may also give its size as `numbers`, if its arrays do not show that."""
+
+    def decorate(function: Function) -> Function:
+        plain = jax.jit(function, static_argnums=static_argnums)
+
+        @functools.cache
+        def at_level(chosen: int) -> Function:
+            if LEVEL in os.environ.get("XLA_FLAGS", ""):
+                return plain
+            options = OPTIONS | {LEVEL: chosen}
+            known = {name: x for name, x in options.items() if _is_known(name, x)}
+            return jax.jit(plain, static_argnums=static_argnums, compiler_options=known)
+
+        @functools.wraps(function)
+        def call(*args: Any, numbers: int = 0) -> Any:
+            arrays = jax.tree.leaves([x for i, x in enumerate(args) if i not in static_argnums])
+            if any(isinstance(x, jax.core.Tracer) for x in arrays):
+                return plain(*args)
+            chosen = level(numbers or sum(getattr(x, "size", 1) for x in arrays))
+            if chosen is None or jax.default_backend() != "cpu" or _is_tracing():
+                return plain(*args)
+            return at_level(chosen)(*args)
+
+        return call
+
+    return decorate
+
+
+def _is_tracing() -> bool:
+    """Inside `jit` every operation gives a tracer, even one on constants."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA refuses an option that it does not have, and they come and go."""
+    try:
+        jax.jit(lambda: ()).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,64 @@
+"""`jit` for functions of a model, so that a new `cvar` or an equal `lambda` compiles nothing."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.tree_util import Partial
+
+from jaxlac._core.compiling import jit_for_work
+from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant.recourse import NonSeparable, PerScenario
+from jaxlac._two_stage.policy.policy import Policy
+from jaxlac._two_stage.scenarios.risk import Risk
+
+HOLDS_FUNCTIONS = (PerScenario, NonSeparable, Policy)
+
+
+def model_jit(static_argnum: int, **effort: Any) -> Callable[..., Callable[..., Any]]:
+    """The static argument must hold `stages.cache_key`, which alone tells functions apart."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = jit_for_work(static_argnum, **effort)(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **size: int) -> Any:
+            return compiled(*_anonymous(args[:static_argnum]), *args[static_argnum:], **size)
+
+        return call
+
+    return decorate
+
+
+class _WithTracedRisk(TwoStage):
+    """In a `TwoStage` itself the risk is static, as a leaf would change what users can `vmap`."""
+
+    _risk: Risk | None = None
+
+
+class _AnyFunction(functools.partial):
+    """A function that is equal to every other."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _AnyFunction)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def _anonymous(tree: Any) -> Any:
+    def change(node: Any) -> Any:
+        if isinstance(node, TwoStage):
+            model = object.__new__(_WithTracedRisk)
+            vars(model).update(vars(node), cvar=None, cvar_weight=None, _risk=node._risk)
+            return model._replace(cost=_anonymous(node.cost))
+        if isinstance(node, Partial):
+            return Partial(_AnyFunction(node.func), *_anonymous(node.args), **node.keywords)
+        if isinstance(node, HOLDS_FUNCTIONS):
+            functions = {k: x for k, x in vars(node).items() if k != "params" and x is not None}
+            return node._replace(**{k: _AnyFunction(x) for k, x in functions.items()})
+        return node
+
+    kinds = (TwoStage, *HOLDS_FUNCTIONS)
+    return jax.tree.map(change, tree, is_leaf=lambda x: isinstance(x, (*kinds, Partial)))
