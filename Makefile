@@ -109,13 +109,13 @@ soak: $(VENV)/.with-test
 	$(BIN)/python tests/soak.py $(ARGS)
 
 bench: $(VENV)/.with-bench
-	$(BIN)/python -m benchmarks.run
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.run
 
 fast-paths: $(VENV)/.with-bench
-	$(BIN)/python -m benchmarks.fast_paths $(ARGS)
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.fast_paths $(ARGS)
 
 table1: $(VENV)/.with-bench
-	$(BIN)/python -m benchmarks.table1
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.table1
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -61,9 +61,9 @@ def battery(form: Callable[[Any, Any], Any], rows: int = 1024) -> Work:
     return lambda sell, buy: value(form(sell, buy), store), (prices * 0.95, prices / 0.95)
 
 
-def store(rows: int, n: int, size: float) -> Work:
-    battery = storage.Battery.of(rows, n, size)
-    return lambda *x: battery.solve(*x).value, (battery.prices, battery.storage())
+def store(rows: int, n: int, size: float, stock_cost: str = "reserve", **options: Any) -> Work:
+    battery = storage.Battery.of(rows, n, size, stock_cost)
+    return lambda *x: battery.solve(*x).value, (battery.prices, battery.storage(**options))
 
 
 def with_wear(sell: Any, buy: Any) -> Any:
@@ -97,10 +97,10 @@ WORK: dict[FastPath, tuple[str, Callable[[], Work]]] = {
     FastPath.PIECEWISE_LINEAR: ("a tariff as a callable, 1024 x 96", lambda: battery(CALLABLE)),
     FastPath.FEW_PIECES: ("the same as `PiecewiseLinear`", lambda: battery(PIECES)),
     FastPath.NATIVE_ROUNDS: ("a callable with a loop, 64 x 96", lambda: battery(with_a_loop, 64)),
-    FastPath.STAIRCASE: (
-        "a store with a tariff and a reserve, n = 35,040",
-        lambda: store(1, 35_040, 16),
-    ),
+    FastPath.STAIRCASE: ("a store of 500 with a tariff, n = 8,760", lambda: store(1, 8760, 500)),
+    FastPath.SHORT_STAIRCASE: ("a store of 4, 1024 x 96", lambda: store(1024, 96, 4)),
+    FastPath.HELD_STOCK: ("the same as a cycle", lambda: store(1024, 96, 4, cyclic=True)),
+    FastPath.FEW_BREAKPOINTS: ("a smooth reserve, 256 x 96", lambda: store(256, 96, 4, "smooth")),
 }
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, costs, one_thread, peers, plans, storage
+from . import chart, costs, first_calls, one_thread, peers, plans, storage
 from .targets import Target, ratios, require
 from .timing import DOCS, duration, in_turns, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
@@ -265,6 +265,7 @@ def main() -> None:
     times: dict[tuple[int, int], dict[str, float]] = {}
     errors: dict[str, float] = {}
     publish(PAGE, "machine", f"{machine()}.")
+    publish(PAGE, "first calls", first_calls.first_calls_table())
     publish(
         PAGE,
         "project",

@@ -140,8 +140,8 @@ def against_peer(
 
 
 def targets() -> Iterator[Target]:
-    yield against_peer("1024 x 96, a store of 4, a problem", 1024, 96, 4, 50)
-    yield against_peer("one row of 35,040, a store of 16", 1, 35_040, 16, 100)
+    yield against_peer("1024 x 96, a store of 4, a problem", 1024, 96, 4, 60)
+    yield against_peer("one row of 35,040, a store of 16", 1, 35_040, 16, 50)
     yield against_peer("one row of 8,760, a store of 500", 1, 8760, 500, 20)
     yield against_peer(
         "1024 x 96, a quadratic cost on the stock, a problem", 1024, 96, 4, 20, "pull"
@@ -151,14 +151,31 @@ def targets() -> Iterator[Target]:
         "the reserve as a callable": (days._replace(stock_cost="callable").certified(), 2),
         "value and gradient of the value": (days.with_gradient(lambda x: x.value.sum()), 2),
         "value and gradient of `sum(y**2)`": (days.with_gradient(lambda x: (x.y**2).sum()), 3),
-        "cyclic": (days.certified(cyclic=True), 20),
-        "a smooth reserve, by `softplus`": (days._replace(stock_cost="smooth").certified(), 100),
+        "cyclic": (days.certified(cyclic=True), 5),
+        "a smooth reserve, by `softplus`": (days._replace(stock_cost="smooth").certified(), 20),
     }
     plain, *others = in_turns(days.certified(), *(call for call, _ in variants.values()))
     for (work, (_, goal)), seconds in zip(variants.items(), others, strict=True):
         yield Target(
             f"1024 x 96, {work}", seconds / 1024, plain / 1024, "the first row", goal, True
         )
+    yield with_a_bad_row()
+
+
+def with_a_bad_row() -> Target:
+    """Where holding stock earns money, a cycle without a ceiling has no minimum."""
+    solve = jax.jit(
+        lambda holding: jl.solve(
+            jl.costs.Linear([1, 5] * 6),
+            jl.Storage(-1, 1, cyclic=True),
+            stock_cost=jl.costs.Linear(holding),
+        )
+    )
+    good = jax.numpy.ones((100, 1))
+    bad = good.at[0].set(-1)
+    require(abs((solve(bad).status == jl.Status.UNBOUNDED).sum() - 1), 0, "the unbounded count")
+    with_it, without = in_turns(lambda: solve(bad), lambda: solve(good))
+    return Target("100 x 12, cyclic, one of them unbounded", with_it, without, "none", 1.25, True)
 
 
 def growth_table() -> str:
@@ -179,7 +196,7 @@ def growth_table() -> str:
 
 
 def _bytes(call: Any, n: int) -> int:
-    """What XLA allocates, and the scratch that the kernel reserves for 3 + 2 intervals."""
+    """What XLA allocates, and the scratch that the kernel reserves for 3 + 3 intervals."""
     used = call.func.lower(*call.args).compile().memory_analysis()
     by_xla = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
-    return by_xla + storage_scratch_bytes(n, 5, False)
+    return by_xla + storage_scratch_bytes(n, 6, False) + n * 8 * (40 + 6)

@@ -100,6 +100,19 @@ def _cpu_tests_stay_on_the_cpu(request):
 
 
 @pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

@@ -98,11 +98,15 @@ class Closure(Pytree):
     def result(self) -> Any:
         return self.program.jaxpr.outvars[0].aval
 
+    def placed(self, y: Array) -> Array:
+        """y as the function was traced for it under `shard_map`. A gradient in a y that all devices
+        share would be summed over them."""
+        return vary(y, self.program.jaxpr.invars[-1].aval.manual_axis_type.varying)  # type: ignore[attr-defined]
+
     def __call__(self, y: Array) -> Array:
-        jaxpr = self.program.jaxpr
-        axes = jaxpr.invars[-1].aval.manual_axis_type.varying  # type: ignore[attr-defined]
-        [result] = evaluate(jaxpr, *self.arrays, vary(y, axes))
-        return vary(result.astype(y.dtype), axes)
+        y = self.placed(y)
+        [result] = evaluate(self.program.jaxpr, *self.arrays, y)
+        return vary(result.astype(y.dtype), varying_axes(y))
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:

@@ -73,6 +73,7 @@ def store(shared, yields, backend):
 
 
 def cycle(shared, yields, backend):
+    """The stock's box is the same on every device, and so is where its slope is first taken."""
     storage = jl.Storage(-1, 1, retention=0.9, inflow=yields - 0.5, cyclic=True)
     cost = jl.costs.Power(0.25, 4, shared[1][None] * yields)
     solution = jl.solve(cost, storage, stock_cost=lambda s: (s - shared[0]) ** 2, backend=backend)

@@ -14,19 +14,6 @@ import jaxlac as jl
 from jaxlac._tracing.closure import Closure
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def by_train(z, constraints):
     problem = jl.TwoStage(constraints.prefix_upper, jl.costs.Quadratic(9 + z))
     return jl.train(problem, np.ones((2, 7)), key=jax.random.key(0), steps=3, progress=False).alpha

@@ -58,6 +58,6 @@ def test_the_memory_of_stores_is_what_the_docs_say():
     shapes = (10**6, 24), (65_536, 24), (4096, 96), (1, 8760)
     found = store_bytes(*shapes)
     for (rows, n), used in zip(shapes, found, strict=True):
-        scratch = min(rows, 65_536) * (33_000 + 672 * 4 + (n + 1) * (152 + 151 * 4))
+        scratch = min(rows, 65_536) * (33_000 + 823 * 4 + (n + 1) * (120 + 151 * 4))
         assert 0.98 < used / (scratch + rows * n * 15 * 4) < 1.02
     assert found[0] < 10e9

@@ -87,6 +87,10 @@ def program_of(cost: PreparedCost, n: int, dtype: Any, with_inverse: bool = True
         }
 
     example = jax.ShapeDtypeStruct(shape, dtype)
+    if jax.sharding.get_abstract_mesh().explicit_axes and not cost.has_callable:
+        # y must be split among the devices as the cost's arrays are.
+        placed = jax.eval_shape(cost.value, jax.ShapeDtypeStruct((n,), dtype))
+        example = example.update(sharding=placed.sharding)
     traced, types = jax.make_jaxpr(formulas, return_shape=True)(example)
     reader = Reader(shape, dtype, as_written=cost.has_callable)
     found = jax.tree.unflatten(jax.tree.structure(types), reader.read(traced))

@@ -81,7 +81,7 @@ class CallableCost(Cost):
         return None if self.inverse is None else self.inverse(level)
 
     def _slope_terms(self, y: Array) -> Array:
-        return size_of_terms(jax.grad(lambda y: self.function(y).sum()), y)
+        return size_of_terms(jax.grad(lambda y: self.function(y).sum()), self.function.placed(y))
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
         return steps_to_switches(self.function, y) if self._structure.switches else []
@@ -110,7 +110,7 @@ def is_callable(x: Any) -> TypeGuard[CallableCost]:
 @jax.jit
 def _slope(function: Closure, y: Array) -> Array:
     """On a kink, the slope to its right."""
-    return from_the_right(jax.grad(lambda y: function(y).sum()), y)
+    return from_the_right(jax.grad(lambda y: function(y).sum()), function.placed(y))
 
 
 @jax.jit

@@ -51,10 +51,10 @@ def polished(now: Condition, before: Array, noise: Array) -> tuple[Array, Array,
     """
     x, lower, upper = now.x, now.term.bounds.lower, now.term.bounds.upper
     response = _response(now.term, x, now.level)
-    response = jnp.where(jnp.abs(response) < rounding.far_stock(x.dtype), response, x)
-    snaps = (jnp.abs(response - x) <= noise) & (
-        now.errors() > rounding.TARGET_ULPS * rounding.eps(x.dtype)
-    )
+    # Where the cost is nearly linear, the response to a level that is right to rounding is far off.
+    is_wrong = now.errors() > rounding.TARGET_ULPS * rounding.eps(x.dtype)
+    response = jnp.where(is_wrong & (jnp.abs(response) < rounding.far_stock(x.dtype)), response, x)
+    snaps = is_wrong & (jnp.abs(response - x) <= noise)
     state = jnp.where(response <= lower, AT_LOWER, jnp.where(response >= upper, AT_UPPER, FREE))
     return (
         jnp.where(snaps, response, x),

@@ -87,6 +87,21 @@ def test_the_kkt_conditions_hold(rng, dtype, name):
 
 
 @pytest.mark.slow
+def test_a_sharp_softplus(rng, sweep_backend):
+    """Beyond its bend the slope is flat to rounding, and says nothing of where the stock is."""
+    prices, store = rng.uniform(20, 80, (8, 48)), jl.Storage(-1, 1, 0, 4, retention=0.9995)
+    found = jl.solve(
+        costs.Linear(prices),
+        store,
+        stock_cost=lambda s: 0.2 * jax.nn.softplus(100 * (1 - s)),
+        backend=sweep_backend,
+    )
+    slopes = (lambda _: prices), lambda s: -20 * special.expit(100 * (1 - s))
+    assert found.steps.max() <= 16
+    assert kkt_residual(found, store, *slopes).max() < 256 * np.finfo(float).eps
+
+
+@pytest.mark.slow
 def test_a_cycle_with_no_bounds_at_all(sweep_backend):
     """The first model is as steep as any can be, and the start must be given room."""
     store = jl.Storage(stock_lower=None, inflow=20 * (LOAD - 1), retention=0.875, cyclic=True)
