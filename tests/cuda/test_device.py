@@ -24,20 +24,28 @@ def test_both_sides_of_each_boundary(case, n, dtype):
     case(n, dtype)
 
 
-def test_a_store_has_the_same_bits_as_on_the_cpu(rng):
+@pytest.fixture
+def same_tables(monkeypatch):
+    """The CPU kernel then gets the surrogates that XLA makes, as a GPU's does."""
+    monkeypatch.setattr(CpuBackend, "solve_store", CudaBackend.solve_store)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(("ending", "n"), [("end", 60), ("cyclic", 12)])
+def test_a_store_has_the_same_bits_as_on_the_cpu(ending, n, rng, same_tables):
     """Some rows fill a tree of two levels, and the last warp is not full."""
-    stores = Stores.draw(rng, (35, 60), "end", (True, False), size=30)
+    stores = Stores.draw(rng, (35, n), ending, (True, False), size=30)
     found, expected = (stores.solve(backend=name) for name in ("cuda", "native"))
     assert found.ok.all()
     jax.tree.map(assert_array_equal, found, expected)
 
 
 @pytest.mark.parametrize("at_once", [1, 7, 33])
-def test_stores_take_turns_with_the_scratch_memory(at_once, dtype, rng, monkeypatch, request):
+def test_stores_take_turns_with_the_scratch_memory(at_once, dtype, rng, monkeypatch, same_tables):
     """The interpreter would catch an access beyond it. Some rows fail, and leave no trace."""
     monkeypatch.setattr(layout, "STORES_AT_ONCE", at_once)
-    jax.clear_caches()
-    request.addfinalizer(jax.clear_caches)
     stores = Stores.draw(rng, (40, 9), "end", (True, False), sure=False).cast(dtype)
     found, expected = (stores.solve(backend=name) for name in ("cuda", "native"))
     assert 0 < found.ok.sum() < 40
