@@ -105,7 +105,8 @@ class KktCheck {
     return select(any_in_row(!defined), kNan, total);
   }
 
-  // `y_terms(chunk, j)` is the size of what rounds y. `see(chunk, j, error)` gets each side's error.
+  // `y_terms(chunk, j)` is the size of what rounds y. `see(chunk, j, error)` gets each side's
+  // error.
   template <class Terms, class See>
   JAXLAC_ROUTINE void stationarity_errors(Terms y_terms, See see) const {
     each_chunk<V>(0, t_.n, [&](Chunk s) {

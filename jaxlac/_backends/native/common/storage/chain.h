@@ -89,8 +89,7 @@ JAXLAC_INLINE bool solve_chain(Stages stage_at, Quadratic* to_go, int count, dou
     }
     aim = (aim - shift) * growth;
     later = {(later.low - control.high - shift) * growth,
-             (later.high - control.low - shift) * growth,
-             scale * (intercept + curvature * shift),
+             (later.high - control.low - shift) * growth, scale * (intercept + curvature * shift),
              scale * scale * curvature};
   }
 

@@ -125,7 +125,8 @@ class Cycle {
 
   // Makes `new_` an end of the bracket, and returns the end that it replaces.
   JAXLAC_INLINE End narrow() {
-    const bool roots_are_low = low_.is_root() || (!low_.exists() && high_.surplus > 0 && high_.exists());
+    const bool roots_are_low =
+        low_.is_root() || (!low_.exists() && high_.surplus > 0 && high_.exists());
     is_low_ = new_.is_root() ? roots_are_low : new_.surplus < 0;
     End& end = is_low_ ? low_ : high_;
     const End replaced = end;
@@ -187,7 +188,8 @@ class Cycle {
     double change = 0;
     for (int64_t t = 1; t <= n_; ++t) {
       const Decision a = low_.schedule[t], b = high_.schedule[t];
-      change += store_.step(t).flow.change(a.y, b.y) + store_.step(t).stock.change(a.stock, b.stock);
+      change +=
+          store_.step(t).flow.change(a.y, b.y) + store_.step(t).stock.change(a.stock, b.stock);
     }
     return change / (high_.surplus - low_.surplus);
   }
@@ -205,8 +207,8 @@ class Cycle {
     const double own_share = rise == 0 ? 1 : other.surplus / rise;
     const double other_share = rise == 0 ? 0 : -base.surplus / rise;
     const double size = lesser(base.size, other.size);
-    const double flow_size = lesser(base.flow_size, other.flow_size) + largest_inflow_ +
-                             kDoubleEpsilon / eps_ * size;
+    const double flow_size =
+        lesser(base.flow_size, other.flow_size) + largest_inflow_ + kDoubleEpsilon / eps_ * size;
     Decision *const a = base.schedule, *const b = other.schedule;
     int* pivot = nullptr;
     double largest = 0;

@@ -82,9 +82,7 @@ class DynamicProgram {
   JAXLAC_INLINE DynamicProgram(int64_t n, const Table& flow, const Table& stock,
                                Column<T> retention, Column<T> inflow, const Settings& settings,
                                Arena take)
-      : n(n),
-        settings_(settings),
-        vertices_(2 * (flow.intervals + stock.intervals)) {
+      : n(n), settings_(settings), vertices_(2 * (flow.intervals + stock.intervals)) {
     static_assert(sizeof(Quadratic) + sizeof(Step) + sizeof(Decision) <= kStorageStepBytes &&
                       sizeof(Decision) <= kStorageDecisionBytes &&
                       sizeof(CostVertex) <= kStorageVertexBytes &&
@@ -96,7 +94,8 @@ class DynamicProgram {
     take(to_go_, n + 1), take(steps_, n + 1), take(next, (n + 2) * vertices_);
     for_graph_ = take;
     steps_[0] = {{next, 2}, {next + 2, 2}, {}}, next += 4;
-    steps_[0].stock.vertices[0].at = {-kSteepest, 0}, steps_[0].stock.vertices[1].at = {kSteepest, 0};
+    steps_[0].stock.vertices[0].at = {-kSteepest, 0},
+    steps_[0].stock.vertices[1].at = {kSteepest, 0};
     for (int64_t t = 1; t <= n; ++t) {
       steps_[t].flow = {next, flow.read(t - 1, next)}, next += steps_[t].flow.count;
       steps_[t].stock = {next, stock.read(t - 1, next)}, next += steps_[t].stock.count;
@@ -119,9 +118,9 @@ class DynamicProgram {
       return true;
 #endif
     // It fits into the memory of the tree's nodes.
-    static_assert(Staircase::kRoom * sizeof(Staircase::Stair) <=
-                      4 * kStorageNodeBytes / (kStorageFanout / 2),
-                  "four vertices' share of a node must hold a stair");
+    static_assert(
+        Staircase::kRoom * sizeof(Staircase::Stair) <= 4 * kStorageNodeBytes / (kStorageFanout / 2),
+        "four vertices' share of a node must hold a stair");
     auto* const memory = reinterpret_cast<Staircase::Stair*>(for_graph_.unused);
     const int most = lesser((n + 1) * vertices_ / 4 + kStorageLayers, Staircase::kMostStairs);
     if (settings_.uses(FastPath::kStaircase) && solves(Staircase(memory, most))) return true;
@@ -200,8 +199,8 @@ class DynamicProgram {
         });
 
     // In the dual the axes of each graph change places. The level is the state, and the control is
-    // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would round
-    // to different optima, so the dual is kept to the flows and stocks that were found.
+    // minus the slope of the stock's cost. Where the problem is ill-conditioned, the two would
+    // round to different optima, so the dual is kept to the flows and stocks that were found.
     auto dual = [&](int64_t k) __attribute__((always_inline)) {
       const int64_t t = n - k;
       const Segment flow = step(t).flow.segment(), stock = step(t).stock.segment();
@@ -211,7 +210,8 @@ class DynamicProgram {
                                                          {-stock.from.slope, -stock.from.x});
       const auto state = Quadratic::through<kIsLinear>({flow.from.slope, flow.from.x + inflow},
                                                        {flow.to.slope, flow.to.x + inflow});
-      return Stage{{carryover(t + 1).retention, 0}, control.with_slopes(-held, -held, terms),
+      return Stage{{carryover(t + 1).retention, 0},
+                   control.with_slopes(-held, -held, terms),
                    state.with_slopes(y + inflow, y + inflow, terms)};
     };
     auto store_level = [&](int64_t k, double, double level) { schedule[n - k].level = level; };

@@ -65,8 +65,9 @@ JAXLAC_INLINE void solve_row(const Job& job, int axes, int64_t row, const Settin
   }
   floats(Result::kStart)[row] = found ? found[0].y : 0;
   reinterpret_cast<int*>(output(Result::kSteps))[row] = runs;
-  reinterpret_cast<int*>(output(Result::kStatus))[row] =
-      found ? kOk : scratch ? kInfeasible : kNoMemory;
+  reinterpret_cast<int*>(output(Result::kStatus))[row] = found     ? kOk
+                                                         : scratch ? kInfeasible
+                                                                   : kNoMemory;
 }
 
 }  // namespace storage

@@ -1,9 +1,9 @@
 // The operations, tile by tile. This file is compiled once for each instruction set.
 #include "cpu/fast_projection/dispatch.h"
+#include "cpu/storage/driver.h"
 #include "cpu/sweep/block_ratio.h"
 #include "common/derivatives.h"
 #include "common/operations.h"
-#include "cpu/storage/driver.h"
 
 namespace jaxlac {
 namespace {
@@ -70,10 +70,10 @@ void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
     case Operation::kSolveQuadraticStore: return;  // see `run`
     case Operation::kBlockRatio: return block_ratio(t, rows);
     case Operation::kSolve:
-      return solve(t, rows,
-                   Interpreter(job, *job.program, 0, rows,
-                               static_cast<char*>(scratch) + tile_bytes<V>(t.n)),
-                   job.settings);
+      return solve(
+          t, rows,
+          Interpreter(job, *job.program, 0, rows, static_cast<char*>(scratch) + tile_bytes<V>(t.n)),
+          job.settings);
     case Operation::kProjectUnchecked: return project_unchecked(t, rows, job.settings);
     case Operation::kCheckFeasibility: return store_feasibility(t, rows, job.settings);
     case Operation::kSweepRound: return sweep_round(t, rows, job);

@@ -276,7 +276,9 @@ JAXLAC_INLINE Vec shifted(Vec a, Vec b, std::index_sequence<I...>) {
   return __builtin_shuffle(a.raw, b.raw, Integers{(kWidth - 1 + I)...});
 #endif
 }
-JAXLAC_INLINE Vec shifted(Vec a, Vec b) { return shifted(a, b, std::make_index_sequence<kWidth>()); }
+JAXLAC_INLINE Vec shifted(Vec a, Vec b) {
+  return shifted(a, b, std::make_index_sequence<kWidth>());
+}
 
 JAXLAC_INLINE int count_of(VecMask mask) {
 #if defined(__AVX512F__)

@@ -31,7 +31,8 @@ class Driver {
                program_at(job, layout_.flow_program).parameters, layout_.stock_is_exact,
                StorageOperand::kStockLower, StorageOperand::kStockUpper, take_),
         is_cyclic_(!row_.has(Operand(StorageOperand::kStart))) {
-    for (double** array : {&retention_, &inflow_, &amounts_, &level_terms_}) take_(*array, row_.stride);
+    for (double** array : {&retention_, &inflow_, &amounts_, &level_terms_})
+      take_(*array, row_.stride);
     row_.load(StorageOperand::kRetention, retention_), row_.load(StorageOperand::kInflow, inflow_);
     if (!is_cyclic_) start_ = row_.Rows::load(Operand(StorageOperand::kStart));
   }
@@ -105,7 +106,8 @@ class Driver {
       for (Term* term : {&flow_, &stock_})
         if (!term->is_exact) row_.each_vector([&](Chunk s, int j) { work(*term, s, j); });
     };
-    each_inexact([&](Term& x, Chunk s, int j) { s.put(x.earlier, j, round ? s.of(x.t.y)[j] : 0.0); });
+    each_inexact(
+        [&](Term& x, Chunk s, int j) { s.put(x.earlier, j, round ? s.of(x.t.y)[j] : 0.0); });
     const Tile<double> flow = flow_.t, stock = stock_.t;
     for (int64_t k = 0; k < n_; ++k) {
       const Decision step = found[k + 1];
@@ -131,7 +133,8 @@ class Driver {
     double *const before = amounts_, *const later = level_terms_;
     double flows = 0, levels = 0, gain = 0, terms = 0;
     for (int64_t k = 0; k < n_; ++k) flows += abs(y[k]), levels += abs(level[k]);
-    for (int64_t k = 1; k < n_; ++k) before[k] = stock[k - 1], later[k - 1] = retention_[k] * level[k];
+    for (int64_t k = 1; k < n_; ++k)
+      before[k] = stock[k - 1], later[k - 1] = retention_[k] * level[k];
     before[0] = start_, later[n_ - 1] = is_cyclic_ ? retention_[0] * level[0] : 0;
     for (int64_t k = 0; is_cyclic_ && k < n_; ++k) {
       const double leak = (1 - retention_[k]) * before[k];

@@ -1,4 +1,5 @@
-// The fast path for a `Staircase` that fits a few vectors, and whose branches would be mispredicted.
+// The fast path for a `Staircase` that fits a few vectors, and whose branches would be
+// mispredicted.
 //
 // An interval of the flow's cost is one more stair, and a kink of the stock's splits one. Either is
 // one pass over all the stairs.

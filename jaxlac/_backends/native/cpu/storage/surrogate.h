@@ -26,7 +26,8 @@ class Surrogate {
         traits_(term.interpreter.traits()),
         settings_(row.job.settings) {
     take(known_, intervals * row.stride);
-    for (Vec** table : {&points_, &first_, &last_, &margins_}) take(*table, (intervals + 1) * kChunk);
+    for (Vec** table : {&points_, &first_, &last_, &margins_})
+      take(*table, (intervals + 1) * kChunk);
     while (known_count_ < count) load(given, count, known_count_++);
     if (is_flow || !traits_.piecewise_linear) fill(known_count_++, 0);
     // A switch such as `abs(y) > 1` has a root on each side.
@@ -45,7 +46,8 @@ class Surrogate {
     const double miss = furthest(term_.response), recent = greater(furthest(term_.earlier), miss);
     size = size > 0 ? size : miss > 0 ? miss : 1;
     const double least = settings_.kkt_ulps * settings_.eps * size;
-    nearest_ = few ? clamp(miss, least, size / 4) : kNearest * clamp(recent, least, size), few_ = few;
+    nearest_ = few ? clamp(miss, least, size / 4) : kNearest * clamp(recent, least, size),
+    few_ = few;
     spacing_ = __builtin_pow(kFurthest * size / nearest_, 1.0 / (kSpacings - 1));
   }
 
@@ -104,7 +106,8 @@ class Surrogate {
     box(s, points_, upper), count_ = 1;
     auto insert = [&](auto point) {
       VecMask is_inside = {};
-      for (int j = 0; j < s.count; ++j) is_inside |= (point(j) > points_[j]) & (point(j) < upper[j]);
+      for (int j = 0; j < s.count; ++j)
+        is_inside |= (point(j) > points_[j]) & (point(j) < upper[j]);
       if (!any(is_inside)) return;
       for (int j = 0; j < s.count; ++j) {
         const Vec x = clip(point(j), points_[j], upper[j]);
@@ -156,10 +159,12 @@ class Surrogate {
 
   void find_end_slopes(Chunk s, int64_t at, const Vec* middle) const {
     const Vec *const starts = points_ + at, *const ends = starts + kChunk;
-    Vec curvature[kChunk], margin[kChunk], inside[kChunk], *const first = first_ + at, *const last = last_ + at;
+    Vec curvature[kChunk], margin[kChunk],
+        inside[kChunk], *const first = first_ + at, *const last = last_ + at;
     const bool extrapolates = term_.is_exact && traits_.switches;
-    const Values bend =
-        extrapolates ? term_.interpreter.run(Routine::kSlopeAndCurvature, s, middle).second : Values{};
+    const Values bend = extrapolates
+                            ? term_.interpreter.run(Routine::kSlopeAndCurvature, s, middle).second
+                            : Values{};
     for (int j = 0; j < s.count; ++j) curvature[j] = extrapolates ? bend[j] : 0.0;
     for (const double side : {1.0, -1.0}) {
       const Vec* const point = side > 0 ? starts : ends;
@@ -193,7 +198,9 @@ class Surrogate {
     }
   }
 
-  Values slopes(Chunk s, Values x) const { return term_.interpreter.run(Routine::kSlope, s, x).first; }
+  Values slopes(Chunk s, Values x) const {
+    return term_.interpreter.run(Routine::kSlope, s, x).first;
+  }
   Vec limited(Vec slope, Vec side_of_nan) const {
     const double steepest = settings_.steepest_slope;
     return select(is_nan(slope), side_of_nan * steepest, clip(slope, -steepest, steepest));

@@ -2,8 +2,8 @@
 // refinement.py, both in _solvers/storage/, which explain them.
 #pragma once
 
-#include "common/kkt.h"
 #include "cpu/storage/short_staircase.h"
+#include "common/kkt.h"
 #include "common/storage/solve.h"
 
 namespace jaxlac {
@@ -47,8 +47,8 @@ class Term {
   const bool is_exact;  // whether the cost is known to equal its surrogate
   double *y_terms, *errors, *earlier, *response;
 
-  Term(const Row& row, const Program& program, int64_t skipped, bool is_exact,
-       StorageOperand lower, StorageOperand upper, Arena& take)
+  Term(const Row& row, const Program& program, int64_t skipped, bool is_exact, StorageOperand lower,
+       StorageOperand upper, Arena& take)
       : interpreter(row.job, program, skipped, row, take.unused),
         is_exact(is_exact),
         row_(row),
@@ -100,7 +100,8 @@ class Term {
     each_chunk<double>(0, t.n, [&](Chunk s) { respond(s); });
     bool has_moved = false;
     for (int64_t k = 0; k < t.n; ++k) {
-      if (!(errors[k] > kTargetUlps * settings_.eps && abs(response[k] - t.y[k]) <= noise)) continue;
+      if (!(errors[k] > kTargetUlps * settings_.eps && abs(response[k] - t.y[k]) <= noise))
+        continue;
       t.y[k] = row_.rounded(response[k]), has_moved = true;
       t.active[k] = t.y[k] <= t.lower[k] ? kAtLower : t.y[k] >= t.upper[k] ? kAtUpper : kFree;
     }
@@ -158,7 +159,8 @@ class Term {
     if (is_exact && interpreter.traits().piecewise_linear) return;
     const double share = settings_.kkt_ulps * settings_.eps;
     if (may_kink())
-      kkt_.find_kinks([&](Chunk s, int j) { return share * (abs(s.of(t.y)[j]) + s.of(y_terms)[j]); });
+      kkt_.find_kinks(
+          [&](Chunk s, int j) { return share * (abs(s.of(t.y)[j]) + s.of(y_terms)[j]); });
     row_.each_vector([&](Chunk s, int j) {
       const Vec left = s.of(t.left)[j], right = s.of(may_kink() ? t.right : t.left)[j];
       const Vec level = s.of(t.level())[j], noise = share * (abs(level) + levels(s, j));
