@@ -170,3 +170,27 @@ def test_the_persistent_cache_spares_the_next_run(tmp_path):
     first, second = (np.array(run().split(), float) for _ in range(2))
     assert first[0] > 0
     assert_array_equal(second, [0, first[0] + first[1], *first[2:]])
+
+
+@pytest.mark.slow
+def test_a_corrected_inverse_is_noticed():
+    def trained(curvature):
+        def build(price):
+            own = jl.costs.Custom(lambda y: (y - 5) ** 2, lambda slope: 5 + slope / curvature)
+            return own + jl.costs.Linear(price)
+
+        scenarios = jl.Scenarios(np.ones((2, 1)), data=np.ones((2, 1)))
+        problem = jl.TwoStage(1, jl.PerScenario(build))
+        return jl.train(problem, scenarios, key=KEY, tol=1e-9, progress=False)
+
+    assert_allclose(trained(2.0).alpha, [4], rtol=1e-4)
+    with pytest.raises(jl.SolverError):
+        trained(1.0)
+
+
+@pytest.mark.parametrize("kind", [jl.Storage, slow(jl.Constraints)])
+@pytest.mark.parametrize("rows", [slow(0), 3])
+def test_batch_axes_that_only_a_callable_has(kind, rows):
+    found = jl.solve(lambda y: (y - 0.25) ** 2 + jnp.zeros((rows, 4)), kind(-1, 1, 0, 2))
+    assert found.value.shape == (rows,)
+    assert_allclose(found.y, np.full((rows, 4), 0.25), strict=True)

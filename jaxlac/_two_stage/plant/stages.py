@@ -190,14 +190,16 @@ def cache_key(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Hashable:
     """A fingerprint of what the user's functions compute now, to add to `jit`'s cache key.
 
     By their identity `jit` would miss a change to a variable that they read, and take an equal
-    `lambda` for a new one.
+    `lambda` for a new one. Nothing else tells them apart, so this must call every one that a solver
+    can.
     """
 
     def call(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Any:
         scenario = jax.tree.map(lambda x: x[0], scenarios)
         y, cost = jnp.zeros(scenario.yields.shape[-1]), cost_in(problem, scenario)
         kinds.append(_kinds(cost))
-        results = [total_cost(cost, y), cost.inverse(y) if isinstance(cost, Custom) else None]
+        parts = jax.tree.leaves(cost, lambda x: isinstance(x, Custom))
+        results = [total_cost(cost, y), *(x.inverse(y) for x in parts if isinstance(x, Custom))]
         if isinstance(plan, Policy):
             results.append(first_output(plan, scenario.features))
         if has_second_stage(plan):

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Hashable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -97,6 +98,9 @@ class NativeBackend(abc.ABC):
                 return JaxBackend().solve(cost, bounds, valid, n)
             return solve_and_check(cost, bounds, valid, n, self)
         LOG.info("the cost runs in the kernel, as one call")
+        if cost.has_callable and (batch := cost.shape(n)[:-1]):
+            # It may have batch axes that none of its arrays has.
+            valid = jnp.full((*batch, 1), True) & (True if valid is None else valid)
         operands = {**bounds._asdict(), "valid": None if valid is None else valid.astype(dtype)}
         operands |= _quadratic_operands(cost, bounds)
         found = self._call(

@@ -123,7 +123,8 @@ class Cycle {
   JAXLAC_INLINE bool has_root() const { return low_.is_root() || high_.is_root(); }
   JAXLAC_INLINE double width() const { return high_.multiplier - low_.multiplier; }
 
-  // Makes `new_` an end of the bracket, and returns the end that it replaces.
+  // Makes `new_` an end of the bracket, and returns the end that it replaces. The two swap their
+  // memory, so the next trial overwrites that end's schedule.
   JAXLAC_INLINE End narrow() {
     const bool roots_are_low =
         low_.is_root() || (!low_.exists() && high_.surplus > 0 && high_.exists());

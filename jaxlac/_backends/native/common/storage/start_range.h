@@ -43,6 +43,7 @@ class StartRange {
            loose(sign(side) * store_.carryover(t).inflow, share);
   }
 
+  // The twin computes in the data's dtype. Here only a retention below 1 is rounded that much.
   JAXLAC_INLINE bool bound_forwards(double* cap) const {
     const double share = kChainUlps * kDoubleEpsilon;
     cap[0] = cap[1] = kSteepest;

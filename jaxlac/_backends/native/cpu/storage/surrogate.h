@@ -8,7 +8,8 @@ namespace jaxlac {
 namespace {
 namespace storage {
 
-// It is a table for `DynamicProgram`, which is made a chunk at a time as that reads it.
+// It is a table for `DynamicProgram`. Reading the first step of a chunk computes that chunk, so the
+// steps must be read in order.
 class Surrogate {
  public:
   const int64_t intervals;  // the most that a step has
@@ -108,7 +109,8 @@ class Surrogate {
       VecMask is_inside = {};
       for (int j = 0; j < s.count; ++j)
         is_inside |= (point(j) > points_[j]) & (point(j) < upper[j]);
-      if (!any(is_inside)) return;
+      // bindings/store.py counts the intervals, so the second test never holds.
+      if (!any(is_inside) || count_ == intervals) return;
       for (int j = 0; j < s.count; ++j) {
         const Vec x = clip(point(j), points_[j], upper[j]);
         Vec* place = points_ + count_ * kChunk + j;

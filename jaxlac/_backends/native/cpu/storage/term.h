@@ -176,7 +176,8 @@ class Term {
  private:
   bool may_kink() const { return interpreter.traits().may_kink; }
 
-  // Only the arrays that the checks use get memory.
+  // `interpreter` has taken the start of the arena. After it, the arrays that the checks use get
+  // memory.
   const Tile<double>& with_arrays(Arena& take, const Program& program) {
     take.unused += Interpreter::bytes(program, array_bytes<double>(row_.n));
     t.n = t.length = row_.n, t.is_double = row_.job.is_double;
