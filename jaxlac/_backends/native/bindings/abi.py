@@ -88,7 +88,7 @@ def storage_scratch_bytes(n: int, intervals: int, is_cyclic: bool) -> int:
     nodes = vertices // (STORAGE_FANOUT // 2 - 1) + STORAGE_LAYERS
     tree = STORAGE_LAYERS * layer + nodes * STORAGE_NODE_BYTES
     step = STORAGE_STEP_BYTES + 2 * is_cyclic * STORAGE_DECISION_BYTES
-    return (n + 1) * step + vertices * STORAGE_VERTEX_BYTES + tree
+    return (n + 2) * step + vertices * STORAGE_VERTEX_BYTES + tree
 
 
 def settings(dtype: np.dtype, levels: Any, n: int, integer: bool) -> dict[str, float]:

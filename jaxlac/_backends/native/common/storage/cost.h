@@ -21,9 +21,10 @@ struct Cost {
 
   // Finds the piece from the edge of the sum, which becomes the edge before this cost was added.
   JAXLAC_INLINE void trace_back(int& edge) {
-    piece = 0;
-    for (int j = 0; j < count; ++j) piece += vertices[j].rank < edge;
-    edge -= piece;
+    int found = 0;
+    for (const CostVertex* pair = vertices; pair != vertices + count; pair += 2)
+      found += (pair[0].rank < edge) + (pair[1].rank < edge);
+    piece = found, edge -= found;
   }
 
   // That piece. The first and the last are vertical rays.

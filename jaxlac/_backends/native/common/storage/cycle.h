@@ -24,7 +24,6 @@ class Cycle {
     StartRange starts(store_, settings_);
     if (!starts.can_close()) return nullptr;
     if (settings_.uses(FastPath::kHeldStock) && closes_on_held_stock()) return low_.schedule;
-    store_.start_after(0);
     ends_ = starts.find(new_.schedule);
     survey_costs();
     for (double trial = 0; trials_ < kMaxTrials; ++trials_) {
@@ -63,14 +62,17 @@ class Cycle {
       const auto [from, to] = store_.step(t).stock.segment();
       const int state = store_.step(t).stock.state();
       if (state == kFree) continue;
-      store_.start_after(t);
       Decision* const found = new_.schedule;
-      if (!store_.solve_with_last(to.x, to.x, {to.x, to.x, 0}, found)) return false;
-      measure(0);
+      store_.start_after(t);
+      const bool is_feasible = store_.solve_with_last(to.x, to.x, {to.x, to.x, 0}, found);
+      if (is_feasible) measure(0);
+      const double kept = store_.carryover(1).retention;
+      store_.start_after(n_ - t);
+      if (!is_feasible) return false;
       found[n_].stock_state = state;
-      for (int64_t i = 1; i <= n_; ++i) low_.schedule[store_.unrotated(i)] = found[i];
+      for (int64_t i = 1; i <= n_; ++i) low_.schedule[i + t > n_ ? i + t - n_ : i + t] = found[i];
       low_.schedule[0].y = low_.schedule[n_].stock;
-      const double first = store_.carryover(1).retention * found[1].level, last = found[n_].level;
+      const double first = kept * found[1].level, last = found[n_].level;
       const double noise = settings_.tangent_tolerance * (magnitude(first) + magnitude(last));
       return new_.is_root() && from.slope + noise < first - last && first - last < to.slope - noise;
     }

@@ -27,23 +27,25 @@ struct Column {
 };
 
 // A `PiecewiseQuadratic` of _problem/schedule.py. A step's entries are `stride` apart.
-template <class T>
+// Unless it `kIsBounded` already, its numbers pass through `bounded`.
+template <class T, bool kIsBounded = false>
 struct CostTable {
   const T *breakpoints, *start_slopes, *end_slopes;
   int64_t intervals, stride;
 
   // Writes the vertices of step t, without the empty intervals, and returns their count.
   JAXLAC_INLINE int read(int64_t t, CostVertex* vertices) const {
+    auto get = [](T x) { return kIsBounded ? x : bounded(x); };
     int count = 0;
-    Point last = {bounded(breakpoints[t]), -kSteepest};
+    Point last = {get(breakpoints[t]), -kSteepest};
     for (int64_t at = t; at < intervals * stride; at += stride) {
-      const double end = bounded(breakpoints[at + stride]);
+      const double end = get(breakpoints[at + stride]);
       if (!(end > last.x)) continue;
-      vertices[count++].at = last = {last.x, greater(bounded(start_slopes[at]), last.slope)};
-      vertices[count++].at = last = {end, greater(bounded(end_slopes[at]), last.slope)};
+      vertices[count++].at = last = {last.x, greater(get(start_slopes[at]), last.slope)};
+      vertices[count++].at = last = {end, greater(get(end_slopes[at]), last.slope)};
     }
     if (count) return count;
-    vertices[0].at = vertices[1].at = {last.x, greater(bounded(start_slopes[t]), last.slope)};
+    vertices[0].at = vertices[1].at = {last.x, greater(get(start_slopes[t]), last.slope)};
     return 2;
   }
 };
@@ -91,7 +93,7 @@ class DynamicProgram {
                       sizeof(Point) + sizeof(SlopeGraph::Subtree) <= kStorageVertexBytes,
                   "storage_scratch_bytes in bindings/abi.py must cover all that is taken here");
     CostVertex* next;
-    take(to_go_, n + 1), take(steps_, n + 1), take(next, (n + 2) * vertices_);
+    take(to_go_, n + 1), take(steps_, n + 2), take(next, (n + 2) * vertices_);
     for_graph_ = take;
     steps_[0] = {{next, 2}, {next + 2, 2}, {}}, next += 4;
     steps_[0].stock.vertices[0].at = {-kSteepest, 0},
@@ -101,7 +103,7 @@ class DynamicProgram {
       steps_[t].stock = {next, stock.read(t - 1, next)}, next += steps_[t].stock.count;
       steps_[t].carryover = {retention[t - 1], inflow[t - 1]};
     }
-    spare_ = next;
+    steps_[n + 1].carryover = {}, spare_ = next;
   }
 
   // Returns whether the store can be run. If so `schedule` holds its n + 1 steps.
@@ -139,15 +141,18 @@ class DynamicProgram {
     return last = whole, is_feasible;
   }
 
-  // From now on the steps are taken round a cycle, which starts after this step of the data.
-  JAXLAC_INLINE void start_after(int64_t t) { rotation_ = t; }
-  JAXLAC_INLINE int64_t unrotated(int64_t t) const {
-    return t + rotation_ > n ? t + rotation_ - n : t + rotation_;
+  // Turns a cycle, so that it starts after this step.
+  JAXLAC_INLINE void start_after(int64_t t) {
+    auto reverse = [](Step* first, Step* last) {
+      for (Step held; first < last; ++first, --last) held = *first, *first = *last, *last = held;
+    };
+    reverse(steps_ + 1, steps_ + t), reverse(steps_ + t + 1, steps_ + n);
+    reverse(steps_ + 1, steps_ + n);
   }
-  JAXLAC_INLINE Step& step(int64_t t) const { return steps_[t ? unrotated(t) : 0]; }
 
+  JAXLAC_INLINE Step& step(int64_t t) const { return steps_[t]; }
   // Into step t, which may be one past the last.
-  JAXLAC_INLINE Carryover carryover(int64_t t) const { return step(t > n ? 0 : t).carryover; }
+  JAXLAC_INLINE Carryover carryover(int64_t t) const { return steps_[t].carryover; }
 
   const int64_t n;
   int runs = 0;
@@ -222,7 +227,6 @@ class DynamicProgram {
 
   const Settings& settings_;
   const int64_t vertices_;  // the most that a step has
-  int64_t rotation_ = 0;
   double closing_level_ = 0;
   Quadratic* to_go_;
   Step* steps_;

@@ -58,7 +58,8 @@ class Surrogate {
       interpolate({t, left < kChunk ? static_cast<int>(left) : kChunk});
     }
     auto numbers = [](const Vec* table) { return reinterpret_cast<const double*>(table); };
-    return CostTable<double>{numbers(points_), numbers(first_), numbers(last_), count_ - 1, kSteps}
+    return CostTable<double, true>{numbers(points_), numbers(first_), numbers(last_), count_ - 1,
+                                   kSteps}
         .read(t % kSteps, vertices);
   }
 
@@ -128,6 +129,13 @@ class Surrogate {
       double distance = nearest_;
       for (int i = 0; i < (few_ ? 1 : kSpacings); ++i, distance *= spacing_)
         for (const double move : {-distance, distance}) insert([&](int j) { return y[j] + move; });
+    } else if (!term_.is_exact && !traits_.piecewise_linear) {
+      // The first surrogate is spread over the box, if that has both ends.
+      for (const double share : {kProbeOffset / 2, kProbeOffset, 1 - kProbeOffset / 2})
+        insert([&](int j) {
+          const Vec width = upper[j] - points_[j];
+          return select(width < settings_.far_stock / 2, points_[j] + share * width, upper[j]);
+        });
     }
     for (int j = 0; j < s.count; ++j) points_[count_ * kChunk + j] = upper[j];
     ++count_;
