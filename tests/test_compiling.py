@@ -194,3 +194,20 @@ def test_batch_axes_that_only_a_callable_has(kind, rows):
     found = jl.solve(lambda y: (y - 0.25) ** 2 + jnp.zeros((rows, 4)), kind(-1, 1, 0, 2))
     assert found.value.shape == (rows,)
     assert_allclose(found.y, np.full((rows, 4), 0.25), strict=True)
+
+
+RESUMING = """
+import jax, jax.numpy as jnp, numpy as np, jaxlac as jl
+rng = np.random.default_rng(0)
+problem = jl.TwoStage(1, jl.costs.Quadratic(np.arange(40) / 9))
+yields = rng.uniform(0.5, 1, (99, 40))
+options = {"key": jax.random.key(0), "batch_size": 50, "progress": False}
+first = jl.train(problem, yields, steps=1000, **options)
+second = jl.train(problem, yields, steps=60, state=first.state, **options)
+print(np.array_equal(second.history, jl.train(problem, yields, steps=1060, **options).history))
+"""
+
+
+@pytest.mark.slow
+def test_a_run_is_resumed_bit_for_bit_across_the_change_of_program():
+    assert run_python("-c", RESUMING, XLA_FLAGS="").split() == ["True"]

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 # XLA's older code generator is the quicker one. At level 0 a program compiles in a quarter of the
-# usual time and runs two or three times as long. At level 1 those are a half, and a tenth longer.
+# usual time and runs two or three times as long. At level 1 it is a half, and up to 1.5 times.
 LEVEL, OPTIONS = "xla_backend_optimization_level", {"xla_cpu_use_fusion_emitters": False}
 # Those levels are for arrays of so many numbers in all, beside which a call's overhead is large.
 SMALL, MODERATE = 2**12, 2**14

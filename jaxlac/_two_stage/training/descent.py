@@ -36,6 +36,9 @@ from jaxlac._two_stage.training.method import (
 # An accelerator waits for the host at each iteration of a while loop, so one iteration takes this
 # many steps. Those past the end are computed and dropped.
 STEPS_PER_ITERATION = 16
+# A small batch takes so many steps on a program that compiles sooner and runs slower. Its last bits
+# differ too, so the change is at a fixed step: a resumed run must equal an unbroken one.
+EARLY_STEPS = 1024
 CAUSES = {
     Outcome.BAD_GRADIENT: "the gradient is not finite",
     Outcome.BAD_UPDATE: "the optimiser's update is not finite",
@@ -70,6 +73,10 @@ class Descent(Method):
             job, count = job._replace(source=job.batch(done, size)), 1
         carry = state.plan, state.previous, state.optimizer
         numbers = self.options.batch_numbers + sum(map(np.size, jax.tree.leaves(state.plan)))
+        if done < EARLY_STEPS:
+            count = min(count, EARLY_STEPS - done)
+        else:
+            numbers = max(numbers, MODERATE + 1)
         ahead, costs, taken, code = _take_steps(
             job, carry, done, count, self.options, numbers=numbers
         )
@@ -86,7 +93,6 @@ class Descent(Method):
         return Steps(state, outcome if is_valid(batch.yields).all() else Outcome.BAD_YIELDS, cause)
 
 
-# The level cannot depend on the number of steps: it changes last bits, and a run may be resumed.
 @model_jit(4, level=lambda numbers: 1 if numbers <= MODERATE else None)
 def _take_steps(
     job: TrainingInputs, carry: Any, first: Array, count: Array, options: DescentOptions

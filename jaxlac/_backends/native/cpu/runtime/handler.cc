@@ -16,7 +16,7 @@ constexpr int64_t kTaskElements = 4096;
 // More tasks balance the threads better, but each starts with a cold cache.
 constexpr int64_t kTasksPerThread = 12;
 // A thread keeps its scratch between calls up to this size: fresh pages cost as much as a round.
-constexpr size_t kKeptScratchBytes = size_t{320} << 20;
+constexpr size_t kKeptScratchBytes = size_t{640} << 20;
 
 const Kernel* find_kernel(const char* name) {
 #if defined(JAXLAC_HAS_avx512)
