@@ -11,7 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT, run_python, slow
 
 import jaxlac as jl
+from jaxlac._core import compiling
+from jaxlac._core.arrays import broadcasting
 from jaxlac._solvers import ties
+from jaxlac._two_stage.policy import optimizer as policy_optimizer
 
 KEY = jax.random.key(0)
 PRICES = np.array([3.0, 1, 4, 1, 5, 9, 2, 6])
@@ -126,6 +129,28 @@ def test_the_progress_bar_says_that_it_is_compiling(capsys):
     assert last.startswith("training")
 
 
+@pytest.mark.slow
+def test_the_progress_bar_says_so_again_at_the_change_of_program(capsys):
+    jl.train(frontier(0.9, 1), DEMANDS, key=KEY, steps=1030, batch_size=50)
+    lines = re.split("[\r\n]", capsys.readouterr().err)
+    assert any(x.startswith("compiling") and "1024/1030" in x for x in lines)
+
+
+@pytest.mark.parametrize("bend", [0, 1e-2])
+def test_only_a_linear_policy_is_whitened(bend):
+    features = np.random.default_rng(0).normal(5, 1, (50, 3))
+
+    def outputs(w):
+        """The second output is the smaller by far, and it alone may bend."""
+        return jnp.stack([1e3 * features @ w, features @ w + bend * w[2] ** 2], axis=-1)
+
+    whitening = broadcasting(policy_optimizer.begin)(jnp.ones(3), outputs, np.ones(2)).whitening
+    assert (whitening is None) == (bend > 0)
+    if not bend:
+        white = features / np.linalg.norm(features, axis=0) @ whitening[1]
+        assert_allclose(white.T @ white, np.eye(3), atol=1e-9)
+
+
 EFFORTS = """
 import jax, jax.numpy as jnp, numpy as np, jaxlac as jl
 z = np.random.default_rng(0).normal(size=48)
@@ -146,6 +171,14 @@ print("agree")
 @pytest.mark.slow
 def test_a_small_call_gives_what_the_optimised_program_does():
     assert "agree" in run_python("-c", EFFORTS, XLA_FLAGS="", JAX_ENABLE_X64="1")
+
+
+@pytest.mark.cpu
+def test_an_option_that_xla_refuses_is_left_out(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setitem(compiling.OPTIONS, "xla_cpu_no_such_option", True)
+    assert compiling.jit_for_work()(jnp.square)(3.0) == 9
+    assert "xla_cpu_no_such_option" in compiling._refused
 
 
 COUNTING = """

@@ -1,6 +1,6 @@
 """What the solvers ask of a back end."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -81,11 +81,16 @@ class Backend(Protocol):
         Every move keeps its digits, however far apart the rates are.
         """
 
-    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
-        """All of `solve` for a store, in one call. None leaves it to the solver's own driver."""
-
     def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
         """The optimum of a store whose costs are piecewise quadratic, unchecked.
 
         Its status says only whether the store can be run, and whether there was memory.
         """
+
+
+@runtime_checkable
+class StoreBackend(Protocol):
+    """A back end that also has the store's surrogates and checks."""
+
+    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
+        """All of `solve` for a store, in one call. None if it cannot evaluate these costs."""

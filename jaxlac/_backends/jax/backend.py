@@ -18,7 +18,7 @@ from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import QuadraticStore, Schedule, StorageProblem
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +51,6 @@ class JaxBackend:
 
     def running_sum(self, x: Array) -> Array:
         return jnp.cumsum(x, axis=-1)
-
-    def solve_store(self, problem: StorageProblem, n: int) -> None:
-        return None
 
     def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
         if store.start is None:

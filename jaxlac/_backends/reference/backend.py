@@ -16,7 +16,7 @@ from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import QuadraticStore, Schedule, StorageProblem
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +60,6 @@ class DualBackend:
 
     def block_ratio(self, x: Array, weight: Array, active: Array) -> Array:
         return self.passes.block_ratio(x, weight, active)
-
-    def solve_store(self, problem: StorageProblem, n: int) -> None:
-        return None
 
     def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
         return self.passes.solve_quadratic_store(store)

@@ -40,8 +40,11 @@ class CanonicalProblem(NamedTuple):
             constraints = rounded_inward(within_implied_bounds(cost, rounded_inward(constraints)))
         else:
             constraints = within_implied_bounds(cost, constraints)
-        valid = all_hold(parameter_checks(cost))
-        return cls(prepare(cost, options.integer), Bounds.of(constraints, dtype), valid)
+        valid, prepared = all_hold(parameter_checks(cost)), prepare(cost, options.integer)
+        if prepared.has_callable and (batch := prepared.shape(options.n)[:-1]):
+            # A kernel takes the batch from its operands, but a callable may have axes of its own.
+            valid = jnp.full((*batch, 1), True) & (True if valid is None else valid)
+        return cls(prepared, Bounds.of(constraints, dtype), valid)
 
 
 def over_batch(members: Callable[[P], T], problem: P, shape: Shape) -> T:

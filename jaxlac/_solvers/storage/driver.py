@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlac._backends.interface import Backend
+from jaxlac._backends.interface import Backend, StoreBackend
 from jaxlac._backends.kkt.residual import tolerance
 from jaxlac._backends.kkt.status import final_status
 from jaxlac._core import rounding
@@ -60,7 +60,7 @@ class Refinement(NamedTuple):
 
 
 def solve_and_check(problem: StorageProblem, n: int, backend: Backend) -> CheckedSchedule:
-    if (found := backend.solve_store(problem, n)) is not None:
+    if isinstance(backend, StoreBackend) and (found := backend.solve_store(problem, n)):
         return found
     schedule, residual = _by_surrogates(problem, n, backend)
     both = conditions(problem, schedule)

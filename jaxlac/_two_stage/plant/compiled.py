@@ -23,8 +23,8 @@ def model_jit(static_argnum: int, **effort: Any) -> Callable[..., Callable[..., 
         compiled = jit_for_work(static_argnum, **effort)(function)
 
         @functools.wraps(function)
-        def call(*args: Any, **size: int) -> Any:
-            return compiled(*_anonymous(args[:static_argnum]), *args[static_argnum:], **size)
+        def call(*args: Any, **level: Any) -> Any:
+            return compiled(*_anonymous(args[:static_argnum]), *args[static_argnum:], **level)
 
         return call
 

@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
-from jaxlac._core.compiling import SMALL, seldom_run
+from jaxlac._core.compiling import often_run, seldom_run
 from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
@@ -162,7 +162,7 @@ def _precision(dtype: Any) -> float:
     return max(rounding.SUM_ULPS * rounding.eps(dtype), HOST_ROUNDING)
 
 
-@model_jit(3, level=lambda numbers: 1 if numbers <= SMALL else None)
+@model_jit(3, level=often_run)
 @broadcasting
 def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hashable) -> Array:
     """Sums over scenarios with the objective's weights, of shape (groups, blocks, columns).

@@ -67,18 +67,22 @@ class Descent(Method):
     def __init__(self, job: TrainingInputs, options: DescentOptions) -> None:
         self.job, self.options, self.steps_per_iteration = job, options, options.steps_per_iteration
 
+    def _is_small(self, state: TrainingState) -> bool:
+        parameters = sum(map(np.size, jax.tree.leaves(state.plan)))
+        return self.options.batch_numbers + parameters <= MODERATE
+
+    def compiles_again(self, state: TrainingState) -> bool:
+        return len(state.history) == EARLY_STEPS and self._is_small(state)
+
     def step(self, state: TrainingState, count: int) -> Steps:
         job, done, size = self.job, len(state.history), self.options.batch_size
         if not is_traceable(job.source):
             job, count = job._replace(source=job.batch(done, size)), 1
         carry = state.plan, state.previous, state.optimizer
-        numbers = self.options.batch_numbers + sum(map(np.size, jax.tree.leaves(state.plan)))
-        if done < EARLY_STEPS:
-            count = min(count, EARLY_STEPS - done)
-        else:
-            numbers = max(numbers, MODERATE + 1)
+        count = min(count, EARLY_STEPS - done) if done < EARLY_STEPS else count
+        level = 1 if done < EARLY_STEPS and self._is_small(state) else None
         ahead, costs, taken, code = _take_steps(
-            job, carry, done, count, self.options, numbers=numbers
+            job, carry, done, count, self.options, level=lambda _: level
         )
         # The compiled loop returns the functions of the policy that it was compiled for.
         plan, previous, optimizer = jax.tree.unflatten(
@@ -93,7 +97,7 @@ class Descent(Method):
         return Steps(state, outcome if is_valid(batch.yields).all() else Outcome.BAD_YIELDS, cause)
 
 
-@model_jit(4, level=lambda numbers: 1 if numbers <= MODERATE else None)
+@model_jit(4)
 def _take_steps(
     job: TrainingInputs, carry: Any, first: Array, count: Array, options: DescentOptions
 ) -> Any:

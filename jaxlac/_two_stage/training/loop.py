@@ -44,6 +44,8 @@ def run(method: Method, state: TrainingState, steps: int, monitor: Monitor) -> S
         while (done := len(state.history)) < end:
             started = time.perf_counter()
             count = min(length, end - done, monitor.period - done % monitor.period)
+            if method.compiles_again(state):
+                bar.set_description("compiling")
             state, outcome, cause = method.step(state, count)
             bar.set_description("training", refresh=False)
             costs = state.history[done:]

@@ -109,6 +109,10 @@ class Method(abc.ABC):
     def step(self, state: TrainingState, count: int) -> Steps:
         """Take up to `count` steps."""
 
+    def compiles_again(self, state: TrainingState) -> bool:
+        """Whether the next step takes a new program, though it is not the first."""
+        return False
+
     def terminate(self, state: TrainingState) -> bool:
         """Whether `tol` has been reached."""
         return False

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -112,57 +112,69 @@ def train(
     state = state or TrainingState(start, start, None, np.empty(0))
     tol = _checked_tol(tol, state.plan)
     with loop.progress_bar(steps, progress) as bar:
-        return _trained(job, state, optimizer, steps, batch_size, tol, validation, callback, bar)
+        options, scenarios = _first_batch(job, state, optimizer, batch_size, tol)
+        method = (
+            PolicyDescent(job, options, scenarios, may_average=validation is None)
+            if isinstance(state.plan, Policy)
+            else _method_for_plan(job, options, scenarios, state, tol, steps)
+        )
+        held_out, given = None, (problem, state.plan)
+        state = method.init(state)
+        pitfalls.check_model(problem, scenarios)
+        is_in_sample = isinstance(state.plan, Policy) and not callable(job.source)
+        if validation is not None:
+            source = as_source(validation, key, batch_size, given)
+            held_out = Validation(problem, source, options.cache_key)
+            state = held_out.begin(state)
+        elif is_in_sample and not len(state.history):
+            pitfalls.check_records(state.plan, job.source)
+
+        labels = _labels(problem, scenarios if callable(job.source) else job.source)
+        results = _Results(method, held_out, labels, is_in_sample)
+        monitor = loop.Monitor(
+            period=LONGEST_RUN if held_out is None and tol is None else PERIOD,
+            update=(lambda state: state) if held_out is None else held_out.update,
+            stops=lambda state: callback is not None and callback(results.fit(state)),
+            bar=bar,
+        )
+        ended = loop.run(method, state, steps, monitor)
+    return results.final(*ended)
 
 
-def _trained(
-    job: TrainingInputs,
-    state: TrainingState,
-    optimizer: Any,
-    steps: int,
-    batch_size: int,
-    tol: float | None,
-    validation: Any,
-    callback: Callable[[Fit], Any] | None,
-    bar: Any,
-) -> Fit:
-    problem, start, is_policy = job.problem, state.plan, isinstance(state.plan, Policy)
+def _first_batch(
+    job: TrainingInputs, state: TrainingState, optimizer: Any, batch_size: int, tol: float | None
+) -> tuple[descent.DescentOptions, Scenarios]:
+    """What the steps are compiled for, and the scenarios that it was read from."""
     # With `tol`, the default method for an array never draws a batch.
     draws = callable(job.source) or tol is None or optimizer is not None
     scenarios = job.batch(0, batch_size) if draws else job.source
     if callable(job.source):
         check_values(scenarios)
-    cache_key = stages.cache_key(problem, state.plan, scenarios)
-
+    cache_key = stages.cache_key(job.problem, state.plan, scenarios)
     block, is_full = descent.steps_per_iteration_for(job.source), is_whole(job.source, batch_size)
     numbers = sum(map(np.size, jax.tree.leaves(scenarios)))
     options = descent.DescentOptions(optimizer, batch_size, cache_key, block, is_full, numbers)
-    method = (
-        PolicyDescent(job, options, scenarios, may_average=validation is None)
-        if is_policy
-        else _method_for_plan(job, options, scenarios, state, tol, steps)
-    )
-    state = method.init(state)
+    return options, scenarios
 
-    pitfalls.check_model(problem, scenarios)
-    is_in_sample = is_policy and not callable(job.source)
-    if is_in_sample and validation is None and not len(state.history):
-        pitfalls.check_records(state.plan, job.source)
-    labels = _labels(problem, scenarios if callable(job.source) else job.source)
-    held_out = None
-    if validation is not None:
-        source = as_source(validation, job.key, batch_size, (problem, start))
-        held_out = Validation(problem, source, cache_key)
-        state = held_out.begin(state)
 
-    def fit(state: TrainingState, outcome: Outcome | None, stopped: str | None = None) -> Fit:
+class _Results(NamedTuple):
+    """Makes the `Fit` of a state."""
+
+    method: Method
+    held_out: Validation | None
+    labels: tuple[str, list[str] | None]
+    is_in_sample: bool
+
+    def fit(
+        self, state: TrainingState, outcome: Outcome | None = None, stopped: str | None = None
+    ) -> Fit:
         """Without an outcome, it is the quick one that a callback gets."""
         plan = state.previous if outcome and outcome.blames_the_plan else state.plan
-        plan, costs = (plan, None) if held_out is None else held_out.result(state)
-        found = method.so_far(state, plan)
+        plan, costs = (plan, None) if self.held_out is None else self.held_out.result(state)
+        found, is_policy = self.method.so_far(state, plan), isinstance(plan, Policy)
         if outcome is not None:
             with contextlib.suppress(KeyboardInterrupt):
-                found = method.postprocess(state, plan, outcome)
+                found = self.method.postprocess(state, plan, outcome)
         return Fit(
             None if is_policy else found.plan,
             as_given(found.plan) if is_policy else None,
@@ -176,27 +188,20 @@ def _trained(
             _gap=found.gap_text,
             _caveat=found.caveat,
             _advice=found.advice,
-            _labels=labels,
-            _is_in_sample=is_in_sample,
+            _labels=self.labels,
+            _is_in_sample=self.is_in_sample,
         )
 
-    monitor = loop.Monitor(
-        period=LONGEST_RUN if held_out is None and tol is None else PERIOD,
-        update=(lambda state: state) if held_out is None else held_out.update,
-        stops=lambda state: callback is not None and callback(fit(state, None)),
-        bar=bar,
-    )
-    state, outcome, cause = loop.run(method, state, steps, monitor)
-    bar.close()
-    stopped = cause and f"step {len(state.history)}: {cause}"
-    if not outcome.is_orderly:
-        warn(f"training stopped at {stopped}")
-    result = fit(state, outcome, stopped)
-    if not outcome.is_orderly and outcome is not Outcome.INTERRUPTED:
-        return dataclasses.replace(result, _advice="remove the cause; going on would fail again")
-    if is_policy and result._caveat and outcome is Outcome.RUNNING:
-        warn(f"{result._caveat}; {result._advice}")
-    return result
+    def final(self, state: TrainingState, outcome: Outcome, cause: str | None) -> Fit:
+        stopped = cause and f"step {len(state.history)}: {cause}"
+        if not outcome.is_orderly:
+            warn(f"training stopped at {stopped}")
+        fit = self.fit(state, outcome, stopped)
+        if not outcome.is_orderly and outcome is not Outcome.INTERRUPTED:
+            return dataclasses.replace(fit, _advice="remove the cause; going on would fail again")
+        if fit.policy is not None and fit._caveat and outcome is Outcome.RUNNING:
+            warn(f"{fit._caveat}; {fit._advice}")
+        return fit
 
 
 def _method_for_plan(

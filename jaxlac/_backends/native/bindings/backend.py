@@ -6,7 +6,6 @@ import logging
 from collections.abc import Hashable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -28,7 +27,7 @@ from jaxlac._problem import families
 from jaxlac._problem.bounds import Bounds
 from jaxlac._problem.optimum import CheckedOptimum, Optimum
 from jaxlac._problem.prepared import PreparedCost
-from jaxlac._problem.schedule import CheckedSchedule, QuadraticStore, Schedule, StorageProblem
+from jaxlac._problem.schedule import QuadraticStore, Schedule
 
 LOG = logging.getLogger("jaxlac")
 
@@ -98,9 +97,6 @@ class NativeBackend(abc.ABC):
                 return JaxBackend().solve(cost, bounds, valid, n)
             return solve_and_check(cost, bounds, valid, n, self)
         LOG.info("the cost runs in the kernel, as one call")
-        if cost.has_callable and (batch := cost.shape(n)[:-1]):
-            # It may have batch axes that none of its arrays has.
-            valid = jnp.full((*batch, 1), True) & (True if valid is None else valid)
         operands = {**bounds._asdict(), "valid": None if valid is None else valid.astype(dtype)}
         operands |= _quadratic_operands(cost, bounds)
         found = self._call(
@@ -149,9 +145,6 @@ class NativeBackend(abc.ABC):
             Operation.SOLVE_KKT_SYSTEM, active.shape[-1], ("move", "price"), **operands
         )
         return found["move"], found["price"]
-
-    def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
-        return None
 
     def solve_quadratic_store(self, store: QuadraticStore) -> Schedule:
         intervals, rows = store.flow.intervals + store.stock.intervals, store.as_rows()

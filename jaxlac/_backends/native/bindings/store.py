@@ -21,14 +21,11 @@ RESULTS = (*Schedule._fields, "value", "slope", "stock_slope", "residual")
 
 def compiled_store(problem: StorageProblem, n: int) -> tuple[Call, list[Array]]:
     dtype, flow, stock = problem.inflow.dtype, problem.flow.bounds, problem.stock.bounds
-    # A callable may have batch axes that none of its arrays has.
-    shapes = (x.cost.shape(n) for x in problem.terms if x.cost.has_callable)
-    batch = jnp.broadcast_shapes(problem.status.shape, *shapes)[:-1]
     named = {
         **{"lower": flow.lower, "upper": flow.upper},
         **{"stock_lower": stock.lower, "stock_upper": stock.upper},
         **{"retention": problem.retention, "inflow": problem.inflow, "start": problem.start},
-        "status": jnp.broadcast_to(problem.status, (*batch, 1)).astype(dtype),
+        "status": problem.status.astype(dtype),
     }
     layout: list[int] = []
     words: list[int] = []
