@@ -99,34 +99,24 @@ class Given(NamedTuple):
             lower, upper = (jnp.where(last, end, side) for side in (bounds.lower, bounds.upper))
             bounds = bounds._replace(lower=lower, upper=upper)
 
-        def usable(x: Any, holds: Any, otherwise: float) -> Any:
-            """The status will refuse such a row, but a back end still goes through it."""
-            return on_mesh(jnp.atleast_1d(jnp.where(holds, x, otherwise)))
-
-        start = None if storage.cyclic else storage.start[..., None]
         return StorageProblem(
             Term(flow.cost, flow.bounds),
             Term(stock.cost, bounds),
-            usable(storage.retention, _is_share(storage.retention), 1),
-            usable(storage.inflow, jnp.isfinite(storage.inflow), 0),
-            None if start is None else usable(start, jnp.isfinite(start), 0),
+            on_mesh(jnp.atleast_1d(storage.retention)),
+            on_mesh(jnp.atleast_1d(storage.inflow)),
+            None if storage.cyclic else on_mesh(storage.start[..., None]),
             first_failure((~valid, Status.INVALID), (empty, Status.INFEASIBLE)),
         )
 
 
 def input_checks(storage: Storage) -> Iterator[InputCheck]:
-    yield InputCheck(
-        "retention", storage.retention, _is_share(storage.retention), "above 0 and at most 1"
-    )
+    is_share = (storage.retention > 0) & (storage.retention <= 1)
+    yield InputCheck("retention", storage.retention, is_share, "above 0 and at most 1")
     yield InputCheck("inflow", storage.inflow, jnp.isfinite(storage.inflow), "finite")
     for name in ("start", "end"):
         if (x := getattr(storage, name)) is not None:
             x = jnp.asarray(x)[..., None]
             yield InputCheck(name, x, jnp.isfinite(x), "finite")
-
-
-def _is_share(x: Any) -> Any:
-    return (x > 0) & (x <= 1)
 
 
 def _shapes(costs: dict[str, Cost], storage: Storage) -> dict[str, Shape]:

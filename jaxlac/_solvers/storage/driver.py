@@ -104,11 +104,15 @@ def _by_surrogates(problem: StorageProblem, n: int, backend: Backend) -> Attempt
     terms = problem.terms
     known = [surrogate.known_breakpoints(term, n, term is problem.flow) for term in terms]
     exact = [surrogate.is_exact(term, n) for term in terms]
+    # The status refuses a row with other values, but the back end still goes through it.
+    retention = jnp.where((problem.retention > 0) & (problem.retention <= 1), problem.retention, 1)
+    inflow, start = jax.tree.map(
+        lambda x: jnp.where(jnp.isfinite(x), x, 0), (problem.inflow, problem.start)
+    )
 
     def solved(breakpoints: list[Array]) -> Schedule:
         flow, stock = map(surrogate.interpolated, terms, breakpoints)
-        store = QuadraticStore(flow, stock, problem.retention, problem.inflow, problem.start)
-        return backend.solve_quadratic_store(store)
+        return backend.solve_quadratic_store(QuadraticStore(flow, stock, retention, inflow, start))
 
     first = Attempt.of(problem, solved(known))
     if all(exact):
