@@ -62,6 +62,18 @@ def test_only_a_failure_that_counts_is_nan(name):
     assert size[0] == masked[1][0]
 
 
+@pytest.mark.parametrize("field", ["multipliers", slow("value"), slow("y"), slow("prices")])
+def test_a_masked_store_adds_nothing_to_the_gradient_of_a_shared_retention(field):
+    def total(retention, inflow):
+        store = jl.Storage(-1, 1, 0, 1.5, retention=retention, inflow=inflow)
+        return jnp.nansum(getattr(jl.solve(costs.Linear([3, 1, 4, 1, 5, 9]), store), field))
+
+    gradient = jax.jit(jax.grad(total))
+    alone = gradient(0.9, np.array([[0.1]]))
+    assert alone != 0
+    assert_allclose(gradient(0.9, np.array([[0.1], [np.nan]])), alone)
+
+
 def sized(size, retention=1.0):
     store = jl.Storage(-1, [1, 1, 1, -0.8], 0, size, retention=retention)
     return jl.solve(costs.Linear([30, -5, 10, 70]), store).value

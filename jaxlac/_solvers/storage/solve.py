@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
 
 from jaxlac._backends.select import resolve
 from jaxlac._core.arrays import Shape, broadcasting
@@ -42,7 +42,9 @@ def _solve(given: Given, shape: Shape, options: SolveOptions) -> Solution:
         y, stock, level, active, _, status, steps = schedule
         flow_state, stock_state = unpacked(active)
         optimum = Optimum(y, level, flow_state, status, steps)
-        stock_level: Array = problem.next_step(problem.retention * level) - level
+        # A failed member's NaN must not reach the gradient of a retention that it shares.
+        retention = jnp.where(jnp.isnan(level), 1, problem.retention)
+        stock_level = problem.next_step(retention * level) - level
         multipliers = bound_multipliers(stock_state, stock_level, stock_slope)
         return report(optimum, value, flow_slope, residual, options.dtype)._replace(
             multipliers=multipliers.astype(options.dtype), stock=stock.astype(options.dtype)
