@@ -19,16 +19,17 @@ def risk_weights(
 ) -> tuple[Array, Array]:
     """Weights whose product with the costs is the objective, and the value at risk.
 
-    Neither has a gradient. In the tail, ties share in proportion to their probabilities. A
-    scenario that has failed is in the tail, so that it counts in the gradient as in the value.
+    Neither has a gradient in the costs. In the tail, ties share in proportion to their
+    probabilities. A scenario that has failed is in the tail, so that it counts in the gradient as
+    in the value.
     """
-    costs, probabilities = jax.lax.stop_gradient((costs, probabilities))
+    costs = jax.lax.stop_gradient(costs)
     mass = jnp.ones_like(costs) if probabilities is None else probabilities
     total = costs.size if probabilities is None else mass.sum()
     if risk is None:
         return mass / total, jnp.zeros((), costs.dtype)
     tail = risk.tail * total
-    quantile = _quantile(costs, mass, tail)
+    quantile = _quantile(costs, *jax.lax.stop_gradient((mass, tail)))
     above, tied = (jnp.where(x, mass, 0) for x in (~(costs <= quantile), costs == quantile))
     worst = above + tied * (tail - above.sum()) / jnp.where(tied.sum() > 0, tied.sum(), 1)
     return (1 - risk.weight) * mass / total + risk.weight * worst / tail, quantile
@@ -39,13 +40,7 @@ def objective(costs: Array, probabilities: Array | None, risk: Risk | None) -> A
     if probabilities is None and risk is None:
         return costs.mean()
     costs = without_impossible(costs, probabilities)
-    weights, threshold = risk_weights(costs, probabilities, risk)
-    value = (weights * costs).sum()
-    if probabilities is None:
-        return value
-    # This term is 0, and carries the gradient in the probabilities.
-    change = probabilities - jax.lax.stop_gradient(probabilities)
-    return value + (change * scores(costs, threshold, risk)).sum()
+    return (risk_weights(costs, probabilities, risk)[0] * costs).sum()
 
 
 def scores(costs: Any, threshold: Any, risk: Risk | None) -> Any:
