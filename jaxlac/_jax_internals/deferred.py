@@ -22,10 +22,11 @@ _deferred = core.Primitive("jaxlac_deferred")
 _deferred.multiple_results = True
 
 
-def deferred(function: Callable[..., Any], like: T, *inputs: Any) -> T:
+def deferred(function: Callable[..., Any], like: T, *inputs: Any, inspect: Any = None) -> T:
     """`function(*inputs)`, whose results have the types of `like`.
 
-    It closes over no traced value, and is linear in those inputs that are tangents.
+    It closes over no traced value, and is linear in those inputs that are tangents. In a
+    backward pass, `inspect` sees the cotangents that go in and come out.
     """
     (leaves, structure), (examples, results) = jax.tree.flatten(inputs), jax.tree.flatten(like)
     arrays = [i for i, x in enumerate(leaves) if not isinstance(x, SymbolicZero)]
@@ -37,7 +38,8 @@ def deferred(function: Callable[..., Any], like: T, *inputs: Any) -> T:
         )
 
     operands, later = [leaves[i] for i in arrays], with_these_settings(on_own_mesh(flat))
-    found = _deferred.bind(*examples, *operands, function=later, count=len(examples))
+    options = {"function": later, "count": len(examples), "inspect": inspect}
+    found = _deferred.bind(*examples, *operands, **options)
     return jax.tree.unflatten(results, found)
 
 
@@ -46,7 +48,7 @@ def _with(values: Sequence[Any], places: Sequence[int], changed: Sequence[Any]) 
     return [new.get(i, x) for i, x in enumerate(values)]
 
 
-def _call(*operands: Any, function: Flat, count: int) -> Sequence[Any]:
+def _call(*operands: Any, function: Flat, count: int, inspect: Any) -> Sequence[Any]:
     return function(*operands[count:])
 
 
@@ -71,20 +73,24 @@ def _transpose(cotangents: Any, *operands: Any, **options: Any) -> list[Any]:
     if not used:
         return nothing
     types = (operands[i].aval for i in linear)
-    return _with(nothing, linear, jax.linear_transpose(call, *types)(used))
+    gradients = jax.linear_transpose(call, *types)(used)
+    if options["inspect"] is not None:
+        options["inspect"](used, gradients)
+    return _with(nothing, linear, gradients)
 
 
-def _batch(axis: Any, operands: Any, dims: Any, *, function: Flat, count: int) -> Any:
+def _batch(axis: Any, operands: Any, dims: Any, *, function: Flat, count: int, **_: Any) -> Any:
+    bind = functools.partial(_deferred.bind, count=count, inspect=None)
     if all(dim is None for dim in dims):
-        return _deferred.bind(*operands, function=function, count=count), [None] * count
+        return bind(*operands, function=function), [None] * count
     mapped = functools.partial(jax.vmap, axis_size=axis.size, spmd_axis_name=axis.spmd_name)
     examples = mapped(lambda *x: x[:count], tuple(dims))(*operands)
     function = on_own_mesh(mapped(function, tuple(dims[count:])))
-    return _deferred.bind(*examples, *operands[count:], function=function, count=count), [0] * count
+    return bind(*examples, *operands[count:], function=function), [0] * count
 
 
 _deferred.def_impl(_call)
-_deferred.def_abstract_eval(lambda *types, function, count: types[:count])
+_deferred.def_abstract_eval(lambda *types, count, **_: types[:count])
 ad.primitive_jvps[_deferred], ad.primitive_transposes[_deferred] = _jvp, _transpose
 batching.fancy_primitive_batchers[_deferred] = _batch
 mlir.register_lowering(_deferred, mlir.lower_fun(_call))
