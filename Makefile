@@ -55,7 +55,7 @@ install-newest:
 NEWEST_TESTS ?= tests/{core,backends,release,test_docs.py,test_main.py,test_pickles.py} \
 	tests/problem/test_large_integers.py tests/solvers/test_{ties,failed_gradients}.py \
 	tests/solvers/{separable/test_status,storage/test_gradients,descent/test_minimize}.py \
-	tests/two_stage/test_{train,pitfalls}.py
+	tests/solvers/test_cuts.py tests/two_stage/test_{train,pitfalls,best_plan}.py
 test-newest:
 	$(NEWEST) test ARGS="$(NEWEST_TESTS)"
 	@build/newest/bin/python -c "import jax; print('That was JAX', jax.__version__)"
@@ -67,7 +67,8 @@ test-cross: $(VENV)/.with-cross
 	PYTHON="$(abspath $(BIN))/python" bash tests/cross.sh
 
 # The tests of what the host computes, as on an x86-64 processor without AVX.
-HOST_TESTS ?= tests/two_stage/test_{level_bundle,certificates,resources,termination}.py tests/release
+HOST_TESTS ?= tests/two_stage/test_{level_bundle,certificates,resources,termination}.py \
+	tests/solvers/test_cuts.py tests/release
 test-old-cpu: $(VENV)/.with-test
 	OPENBLAS_CORETYPE=Nehalem JAXLAC_ISA=baseline XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 \
 		$(PYTEST) -m "not slow" $(HOST_TESTS)

@@ -4,10 +4,11 @@ from jaxlac import _pickles, costs, demand
 from jaxlac._problem.constraints import Constraints, ascending
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
 from jaxlac._problem.storage import Storage
-from jaxlac._solvers.descent.minimize import minimize
 from jaxlac._solvers.keep_feasible import keep_feasible
+from jaxlac._solvers.minimize import minimize
 from jaxlac._solvers.project import project
 from jaxlac._solvers.solve import solve
+from jaxlac._two_stage.best_plan import BestPlan, best_plan
 from jaxlac._two_stage.plant.model import TwoStage
 from jaxlac._two_stage.plant.recourse import NonSeparable, PerScenario
 from jaxlac._two_stage.policy.policy import Policy
@@ -17,6 +18,7 @@ from jaxlac._two_stage.training.fit import Fit
 from jaxlac._two_stage.training.train import train
 
 __all__ = [
+    "BestPlan",
     "Constraints",
     "Evaluation",
     "Fit",
@@ -31,6 +33,7 @@ __all__ = [
     "Storage",
     "TwoStage",
     "ascending",
+    "best_plan",
     "costs",
     "demand",
     "evaluate",

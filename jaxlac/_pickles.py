@@ -9,10 +9,11 @@ from typing import Any
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._problem.solution import StablyPickledEnum
 from jaxlac._problem.sums import Sum, inverse_of_scaled, scaled_call
-from jaxlac._solvers.cuts.level_bundle import Bundle
+from jaxlac._solvers.cuts.bundle import Bundle, Cuts, Proof
 from jaxlac._two_stage.policy.optimizer import PolicyState
 from jaxlac._two_stage.policy.parts import partition
 from jaxlac._two_stage.scenarios.statistics import Estimate
+from jaxlac._two_stage.training.fit import FormerBundle
 from jaxlac._two_stage.training.method import TrainingState
 from jaxlac._two_stage.training.optimizers import Floor
 
@@ -27,7 +28,10 @@ PARTS = {
     "_Floor": Floor,
     "_class": public_class,
     "_PolicyState": PolicyState,
-    "_Search": Bundle,
+    "_Bundle": Bundle,
+    "_Cuts": Cuts,
+    "_Proof": Proof,
+    "_Search": FormerBundle,
     "_Sum": Sum,
     "_inverse_of_scaled": inverse_of_scaled,
     "_scaled_call": scaled_call,

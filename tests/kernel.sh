@@ -14,10 +14,10 @@ for isa in avx512 avx2 baseline; do
     exit 1
   fi
   echo "== $isa"
-  "$PYTHON" -m pytest -q -n auto tests/backends/cpu/test_{kernel,long_rows,cost_compiler,backward}.py tests/solvers/storage/test_answers.py
+  "$PYTHON" -m pytest -q -n auto tests/backends/cpu/test_{kernel,long_rows,cost_compiler,backward}.py tests/solvers/{storage/test_answers,test_cuts}.py
   echo "== $isa, sanitised"
   # Python is not built with the sanitiser, so its runtime goes first. Python itself leaks at exit.
   JAXLAC_KERNEL=$PWD/build/sanitised/libjaxlac_kernel.so ASAN_OPTIONS=detect_leaks=0 \
     LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
-    "$PYTHON" -m pytest -q -n auto tests/backends/cpu/test_{kernel,long_rows,cost_compiler,backward}.py tests/solvers/storage/test_answers.py
+    "$PYTHON" -m pytest -q -n auto tests/backends/cpu/test_{kernel,long_rows,cost_compiler,backward}.py tests/solvers/{storage/test_answers,test_cuts}.py
 done

@@ -74,6 +74,16 @@ def training(demand, source):
     return offline.for_an_a100(lambda *x: descent._take_steps(*x, settings), job, carry, 0, 256)
 
 
+def best_plans():
+    """A batch in float32, with the gradient of its cost."""
+
+    def total(yields):
+        problem = model("exponential", "cuda", resources=(GRADES, 9.0))
+        return jax.vmap(lambda x: jl.best_plan(problem, x).cost)(yields).sum()
+
+    return offline.for_an_a100(jax.value_and_grad(total), YIELDS.reshape(32, 128, 50))
+
+
 def self_check(name):
     """The first program of one of its checks."""
 

@@ -1,6 +1,6 @@
 """What the solvers ask of a back end."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -94,3 +94,11 @@ class StoreBackend(Protocol):
 
     def solve_store(self, problem: StorageProblem, n: int) -> CheckedSchedule | None:
         """All of `solve` for a store, in one call. None if it cannot evaluate these costs."""
+
+
+@runtime_checkable
+class MasterBackend(Protocol):
+    """A back end that also solves the master problem of cutting planes."""
+
+    def nearest(self, rows: Any, limits: Any, low: Any, high: Any) -> tuple[Any, ...]:
+        """The fields of `nearest` in _solvers/cuts/: one problem in float64, in NumPy or JAX."""

@@ -73,6 +73,11 @@ def resolve(name: str, constraints: Constraints, n: int, method: str = "sweep") 
     return BackendChoice(backend, JaxBackend() if chooses_platform else backend, chooses_platform)
 
 
+def on_host() -> Backend:
+    """For work on NumPy's arrays, whatever back end the user has named."""
+    return JaxBackend() if library.unavailable_reason() else CpuBackend()
+
+
 def for_any_set(name: str) -> str:
     """The named back end, unless it takes one-sided sets only."""
     return "auto" if name == "callback" else name

@@ -29,8 +29,8 @@ def by_size(numbers: int) -> int | None:
 
 
 def often_run(numbers: int) -> int | None:
-    """The same for a program that runs once for each of many steps."""
-    return 1 if numbers <= SMALL else None
+    """The same for a program that runs some dozens of times, mostly in a kernel of ours."""
+    return 1 if numbers <= 2**16 else None
 
 
 def seldom_run(numbers: int) -> int | None:
@@ -64,7 +64,7 @@ def jit_for_work(*static_argnums: int, level: Rule = by_size) -> Callable[[Funct
             if any(isinstance(x, jax.core.Tracer) for x in arrays):
                 return plain(*args)
             chosen = level(sum(getattr(x, "size", 1) for x in arrays))
-            if chosen is None or jax.default_backend() != "cpu" or _is_tracing():
+            if chosen is None or jax.default_backend() != "cpu" or is_tracing():
                 return plain(*args)
             return plain(*args) if LEVEL in os.getenv("XLA_FLAGS", "") else at_level(chosen, *args)
 
@@ -73,6 +73,6 @@ def jit_for_work(*static_argnums: int, level: Rule = by_size) -> Callable[[Funct
     return decorate
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
     """Inside `jit` every operation gives a tracer, even one on constants."""
     return isinstance(jax.device_put(0), jax.core.Tracer)

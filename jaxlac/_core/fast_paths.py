@@ -32,6 +32,7 @@ class FastPath(enum.IntEnum):
     SHORT_STAIRCASE = 18
     HELD_STOCK = 19
     FEW_BREAKPOINTS = 20
+    NATIVE_MASTER = 21
 
     @property
     def enabled(self) -> bool:

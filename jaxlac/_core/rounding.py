@@ -91,6 +91,11 @@ ROOT_MARGIN_ULPS = 64
 # its ends off an optimum at a round number, times a power of WIDENING. A larger base costs digits.
 RADIUS_FACTOR, WIDENING = 5**0.5, 16
 
+# In the master problem of cutting planes, whose rows have length 1: the share of the point's length
+# by which a row may be broken, how near to the span of others a row is taken to lie in it, and the
+# share of the largest multiplier that is rounding.
+NEAREST_SLACK, NEAREST_DEPENDENT, NEAREST_NEGLIGIBLE = 1e-9, 1e-10, 1e-13
+
 
 def eps(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)

@@ -1,6 +1,7 @@
 """The result of a solve, and the ways in which one can fail."""
 
 import enum
+from typing import Any
 
 import jax
 import numpy as np
@@ -69,12 +70,15 @@ class Solution(Pytree):
         status: A `Status` for each member, as integers of shape (*batch,).
         ok: Whether the status is `OK`, of shape (*batch,).
         steps: Rounds of the sweep, equations of Algorithm 1, runs of a store's dynamic programme,
-            or steps of `minimize`, of shape (*batch,).
+            or steps or cuts of `minimize`, of shape (*batch,).
         residual: For `solve` the relative KKT residual, and for `minimize` the estimated error
-            relative to y, of shape (*batch,).
+            relative to y, or with `method="cuts"` the certified gap: relative to the value,
+            unless that may be 0. Of shape (*batch,).
         history: From `minimize(..., history=True)`, the objective at the start and after each step,
             of shape (*batch, max_steps + 1), with NaN after the last. Otherwise None.
         stock: For a `Storage`, the stock after each step, shaped like y. Otherwise None.
+        aux: From `minimize(..., has_aux=True)`, the mean of aux over the points whose cuts prove
+            the gap, with their weights. Otherwise None.
     """
 
     y: Array
@@ -87,6 +91,7 @@ class Solution(Pytree):
     residual: Array
     history: Array | None = None
     stock: Array | None = None
+    aux: Any = None
 
     @property
     def ok(self) -> Array:
@@ -94,17 +99,23 @@ class Solution(Pytree):
         return self.status == Status.OK.value
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if not (all(isinstance(x, Array | np.ndarray) for x in leaves) and is_concrete(leaves)):
-            return f"Solution(y={self.y!r}, status={self.status!r}, ...)"
-        codes, counts = np.unique(own_part(self.status), return_counts=True)
-        counted = [f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True)]
-        rows = {"status": ", ".join(counted) if self.status.ndim else Status(codes[0]).name}
-        for name in ("value", "y", "stock", "prices", "steps", "residual"):
-            if (values := getattr(self, name)) is not None:
-                rows[name] = summarise(values, indent=12)
-        title = "Solution, as far as this process holds it" if is_spread(self.y) else "Solution"
-        return "\n".join([title, *(f"  {name:<10}{text}" for name, text in rows.items())])
+        return summary(self, "value", "y", "stock", "prices", "steps", "residual")
+
+
+def summary(result: Any, *fields: str) -> str:
+    """The printed form of a result: its status, and these fields unless they are None."""
+    title, (first, *_), leaves = type(result).__name__, vars(result), jax.tree.leaves(result)
+    if not (all(isinstance(x, Array | np.ndarray) for x in leaves) and is_concrete(leaves)):
+        return f"{title}({first}={getattr(result, first)!r}, status={result.status!r}, ...)"
+    codes, counts = np.unique(own_part(result.status), return_counts=True)
+    counted = [f"{k} {Status(c).name}" for c, k in zip(codes, counts, strict=True)]
+    rows = {"status": ", ".join(counted) if result.status.ndim else Status(codes[0]).name}
+    width = max(map(len, fields)) + 2
+    for name in fields:
+        if (values := getattr(result, name)) is not None:
+            rows[name] = summarise(values, indent=width + 2)
+    title += ", as far as this process holds it" if is_spread(leaves[0]) else ""
+    return "\n".join([title, *(f"  {name:<{width}}{text}" for name, text in rows.items())])
 
 
 def summarise(values: Array | np.ndarray, indent: int) -> str:

@@ -74,6 +74,16 @@ def warning_if_counted(result: T, status: Array) -> T:
     return _each_field(result, lambda x, failed: _warning(x, failed, status.reshape(failed.shape)))
 
 
+def has_made_nan(cotangents: Any, gradients: Any) -> bool:
+    """Whether a backward pass on concrete arrays gave NaN, although it got none."""
+
+    def has_nan(tree: Any) -> bool:
+        floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+        return any(bool(jnp.isnan(x).any()) for x in floats)
+
+    return is_concrete((cotangents, gradients)) and has_nan(gradients) and not has_nan(cotangents)
+
+
 def _ndim(result: Any) -> int:
     return (result.y if isinstance(result, Solution) else result).ndim
 
@@ -121,11 +131,11 @@ def _counted_tangent(primals: Any, tangents: Any) -> Any:
     with jax.numpy_rank_promotion("allow"):
         zeros = jnp.zeros_like(x)
         spread = vary(d_total.astype(x.dtype) + zeros, varying_axes((x, failed)))
-        return _counted(*primals), instantiate(dx) + _nan_if_failed(spread, failed)
+        return _counted(*primals), instantiate(dx) + nan_if_failed(spread, failed)
 
 
 @jax.jit
-def _nan_if_failed(tangent: Array, failed: Array) -> Array:
+def nan_if_failed(tangent: Array, failed: Array) -> Array:
     return _with_transpose(
         tangent,
         lambda x: jnp.where(failed, jnp.nan, jnp.zeros_like(x)),

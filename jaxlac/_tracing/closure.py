@@ -109,6 +109,26 @@ class Closure(Pytree):
         return vary(result.astype(y.dtype), varying_axes(y))
 
 
+class Traced(Pytree):
+    """The same for a function of ours that may call the user's. It takes and returns pytrees."""
+
+    arrays: tuple[Array, ...]
+    program: HashableJaxpr = static()
+    results: Any = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: Array) -> "Traced":
+        with full_precision():
+            traced, types = jax.make_jaxpr(broadcasting(function), return_shape=True)(*examples)
+        program = HashableJaxpr(with_constants_as_inputs(traced))
+        return cls(tuple(traced.consts), program, jax.tree.structure(types))
+
+    def __call__(self, *inputs: Array) -> Any:
+        types = [x.aval for x in self.program.jaxpr.invars[len(self.arrays) :]]
+        placed = map(vary, inputs, [x.manual_axis_type.varying for x in types])  # type: ignore[attr-defined]
+        return jax.tree.unflatten(self.results, evaluate(self.program.jaxpr, *self.arrays, *placed))
+
+
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Unless the user has chosen one. On recent GPUs the default keeps ten bits of a product."""
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")

@@ -14,7 +14,7 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from jax.sharding import AxisType, NamedSharding  # noqa: E402
 from jax.sharding import PartitionSpec as P  # noqa: E402
-from plants import plant  # noqa: E402
+from plants import OPTIONS, plant  # noqa: E402
 from support import small_model  # noqa: E402
 
 import jaxlac as jl  # noqa: E402
@@ -159,6 +159,33 @@ def check_plant():
     for name, a, b in zip(("bundle", "Adam", "policy", "evaluate"), found, expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6)
         print("checked plant", name)
+
+
+def check_best_plan():
+    """With the scenarios split among the devices, and then the members of a batch."""
+    case = plant(0, "kinked", OPTIONS[:-1], count=24)
+    scales, over = np.linspace(1, 2, 4), P("split")
+
+    def least(scale, scenarios):
+        problem = case.problem._replace(unit_cost=scale * case.problem.unit_cost)
+        return jl.best_plan(problem, scenarios).cost
+
+    one = jax.value_and_grad(least)
+    many = jax.vmap(one, (0, None))
+    expected = np.array(jax.jit(many)(scales, case.scenarios))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        with jax.set_mesh(mesh := jax.make_mesh((4,), ("split",), axis_types=(kind,))):
+            scenarios = jax.device_put(case.scenarios, NamedSharding(mesh, over))
+            np.testing.assert_allclose(jax.jit(one)(1.0, scenarios), expected[:, 0], rtol=1e-6)
+            np.testing.assert_allclose(least(1.0, scenarios), expected[0, 0], rtol=1e-6)
+            print("checked sharded scenarios", kind)
+            is_auto = kind == AxisType.Auto
+            batch = many if is_auto else jax.shard_map(many, in_specs=(over, P()), out_specs=over)
+            found = jax.jit(batch)(
+                jax.device_put(scales, NamedSharding(mesh, over)), case.scenarios
+            )
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+        print("checked sharded members", kind)
 
 
 if __name__ == "__main__":

@@ -97,6 +97,7 @@ def test_one_host_call_for_a_batch():
         slow("two_stage:jax mapped:jax"),
         slow("from_data:auto"),
         slow("plant"),
+        slow("best_plan"),
         slow("store:auto"),
         slow("store:jax cycle:auto"),
     ],

@@ -45,6 +45,12 @@ def test_training_waits_only_every_few_steps():
     assert works[0].launches <= 16 * STEPS_PER_ITERATION + 30
 
 
+def test_best_plans_and_their_gradient_call_the_kernel():
+    """The start solves once. A step has a running sum and a solve, and so has the gradient."""
+    [work] = count("best_plans")
+    assert work.ours >= 5 and work.waits > 0
+
+
 def test_a_step_of_training_calls_the_kernel_from_a_graph():
     assert outside_graphs("training exponential array") == [False, False]
 

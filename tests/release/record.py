@@ -117,6 +117,7 @@ def objects():
         "a cyclic Storage": jl.Storage(-1, 1, 0, 2, inflow=[0.5, 0, -0.25], cyclic=True),
         "Solution of a store": jl.solve(each_cost[0], storage, stock_cost=each_cost[1]),
         "Fit": fit,
+        "BestPlan": jl.best_plan(plain, yields),
         "Fit of a policy": jl.train(plain, scenarios, start=policy, **options),
         "Evaluation": jl.evaluate(
             plain, fit.alpha, yields, key=key, baseline=[5, 5, 5], replications=2

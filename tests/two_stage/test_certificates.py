@@ -14,7 +14,7 @@ from scipy import optimize
 from support import slow, small_model
 
 import jaxlac as jl
-from jaxlac._two_stage.plant.cuts import Objective
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac.costs import Newsvendor, PiecewiseLinear
 from jaxlac.demand import Empirical, Exponential
 

@@ -155,8 +155,9 @@ def test_the_farmer(dtype):
     assert_allclose(fit.cost + 238 * 200 + 210 * 240, -108_390, atol=0.5)
     assert fit.converged and 0 <= fit.relative_gap < 1e-4
     table = ["grade alpha", "wheat 170.00", "corn 80.00", "beets 250.00"]
+    table += ["", "resource price", "0 275.0"]
     for each in (fit, pickle.loads(pickle.dumps(fit))):
-        assert [" ".join(line.split()) for line in repr(each).splitlines()[-4:]] == table
+        assert [" ".join(line.split()) for line in repr(each).splitlines()[-7:]] == table
 
 
 def test_bad_plants_are_named():
@@ -185,7 +186,7 @@ def test_bad_plants_are_named():
     negative = jl.Scenarios(ones, probabilities=np.array([2.0, -1, 1]))
     assert np.isnan(jax.jit(jl.TwoStage(1.0, cost).expected_cost)(np.ones(2), negative))
     for options, message in [
-        ({"cvar": 0.9, "cvar_weight": 2}, "cvar_weight must be a fixed number from 0 to 1"),
+        ({"cvar": 0.9, "cvar_weight": 2}, "cvar_weight must be a number from 0 to 1"),
         ({"cvar_weight": 0.5}, "cvar_weight needs cvar too"),
         ({"resources": ones}, "resources must be one pair"),
     ]:

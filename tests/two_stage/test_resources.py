@@ -8,7 +8,7 @@ from optional import cp
 from support import check_gradients
 
 import jaxlac as jl
-from jaxlac._two_stage.plant.limits import polyhedron_of
+from jaxlac._two_stage.plant.limits import checked_polyhedron
 from jaxlac._two_stage.plant.resources import project_with_resources
 
 M, K = 6, 4
@@ -37,7 +37,7 @@ def test_random_sets(dtype):
         narrow = jax.tree.map(lambda x: np.asarray(x, dtype), (z, box, usage, available))
         found = np.asarray(project_with_resources(*narrow, "auto"), float)
         assert (found @ rows <= most[None] + 1000 * eps).all() and (found >= 0).all()
-        limits = polyhedron_of(
+        limits = checked_polyhedron(
             jl.TwoStage(0, None, box, resources=(usage, available)), M, np.dtype(dtype)
         )
         for point, answer in zip(z[:3], found, strict=False):
@@ -50,7 +50,11 @@ def test_random_sets(dtype):
             cp.Problem(cp.Minimize(cp.sum_squares(x - point)), rules).solve(
                 "OSQP", eps_abs=1e-10, eps_rel=1e-10, max_iter=10**5
             )
-            assert_allclose([answer, limits.nearest(point)], [x.value] * 2, atol=1e-7 + 3000 * eps)
+            assert_allclose(
+                [answer, limits.nearest(point, np.dtype(dtype))[0]],
+                [x.value] * 2,
+                atol=1e-7 + 3000 * eps,
+            )
 
 
 @pytest.mark.slow

@@ -2,220 +2,188 @@
 
 The function lies above its cuts. The next trial is the point nearest to the best one at which every
 cut is below a target. If there is none, the target is a lower bound. The method is Lemaréchal,
-Nemirovskii and Nesterov's. It runs in float64, whatever the oracle's dtype.
+Nemirovskii and Nesterov's. It runs in float64, whatever the function's dtype, in NumPy or in JAX.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxlac._core.placement import agreed, gathered
-from jaxlac._solvers.cuts.master import Master, Projection
-from jaxlac._solvers.cuts.oracle import Cut, Oracle
-from jaxlac._solvers.cuts.polyhedron import HOST_ROUNDING, Polyhedron
+from jaxlac._core import rounding
+from jaxlac._solvers.cuts.bundle import Bundle, Cut, Cuts, Proof, Stage
+from jaxlac._solvers.cuts.gap import RESOLUTION
+from jaxlac._solvers.cuts.master import Task
+from jaxlac._solvers.cuts.namespaces import either, namespace
+from jaxlac._solvers.cuts.target import MAX_GROWTH, TARGET_SHARE, TargetSearch, sizes_of
 
-# The target is this share of the gap below the best cost. The method's theory gives 0.29.
-TARGET_SHARE = 0.35
-# A point's cuts are dropped when all their multipliers have been 0 for this many steps.
-PATIENCE = 64
-# No step changes an entry by more than this many times its size.
-MAX_GROWTH = 16
-# A gap of this many roundings of the cost cannot be closed further.
-RESOLUTION = 8
-# A trial that fails is halved, and after so many halvings in a row the search has failed.
-HALVINGS = 30
+# After a trial that saves this much of what was asked, the share rises, up to the second number.
+PREDICTED, BOLDEST_SHARE = 0.9, 0.98
+# After so many trials in a row without a cut, the search has failed.
+MOST_FAILURES = 30
 # Products of steeper slopes could overflow.
 STEEPEST = 1e100
-SEARCHING, POLISHING, DONE = range(3)
+# A trial whose cost rises by this many times what it was to save shrinks the next target's depth.
+OVERSHOOT = 100
 
 
-class Bundle(NamedTuple):
-    """All that the method knows.
-
-    Each point that was tried has a row in the first four fields and in `values`; the best one's is
-    first. It has a cut for each part of the cost. Stored runs hold these fields, so they keep
-    their names: `plans` are the points.
-    """
-
-    plans: np.ndarray
-    costs: np.ndarray
-    slopes: np.ndarray
-    idle: np.ndarray
-    """The steps since each cut last had a positive multiplier."""
-    trial: np.ndarray
-    typical: np.ndarray
-    """A positive scale for each entry, so that one at 0 can still move."""
-    drop: float
-    """How far below the best cost the target is."""
-    bound: float = -np.inf
-    stage: int = SEARCHING
-    failures: int = 0
-    limits: int = 0
-    """The `Oracle.checksum` that the bound is for."""
-    values: np.ndarray = np.empty(0)
-    """Each cut's value at its own point."""
-    feasibility_cuts: np.ndarray = np.empty(0)
-    """The rows from `Oracle.feasibility_cuts` that have been needed so far."""
-
-    @property
-    def best(self) -> float:
-        return float(self.costs[0]) if len(self.costs) else np.inf
-
-    @property
-    def has_failed(self) -> bool:
-        return self.failures > HALVINGS
+def begin(start: Any, cuts: Cuts, parts: int, task: Task, drop: Any = np.nan) -> Bundle:
+    """By default the first cut sets the drop."""
+    xp = namespace(start)
+    zeros, never = xp.zeros_like(start), xp.asarray(np.inf, start.dtype)
+    proof = Proof(-never, xp.zeros(len(task.limits.most), start.dtype), zeros, zeros, zeros[0])
+    costs, drop = xp.full(parts, never), xp.asarray(drop, start.dtype)
+    least = task.precision * xp.where(start.any(), xp.minimum(abs(start).max(), 1), 1)
+    return Bundle(cuts, proof, start, costs, start, least, zeros, drop, drop, TARGET_SHARE)
 
 
-def begin(start: Any, typical: Any, drop: float = np.nan) -> Bundle:
-    """`typical` is a point of about the right size. By default the first tangent sets the drop."""
-    start, typical = (np.asarray(gathered(x), float) for x in (start, typical))
-    sizes = np.abs(typical) / 4 + (np.abs(typical).mean() or np.abs(start).mean() or 1) / 200
-    none = np.empty((0, len(start)))
-    bundle = Bundle(none, np.empty(0), none, np.empty((0, 1), int), start, sizes, drop)
-    return bundle._replace(feasibility_cuts=np.empty((0, len(start) + 1)))
-
-
-def resume(bundle: Bundle, oracle: Oracle) -> Bundle:
-    """The search as it was, unless its cuts are those of another function."""
-    if not len(bundle.costs):
-        return bundle
-    # The checksum cannot see what a user's function computes.
-    cut = oracle.cut_at(bundle.plans[0])
-    off = oracle.rounding(bundle.plans[0], cut.cost)
-    steepness = oracle.precision * (np.abs(oracle.linear) + np.abs(cut.slope))
-    same = (
-        abs(cut.cost - bundle.best) <= off
-        and (np.abs(cut.slope - bundle.slopes[0].sum(axis=0)) <= steepness).all()
+def at_feasible_trial(bundle: Bundle, task: Task) -> Bundle:
+    """With the trial moved within the limits and the feasibility cuts."""
+    xp, limits = namespace(bundle.trial), bundle.cuts.added_to(task.limits, len(bundle.costs))
+    trial, conflicts = limits.nearest(bundle.trial, task.dtype, task.backend)
+    is_empty = (conflicts.any() | task.limits.is_void) & ~bundle.has_point
+    return bundle._replace(
+        trial=trial, stage=xp.where(is_empty, Stage.INFEASIBLE.value, bundle.stage)
     )
-    if same and bundle.limits == oracle.checksum:
-        return bundle
-    return begin(bundle.plans[0], np.abs(bundle.plans[0]) + bundle.typical)
 
 
-def step(bundle: Bundle, oracle: Oracle) -> Bundle:
-    """Cut at the trial, and choose the next one."""
-    if bundle.stage == DONE:
-        return bundle
-    bundle, cut = at_feasible_trial(bundle, oracle)
-    point, cost = bundle.trial, cut.cost
-    usable = cut.is_finite and (np.abs(cut.slope) < STEEPEST).all()
-    if bundle.stage == POLISHING:
-        # Costs no longer tell the two points apart, and the gradients favour this one.
-        if usable and cost <= bundle.best + oracle.rounding(point, cost):
-            bundle = _with_cut(bundle, cut, is_best=True)
-        return bundle._replace(stage=DONE)
-    if not usable:
-        safe = bundle.plans[0] if len(bundle.costs) else 4 * bundle.typical
-        return bundle._replace(trial=(point + safe) / 2, failures=bundle.failures + 1)
+def step(bundle: Bundle, cut: Cut, task: Task) -> Bundle:
+    """Take in the cut at the trial, and choose the next one. That may still break the limits."""
+    xp, parts, stage = namespace(bundle.trial), len(bundle.costs), bundle.stage
+    has_vanished = abs(cut.slopes) < rounding.near_underflow(task.dtype)
+    cut = cut._replace(slopes=xp.where(has_vanished, 0, cut.slopes))
+    rows_are_finite = (abs(cut.slopes) < STEEPEST).all(axis=1) & xp.isfinite(cut.values)
+    is_usable = cut.is_finite & rows_are_finite[:parts].all()
+    wanted = rows_are_finite & xp.where(cut.labels < parts, is_usable & (cut.labels >= 0), True)
+    is_searching = stage == Stage.SEARCHING.value
 
-    drop, before = bundle.drop, bundle.best
-    if np.isnan(drop):
-        drop = TARGET_SHARE * np.abs(cut.slope) @ (np.abs(point) + bundle.typical)
-    elif len(bundle.costs) and before - cost > drop / 2:
-        drop *= 2
+    # At the end costs no longer tell points apart, and the slopes favour the last trials.
+    noise = task.rounding(bundle.point, bundle.costs)
+    margin = xp.where(is_searching, 0, xp.where(stage == Stage.MEAN.value, noise, noise / 2))
+    is_better = is_usable & (~bundle.has_point | (cut.cost < bundle.best + margin))
+    point, costs = either(xp, is_better, (bundle.trial, cut.costs), (bundle.point, bundle.costs))
+    cautious = bundle._replace(drop=xp.where(wanted.any(), bundle.drop, bundle.asked / 2))
+    cautious = cautious._replace(asked=xp.minimum(bundle.asked, cautious.drop))
+    new = either(xp, is_usable, _rescaled(bundle, cut, task), cautious)._replace(
+        cuts=bundle.cuts.plus(cut, bundle.trial, wanted),
+        point=point,
+        costs=costs,
+        failures=xp.where(wanted.any(), 0, bundle.failures + 1),
+        steps=bundle.steps + 1,
+    )
+    # No point within reach can save more than the best one's tangent says.
+    reach = MAX_GROWTH * abs(cut.slope) @ sizes_of(new)
+    new = new._replace(drop=xp.where(is_better, xp.minimum(new.drop, reach), new.drop))
+    new = _with_next_trial(new, task, is_searching & wanted.any() & new.has_point)
+
     # A rounding error short of a steep kink, the cut may be far below the cost. If it is hardly
     # above the target, it does not rule the trial out, and the next one would be the same.
-    repeats = cut.values.sum() < before - 0.9 * bundle.drop and cost >= before
-    bundle = _with_cut(bundle, cut, is_best=cost < before)
-    bundle = _next_trial(bundle._replace(drop=drop, failures=0, limits=oracle.checksum), oracle)
-    if repeats and bundle.stage == SEARCHING:
-        bundle = bundle._replace(trial=(bundle.trial + bundle.plans[0]) / 2)
-    # Hosts may round differently, but must go on to launch the same programs.
-    *trial, bound, stage = agreed(np.append(bundle.trial, [bundle.bound, bundle.stage]))
-    return bundle._replace(trial=np.array(trial), bound=float(bound), stage=int(stage))
+    repeats = is_usable & ~is_better & (cut.values[:parts].sum() < bundle.best - 0.9 * bundle.asked)
+    repeats &= new.stage == Stage.SEARCHING.value
+    trial = xp.where(repeats, (new.trial + point) / 2, new.trial)
+    trial = xp.where(wanted.any(), trial, _after_failure(new, task))
+    trial = xp.where(is_searching, trial, _mean(new, task))
+    saved = bundle.best - cut.cost
+    is_exact = (
+        (stage == Stage.VERTEX.value) & (saved > 2 * noise) & (saved > PREDICTED * bundle.asked)
+    )
+    stage = xp.where(is_searching, new.stage, xp.where(is_exact, Stage.DONE.value, stage + 1))
+
+    has_narrowed = ~(new.best >= bundle.best - noise) | (new.bound > bundle.bound + noise)
+    new = new._replace(trial=trial, stalled=xp.where(has_narrowed & is_usable, 0, new.stalled + 1))
+    for ending, condition in _endings(bundle, new, cut, task, is_usable):
+        stage = xp.where(condition & is_searching, ending.value, stage)
+    return new._replace(stage=stage)
 
 
-def at_feasible_trial(bundle: Bundle, oracle: Oracle) -> tuple[Bundle, Cut]:
-    """Move the trial within the limits, and into the function's domain."""
-    trial = oracle.limits.snapped(bundle.trial, HOST_ROUNDING * bundle.typical)
-    point = agreed(_limits(bundle, oracle).nearest(trial))
-    cut = oracle.cut_at(point)
-    if not cut.is_finite:
-        while True:
-            known, broken = bundle.feasibility_cuts, oracle.feasibility_cuts(point)
-            new = [x for x in broken if not (x == known).all(axis=1).any()]
-            if not new:
-                break
-            bundle = bundle._replace(feasibility_cuts=np.vstack([known, *new]))
-            point = _limits(bundle, oracle).nearest(bundle.trial)
-        cut = oracle.cut_at(point := agreed(point))
-    return bundle._replace(trial=point), cut
+def _endings(old: Bundle, new: Bundle, cut: Cut, task: Task, is_usable: Any) -> Any:
+    """Why a search may end without closing its gap. The last that holds counts."""
+    has_stalled = new.stalled > 100 + 10 * len(new.point)
+    yield Stage.DONE, has_stalled
+    yield Stage.NOT_FINITE, (new.failures > MOST_FAILURES) | (has_stalled & ~is_usable)
+    is_far = abs(new.point).max() >= min(rounding.max_argument(task.dtype), 2.0**100)
+    yield Stage.UNBOUNDED, (is_far & (new.bound == -np.inf)) | (cut.cost == -np.inf)
+    if not task.has_dual_cuts:
+        yield Stage.NOT_CONVEX, is_usable & _is_refuted(old, new.cuts, cut, task)
 
 
-def _limits(bundle: Bundle, oracle: Oracle) -> Polyhedron:
-    rows = bundle.feasibility_cuts
-    limits = oracle.limits
-    return limits.plus(rows[:, :-1], rows[:, -1], oracle.domain) if len(rows) else limits
+def _is_refuted(old: Bundle, cuts: Cuts, cut: Cut, task: Task) -> Any:
+    """Whether a cut lies above its part at the trial or the best point, by far more than rounding.
 
-
-def solve(
-    bundle: Bundle, oracle: Oracle, steps: int, is_good_enough: Callable[[Bundle], bool]
-) -> Bundle:
-    for _ in range(steps):
-        if bundle.stage == DONE or bundle.has_failed or is_good_enough(bundle):
-            break
-        bundle = step(bundle, oracle)
-    return bundle
-
-
-def _with_cut(bundle: Bundle, cut: Cut, is_best: bool) -> Bundle:
-    """With the cuts at its trial, and without the points whose cuts have long been idle."""
-    count = len(bundle.costs)
-    kept = np.flatnonzero((bundle.idle.min(axis=1) < PATIENCE) | (np.arange(count) == 0))
-    order = np.append(count, kept) if is_best else np.append(kept, count)
-    new = {"plans": bundle.trial, "costs": cut.cost, "values": cut.values, "slopes": cut.slopes}
-    new["idle"] = np.full(len(cut.values), -1)
-    changes: Any = {
-        name: np.concatenate([getattr(bundle, name), [x]] if count else [[x]])[order]
-        for name, x in new.items()
-    }
-    return bundle._replace(**changes | {"idle": changes["idle"] + 1})
-
-
-def _next_trial(bundle: Bundle, oracle: Oracle) -> Bundle:
-    """Raise the lower bound until the cuts can meet the target, and take the nearest such point."""
-    master, centre = Master(bundle, oracle, _limits(bundle, oracle)), bundle.plans[0]
-    resolution = RESOLUTION * oracle.rounding(centre, bundle.best)
-    farthest = MAX_GROWTH * np.abs(bundle.slopes[0].sum(axis=0)) @ master.sizes
-    gap, drop = bundle.best - bundle.bound, bundle.drop
-    while True:
-        drop = TARGET_SHARE * gap if gap < np.inf else max(drop, resolution)
-        drop = min(drop, farthest + resolution) or 1.0
-        found = master.project(drop)
-        gap, before = max(min(gap, found.gap), 0), gap
-        is_resolved = gap <= resolution + 2 * found.clearance * (found.gap <= 2 * gap)
-        if is_resolved or gap > 2 * drop or gap == before:
-            break
-    idle = np.where(found.multipliers > 0, 0, bundle.idle)
-    bundle = bundle._replace(idle=idle, drop=drop, bound=bundle.best - gap)
-    if agreed(np.array([is_resolved], float)):
-        return bundle._replace(trial=_polished(bundle, oracle, master, found), stage=POLISHING)
-    move = found.move / max(np.abs(found.move / master.sizes).max() / MAX_GROWTH, 1)
-    return bundle._replace(trial=oracle.limits.moved(centre, move))
-
-
-def _polished(bundle: Bundle, oracle: Oracle, master: Master, proof: Projection) -> np.ndarray:
-    """The cuts' minimum if it is better than the best point, as for a piecewise linear cost.
-
-    Otherwise the mean of earlier points, weighted by the multipliers. For a quadratic cost that is
-    the minimum, because the same mean of their gradients is 0 or pushes on a bound.
+    What cancels inside the function is not known, so the largest value of all counts too.
     """
-    centre, limits = bundle.plans[0], _limits(bundle, oracle)
-    noise = oracle.rounding(centre, bundle.best)
-    vertex = agreed(limits.nearest(limits.moved(centre, master.minimiser(noise))))
-    if oracle.cut_at(vertex).cost < bundle.best - noise / 2:
-        return vertex
-    # An entry goes to its bound if its slope is above noise and the move saves at most two gaps.
-    slope, gap = bundle.slopes[0].sum(axis=0), max(bundle.best - bundle.bound, RESOLUTION * noise)
-    bound = np.where(slope > 0, limits.lower, limits.upper)
-    noise_slope = oracle.precision**0.5 * np.abs(oracle.linear)
-    is_steep = (oracle.linear != 0) & (np.abs(slope) > noise_slope)
-    is_near = is_steep & (np.abs(slope * np.where(is_steep, bound - centre, 0)) <= 2 * gap)
-    mean = limits.moved(centre, proof.multipliers.mean(axis=1) @ (bundle.plans - centre))
-    at_upper = (proof.pushed < 0) & (limits.upper < np.inf)
-    at_lower = (proof.pushed > 0) & (limits.lower > -np.inf)
-    point = np.select([is_near, at_lower, at_upper], [bound, limits.lower, limits.upper], mean)
-    point = agreed(limits.nearest(point))
-    is_as_good = oracle.cut_at(point).cost <= bundle.best + noise
-    return point if is_as_good else np.where(is_near, bound, centre)
+    xp, is_refuted = namespace(old.trial), False
+    members = cuts.labels[:, None] == xp.arange(len(cut.costs))
+    hidden = rounding.KKT_ULPS * rounding.eps(task.dtype) * abs(cuts.values).max(initial=0)
+    hidden += rounding.safe_min(task.dtype)
+    for x, costs in ((old.trial, cut.costs), (old.point, old.costs)):
+        size = abs(cuts.values) + (abs(cuts.slopes) * (abs(x) + abs(cuts.points))).sum(axis=1)
+        lowest = cuts.heights(x) - task.precision**0.5 * size - hidden
+        is_refuted |= (members & (lowest[:, None] > costs)).any()
+    return is_refuted
+
+
+def _rescaled(bundle: Bundle, cut: Cut, task: Task) -> Bundle:
+    """Targets get bolder while the cuts predict the cost well. The first cut sets all scales."""
+    xp, slope = namespace(bundle.trial), abs(cut.slopes[: len(cut.costs)]).sum(axis=0)
+    first = 1.0
+    for size in (slope.sum(), abs(cut.cost), abs(cut.slope) @ abs(bundle.trial)):
+        first = xp.where(size > 0, size, first)
+    first = xp.where(bundle.drop > 0, bundle.drop, TARGET_SHARE * first)
+    gain = (bundle.best - cut.cost) / bundle.asked
+    growth = xp.where(gain > PREDICTED, 8, xp.where(gain > 0.5, 2, 0))
+    bolder = xp.minimum(1 - (1 - bundle.share) / 3, BOLDEST_SHARE)
+    drop = xp.maximum(bundle.drop, growth * bundle.asked)
+    drop = xp.where(gain < -OVERSHOOT, bundle.asked / 4, drop)
+    scale = xp.maximum(slope, abs(task.linear))
+    return bundle._replace(
+        slope_scale=xp.where(bundle.slope_scale > 0, bundle.slope_scale, scale),
+        drop=xp.where(bundle.has_point, drop, first),
+        share=xp.where(bundle.has_point & (gain > PREDICTED), bolder, TARGET_SHARE),
+    )
+
+
+def _with_next_trial(bundle: Bundle, task: Task, is_wanted: Any) -> Bundle:
+    xp, found, centre = (
+        namespace(bundle.trial),
+        TargetSearch(bundle, task).run(is_wanted),
+        bundle.point,
+    )
+    trial = task.limits.moved(centre, found.move)
+    idle = xp.where(found.is_used, 0, bundle.cuts.idle)
+    last = Stage.VERTEX if task.polishes else Stage.DONE
+    new = bundle._replace(
+        cuts=bundle.cuts._replace(idle=idle, weights=found.weights),
+        proof=found.proof,
+        trial=xp.where(found.is_closing, _pushed(trial, found.proof, task), trial),
+        slope_scale=found.slope_scale,
+        asked=found.drop,
+        stage=xp.where(found.is_closing, last.value, bundle.stage),
+    )
+    return either(xp, is_wanted, new, bundle)
+
+
+def _pushed(x: Any, proof: Proof, task: Task) -> Any:
+    """x, with each entry on its bound if the proof presses it there, or it is a rounding off."""
+    xp, limits = namespace(x), task.limits
+    is_pressed = abs(proof.reduced) > task.precision**0.5 * proof.steepness
+    sizes = xp.fmin(proof.steepness @ abs(x) / proof.steepness, abs(x).max())
+    x = limits.moved(x, 0 * x, RESOLUTION * task.precision * sizes)
+    return xp.where(is_pressed, xp.where(proof.reduced > 0, limits.lower, limits.upper), x)
+
+
+def _mean(bundle: Bundle, task: Task) -> Any:
+    cuts, parts = bundle.cuts, len(bundle.costs)
+    move = (cuts.weights * (cuts.labels < parts)) @ (cuts.points - bundle.point) / parts
+    return _pushed(task.limits.moved(bundle.point, move), bundle.proof, task)
+
+
+def _after_failure(bundle: Bundle, task: Task) -> Any:
+    """Back towards the best point. If there is none yet, ever further from the box's sides."""
+    xp, (lower, upper, *_) = namespace(bundle.trial), task.limits
+    back = bundle.point + (bundle.trial - bundle.point) / 2.0 ** xp.minimum(bundle.failures, 4)
+    depth = xp.where(bundle.point.any(), abs(bundle.point).max(), 1) * 2.0 ** (bundle.failures - 1)
+    inside = xp.where(
+        lower > -np.inf, lower + depth, xp.where(upper < np.inf, upper - depth, depth)
+    )
+    inside = xp.where(upper - lower < 2 * depth, lower / 2 + upper / 2, inside)
+    return xp.where(bundle.has_point, back, inside)

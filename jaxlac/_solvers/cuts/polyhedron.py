@@ -1,112 +1,109 @@
-"""A polyhedron, and the projection onto it. In NumPy."""
+"""A polyhedron, and the projection onto it."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlac._core import rounding
 from jaxlac._problem.constraints import Constraints
-from jaxlac._problem.solution import InfeasibleError
-from jaxlac._solvers.cuts.nearest import nearest, unit_rows
+from jaxlac._solvers.cuts.namespaces import either, namespace, repeat, rounded
+from jaxlac._solvers.cuts.nearest import nearest
 
-# What the host's own arithmetic resolves, relative to the terms of a sum.
-HOST_ROUNDING = 1e-11
-# A projection aims two ulps of a row's sum inside it. That may move a few entries by this many.
-MARGIN_ULPS = 16
+# What the method's own arithmetic, in float64, resolves relative to the terms of a sum.
+OWN_ROUNDING = 1e-11
+# A row that is broken by at most this share of its terms is mended by the entries that are not on
+# a bound. In that projection the others have this scale.
+SLIGHT, HELD = 1e-5, 1e-4
+# One projection is only as exact as its move is short, and each conflict takes another.
+ATTEMPTS = 6
 
 
 class Polyhedron(NamedTuple):
-    """`lower <= x <= upper` and `rows @ x <= most`."""
+    """`lower <= x <= upper` and `rows @ x <= most`. Any limit may be infinite."""
 
-    lower: np.ndarray
-    upper: np.ndarray
-    rows: np.ndarray
-    most: np.ndarray
-    names: list[str]
-    """Where each row comes from."""
-    dtype: np.dtype
-    """That of a point on the device."""
-    refusal: str = "no point can meet {}"
-    """The error for an empty set, with a place for the names of the rows that conflict."""
+    lower: Any
+    upper: Any
+    rows: Any
+    most: Any
 
     @classmethod
-    def of(cls, given: Constraints, m: int, dtype: Any) -> "Polyhedron":
-        def vector(values: Any, default: float) -> np.ndarray:
-            return np.full(m, np.asarray(default if values is None else values, float))
+    def of(cls, given: Constraints, m: int, dtype: Any, xp: Any = np) -> "Polyhedron":
+        """The rows are the lower bounds on prefixes and then the upper ones, if there are any."""
 
-        least, most = vector(given.prefix_lower, -np.inf), vector(given.prefix_upper, np.inf)
-        if given.total is not None:
-            least[-1] = most[-1] = vector(given.total, 0)[0]
+        def vector(values: Any, default: float) -> Any:
+            return xp.broadcast_to(xp.asarray(default if values is None else values, dtype), (m,))
+
         box = vector(given.lower, -np.inf), vector(given.upper, np.inf)
-        limits = cls(*box, np.empty((0, m)), np.empty(0), [], dtype)
-        for sign, bound in ((-1.0, least), (1.0, most)):
-            ends = np.flatnonzero(np.isfinite(bound))
-            rows = sign * (np.arange(m) <= ends[:, None])
-            limits = limits.plus(rows, sign * bound[ends], "the constraints")
-        return limits
-
-    def plus(self, rows: np.ndarray, most: np.ndarray, name: str) -> "Polyhedron":
-        return self._replace(
-            rows=np.vstack([self.rows, rows]),
-            most=np.append(self.most, most),
-            names=self.names + [name] * len(rows),
-        )
+        limits = cls(*box, xp.zeros((0, m), dtype), xp.zeros(0, dtype))
+        for sign, bound in ((-1, given.prefix_lower), (1, given.prefix_upper)):
+            if bound is not None:
+                limits = limits.plus(sign * np.tri(m, dtype=dtype), sign * vector(bound, 0))
+        if given.total is None:
+            return limits
+        both = np.array([-1, 1], dtype)
+        return limits.plus(both[:, None] * np.ones((1, m), dtype), both * vector(given.total, 0)[0])
 
     @property
-    def largest(self) -> np.ndarray:
-        """An upper bound on each entry, from finite `lower` and the rows with no negative entry."""
-        capping = (self.rows > 0) & (self.rows >= 0).all(axis=1, keepdims=True)
-        spare = (self.most - self.rows @ self.lower)[:, None] / np.where(capping, self.rows, 1)
-        return np.minimum(self.upper, self.lower + spare.min(axis=0, where=capping, initial=np.inf))
+    def is_valid(self) -> Any:
+        xp = namespace(*self)
+        has_nan = xp.isnan(xp.concatenate([self.lower, self.upper, self.most])).any()
+        return xp.isfinite(self.rows).all() & ~has_nan
 
-    def snapped(self, point: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """An entry that is within `error` of a bound is put on it."""
-        near = [np.abs(point - side) <= error for side in (self.lower, self.upper)]
-        return np.select(near, [self.lower, self.upper], point)
+    @property
+    def is_void(self) -> Any:
+        """Whether one limit alone, or one entry's pair, admits no point."""
+        box = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        return box.any() | (self.most == -np.inf).any()
 
-    def moved(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """`point + move`, within the bounds, and on one if only the sum's rounding is between."""
-        return self.snapped(point + move, HOST_ROUNDING * np.abs(move)).clip(self.lower, self.upper)
+    def plus(self, rows: Any, most: Any) -> "Polyhedron":
+        xp = namespace(self.most, rows, most)
+        return self._replace(
+            rows=xp.concatenate([self.rows, rows]), most=xp.concatenate([self.most, most])
+        )
 
-    def nearest(self, point: np.ndarray) -> np.ndarray:
-        """The projection onto the set, rounded to the device's dtype. Raises if there is none."""
-        x, rows = self._projected(point), np.abs(unit_rows(self.rows)[0])
-        # The margin inside a row should come from the entries that are not on a bound.
-        share = max(MARGIN_ULPS * rounding.eps(self.dtype), HOST_ROUNDING)
-        snapped = self.snapped(x, share * (rows @ np.abs(x)) @ rows)
-        if (self._clipped(snapped) == x).all():
-            return x
-        held = (snapped == self.lower) | (snapped == self.upper)
-        lower, upper = (np.where(held, snapped, side) for side in (self.lower, self.upper))
-        with contextlib.suppress(InfeasibleError):
-            found = self._replace(lower=lower, upper=upper)._projected(snapped)
-            if (self.rows @ found <= np.maximum(self.most, self.rows @ x)).all():
-                return found
-        return x
+    def moved(self, point: Any, move: Any, error: Any = 0) -> Any:
+        """`point + move`, within the bounds, and on one if only an error is between."""
+        xp, x = namespace(point, move), point + move
+        error = error + OWN_ROUNDING * xp.abs(move)
+        return xp.where(
+            x - error <= self.lower, self.lower, xp.where(x + error >= self.upper, self.upper, x)
+        )
 
-    def _projected(self, point: np.ndarray) -> np.ndarray:
-        if (self.rows @ (clipped := self._clipped(point)) <= self.most).all():
-            return clipped
-        rows, lengths = unit_rows(self.rows)
-        # The aim is a rounding error inside the set. If it has no interior, it is that far outside
-        # at most.
-        for side in (-1, 0, 1):
-            x = point
-            # The first projection is only as exact as its move is short.
-            for _ in range(2):
-                terms = np.abs(self.rows) @ np.abs(x) + np.abs(self.most)
-                most = self.most + side * rounding.eps(self.dtype) * terms
-                box = self.lower - x, self.upper - x
-                found = nearest(rows, most / lengths - rows @ x, *box, np.zeros(len(x)))
-                if found.conflict:
-                    break
-                x = self.moved(x, found.point)
-            else:
-                return self._clipped(x)
-        blamed = found.weights > 1e-9 * found.weights.max()
-        names = dict.fromkeys(np.array(self.names)[blamed].tolist())
-        raise InfeasibleError(self.refusal.format(" and ".join(names)))
+    def nearest(self, point: Any, dtype: np.dtype, backend: str = "auto") -> tuple[Any, Any]:
+        """The projection, rounded to the dtype. Also says which rows conflict, if the set is empty.
 
-    def _clipped(self, point: np.ndarray) -> np.ndarray:
-        return np.clip(point, self.lower, self.upper).astype(self.dtype).astype(float)
+        The aim is a rounding error inside the set. If it has no interior, the aim is its boundary,
+        and then that far outside.
+        """
+        xp, eps = namespace(point, self.most), rounding.eps(dtype)
+        most_attempts = ATTEMPTS * (self.is_valid & ~self.is_void)
+
+        def terms(x: Any) -> Any:
+            return xp.abs(self.rows) @ xp.abs(x) + xp.where(xp.isinf(self.most), 0, abs(self.most))
+
+        def settled(x: Any) -> Any:
+            return rounded(xp.clip(x, self.lower, self.upper), dtype)
+
+        def going(state: Any) -> Any:
+            _, x, side, _, attempts = state
+            broken = (self.rows @ x > self.most + (1 - side) * eps * terms(x)).any()
+            return broken & (side >= -1) & (attempts < most_attempts)
+
+        def attempt(state: Any) -> Any:
+            start, x, side, _, attempts = state
+            excess, size = self.rows @ start - self.most, terms(start)
+            is_slight = (excess <= SLIGHT * size).all() & (start == settled(start)).all()
+            scale = xp.where(is_slight & ((x == self.lower) | (x == self.upper)), HELD, 1.0)
+            low, high = ((bound - start) / scale for bound in (self.lower, self.upper))
+            found = nearest(self.rows * scale, -excess - side * eps * size, low, high, backend)
+            move = scale * found.point
+            ahead = settled(self.moved(start, move, (scale < 1) * HELD * xp.abs(move).max()))
+            start, x = either(xp, found.conflict, (start, x), (ahead, ahead))
+            return start, x, side - found.conflict, found.weights * size, attempts + 1
+
+        x, none = settled(point), xp.zeros_like(self.most)
+        if not len(self.most):
+            return x, none > 0
+        start = xp.where(rounded(point, dtype) == x, x, point)
+        _, x, side, blame, _ = repeat(xp, going, attempt, (start, x, 1, none, 0))
+        return x, (side < -1) & (blame > 0) & (blame >= 1e-9 * blame.max())

@@ -10,7 +10,6 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import (
     broadcasting,
-    is_concrete,
     working_dtype,
 )
 from jaxlac._problem.constraints import Constraints
@@ -18,6 +17,7 @@ from jaxlac._problem.diagnose import FailureContext, InputCheck, Member
 from jaxlac._problem.solution import Solution, SolverError, Status
 from jaxlac._solvers.descent.hessian import signs
 from jaxlac._solvers.descent.steps import norm
+from jaxlac._solvers.failures import has_made_nan
 from jaxlac._tracing.closure import Closure
 
 NEARBY = 0.01
@@ -25,11 +25,7 @@ NEARBY = 0.01
 
 
 def explain_nan(cotangents: Any, gradients: Any) -> None:
-    def has_nan(tree: Any) -> bool:
-        floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
-        return any(bool(jnp.isnan(x).any()) for x in floats)
-
-    if is_concrete((cotangents, gradients)) and has_nan(gradients) and not has_nan(cotangents):
+    if has_made_nan(cotangents, gradients):
         raise SolverError(
             "the gradient of minimize does not exist here: conjugate gradients failed, so the "
             "Hessian of fun is singular or not finite on the active face. Add a small "
@@ -72,9 +68,9 @@ def failure_context(
         residual == np.inf or _has_a_kink(fun, jnp.asarray(near, working_dtype(y.dtype)))
     ):
         reasons[status] = (
-            f"{cause} at a kink, where the gradient of fun jumps. minimize needs a smooth convex "
-            "objective. If the cost is separable use solve, which takes kinks and "
-            "costs.PiecewiseLinear. Otherwise smooth the kink: square a penalty, or use "
+            f"{cause} at a kink, where the gradient of fun jumps. This method needs a smooth "
+            'objective. For up to about 100 numbers pass method="cuts", which takes kinks. If the '
+            "cost is separable use solve. Otherwise smooth the kink: square a penalty, or use "
             "jax.nn.softplus for a maximum"
         )
     return FailureContext(

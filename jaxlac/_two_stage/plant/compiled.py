@@ -8,10 +8,9 @@ import jax
 from jax.tree_util import Partial
 
 from jaxlac._core.compiling import jit_for_work
-from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant.model import TwoStage, with_risk_as_leaves
 from jaxlac._two_stage.plant.recourse import NonSeparable, PerScenario
 from jaxlac._two_stage.policy.policy import Policy
-from jaxlac._two_stage.scenarios.risk import Risk
 
 HOLDS_FUNCTIONS = (PerScenario, NonSeparable, Policy)
 
@@ -31,12 +30,6 @@ def model_jit(static_argnum: int, **effort: Any) -> Callable[..., Callable[..., 
     return decorate
 
 
-class _WithTracedRisk(TwoStage):
-    """In a `TwoStage` itself the risk is static, as a leaf would change what users can `vmap`."""
-
-    _risk: Risk | None = None
-
-
 class _AnyFunction(functools.partial):
     """A function that is equal to every other."""
 
@@ -50,9 +43,7 @@ class _AnyFunction(functools.partial):
 def _anonymous(tree: Any) -> Any:
     def change(node: Any) -> Any:
         if isinstance(node, TwoStage):
-            model = object.__new__(_WithTracedRisk)
-            vars(model).update(vars(node), cvar=None, cvar_weight=None, _risk=node._risk)
-            return model._replace(cost=_anonymous(node.cost))
+            return with_risk_as_leaves(node._replace(cost=_anonymous(node.cost)), node._risk)
         if isinstance(node, Partial):
             return Partial(_AnyFunction(node.func), *_anonymous(node.args), **node.keywords)
         if isinstance(node, HOLDS_FUNCTIONS):

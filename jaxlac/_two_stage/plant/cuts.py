@@ -9,9 +9,7 @@ A mean is a sum over groups of scenarios, and each group gets a cut of its own. 
 much more than their sum does, for the same solves.
 """
 
-import functools
-import zlib
-from collections.abc import Hashable, Sequence
+import math
 from typing import Any
 
 import jax
@@ -20,155 +18,65 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import broadcasting, result_dtype, working_dtype
-from jaxlac._core.compiling import often_run, seldom_run
-from jaxlac._core.placement import gathered, on_device, replicated
+from jaxlac._core.arrays import broadcasting, working_dtype
+from jaxlac._core.placement import replicated
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.prepared import prepare
 from jaxlac._problem.sums import is_built_in
-from jaxlac._solvers.cuts.oracle import Cut, Oracle
-from jaxlac._solvers.cuts.polyhedron import HOST_ROUNDING, Polyhedron
+from jaxlac._solvers.cuts.bundle import EMPTY, Cut
+from jaxlac._solvers.cuts.namespaces import namespace
+from jaxlac._solvers.cuts.problem import precision
 from jaxlac._solvers.separable.canonical import within_domain, within_implied_bounds
-from jaxlac._two_stage.plant import inputs, stages
-from jaxlac._two_stage.plant.compiled import model_jit
+from jaxlac._two_stage.plant import stages
 from jaxlac._two_stage.plant.gradient import PricedPlan
-from jaxlac._two_stage.plant.limits import polyhedron_of
 from jaxlac._two_stage.plant.model import TwoStage
 from jaxlac._two_stage.plant.recourse import NonSeparable, prefix_sums
-from jaxlac._two_stage.scenarios.scenarios import Scenarios
+from jaxlac._two_stage.scenarios.scenarios import Scenarios, probabilities_of
 
 # The solver's y is this near to the exact one for its prices, relative to the sums that it is in.
 NEAR_ULPS = 2 * rounding.TANGENT_ULPS
-# More groups save few steps, and add to the host's work.
-GROUPS = 16
+# More groups save few steps, and add to the master's work.
+GROUPS = 32
 # The most scenarios that are added up in float32.
 BLOCK = 16
 
 
-class Objective(Oracle):
-    """The mean of a problem's objective over some batches. A cut's `aux` is the mean of y."""
-
-    domain = "the least amounts that the cost allows, in every scenario"
-
-    def __init__(
-        self,
-        problem: TwoStage,
-        limits: Polyhedron,
-        batches: Sequence[Scenarios],
-        cache_key: Hashable,
-    ) -> None:
-        self.problem, self.limits, self.dtype = problem, limits, limits.dtype
-        self.batches, self.cache_key = batches, cache_key
-        self.linear = np.full(len(limits.lower), np.asarray(gathered(problem.unit_cost), float))
-        self._latest: tuple[np.ndarray, Cut] | None = None
-        self.precision = _precision(self.dtype)
-        self._on_device = jax.tree.map(
-            on_device, problem._replace(constraints=None, resources=None)
-        )
-
-    @classmethod
-    def of(cls, problem: TwoStage, scenarios: Scenarios, plan: Any) -> "Objective":
-        """`plan`, which may be None, has a say in the dtype. Raises if the model is not valid."""
-        inputs.check_shapes(problem, scenarios.yields.shape)
-        inputs.check_values(gathered(problem))
-        dtype = working_dtype(result_dtype((problem, scenarios.yields, plan)))
-        limits = polyhedron_of(problem, scenarios.yields.shape[1], dtype)
-        return cls(problem, limits, [scenarios], stages.cache_key(problem, None, scenarios))
-
-    def on(self, batches: Sequence[Scenarios]) -> "Objective":
-        return Objective(self.problem, self.limits, batches, self.cache_key)
-
-    @functools.cached_property
-    def checksum(self) -> int:
-        """Of the model's and the scenarios' numbers."""
-        arrays = [self.problem, *(batch._replace(features=None) for batch in self.batches)]
-        checksum = zlib.crc32(repr((self.problem.cvar, self.problem.cvar_weight)).encode())
-        for leaf in jax.tree.leaves(gathered(arrays)):
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.number):
-                checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
-        return checksum
-
-    def cut_at(self, x: Any) -> Cut:
-        plan = np.asarray(gathered(x), self.dtype)
-        plan = plan * (np.abs(plan) >= np.finfo(self.dtype).tiny)  # XLA may take these for 0.
-        # A search begins where its start was checked.
-        if self._latest is None or (self._latest[0] != plan).any():
-            found = [_sums(self._on_device, plan, each, self.cache_key) for each in self.batches]
-            with np.errstate(invalid="ignore"):
-                sums = sum(np.asarray(each).sum(axis=1, dtype=float) for each in gathered(found))
-                self._latest = plan, _cut(np.asarray(sums), self.linear, plan)
-        return self._latest[1]
-
-    def as_array(self, plan: np.ndarray) -> Array:
-        return on_device(plan.astype(self.dtype))
-
-    def explain(self, plan: Any) -> None:
-        """Raise the error of a plan that fails."""
-        for batch in self.batches:
-            self.problem.expected_cost(np.asarray(plan, self.dtype), batch)
-
-    @functools.cached_property
-    def has_hard_minimum(self) -> bool:
-        """Whether the cost's domain requires that some of a grade is produced."""
-        found = [_requirements(self._on_device, x, self.cache_key)[0] for x in self.batches]
-        return any((np.asarray(x) > 0).any() for x in gathered(found))
-
-    def feasibility_cuts(self, x: np.ndarray) -> list[np.ndarray]:
-        """A grade and those that may substitute for it must together get what the cost requires.
-
-        For each grade, the row is that of the scenario with the largest shortfall.
-        """
-        if not self.has_hard_minimum:
-            return []
-        yields, required, allowed = self._needs
-        shortfall = (required - (x * yields if yields.ndim == 2 else x @ yields)) @ allowed
-        rows = []
-        for i in np.flatnonzero(shortfall.max(axis=0) > 0):
-            s, sources = shortfall[:, i].argmax(), allowed[:, i]
-            row = yields[s] * sources if yields.ndim == 2 else yields[s] @ sources
-            rows.append(-np.append(row, required[s] @ sources))
-        return rows
-
-    @functools.cached_property
-    def _needs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The yields and the `_requirements` of all batches, on the host."""
-        each = [
-            (x.yields, *_requirements(self._on_device, x, self.cache_key)) for x in self.batches
-        ]
-        yields, required, allowed = zip(*gathered(each), strict=True)
-        return (
-            np.concatenate(yields, dtype=float),
-            np.concatenate(required, dtype=float),
-            np.asarray(allowed[0], float),
-        )
+def count_groups(problem: TwoStage, scenarios: Scenarios) -> int:
+    """Which scenarios are in the tail depends on all of them, so CVaR is no sum over groups."""
+    count, m = scenarios.yields.shape[:2]
+    return min(GROUPS, max(m, 4), count) if problem._risk is None else 1
 
 
-def _cut(sums: np.ndarray, unit_cost: np.ndarray, plan: np.ndarray) -> Cut:
-    """From the columns of `_sums`, with a row for each group."""
+def _blocks(problem: TwoStage, scenarios: Scenarios, dtype: Any) -> tuple[int, int, int]:
+    """The groups, the blocks in each, and the scenarios in each of those.
+
+    A long sum in float32 would lose digits, so short ones are added up in float64.
+    """
+    count, groups = len(scenarios.yields), count_groups(problem, scenarios)
+    blocks = -(-count // (groups * BLOCK)) if dtype == np.float32 else 1
+    return groups, blocks, -(-count // (groups * blocks))
+
+
+def cut_of(sums: Any, unit_cost: Any, plan: Any) -> Cut:
+    """From the result of `block_sums`, in float64. Its `aux` is the mean of y."""
+    xp, sums = namespace(sums), sums.sum(axis=1)
     sums = sums / sums[:, 0].sum()
-    shares, savings = sums[:, :1] * unit_cost, sums[:, 2 : 2 + len(plan)]
-    dual, y = np.split(sums[:, 2 + len(plan) :], 2, axis=1)
+    shares, dual = sums[:, :1] * unit_cost, sums[:, 2]
+    savings, y = sums[:, 3 : 3 + len(plan)], sums[:, 3 + len(plan) :]
     costs, slopes = shares @ plan + sums[:, 1], shares - savings
     # Beside a pole of the cost there may be no dual value, but nor is there a kink.
-    values = np.where(np.isfinite(dual).all(axis=1), shares @ plan + dual.sum(axis=1), costs)
+    values = xp.where(xp.isfinite(dual), shares @ plan + dual, costs)
     # A cost is below its dual value only if rounding has let y exceed the supply.
-    costs = np.maximum(costs, values)
-    return Cut(float(costs.sum()), values, slopes, y.sum(axis=0))
+    return Cut(xp.maximum(costs, values), values, slopes, xp.arange(len(costs)), y.sum(axis=0))
 
 
-def _precision(dtype: Any) -> float:
-    """A cost is a mean of sums, each of a few roundings."""
-    return max(rounding.SUM_ULPS * rounding.eps(dtype), HOST_ROUNDING)
-
-
-@model_jit(3, level=often_run)
 @broadcasting
-def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hashable) -> Array:
+def block_sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, with_y: bool = True) -> Array:
     """Sums over scenarios with the objective's weights, of shape (groups, blocks, columns).
 
-    The columns are 1, the second stage's cost, what a unit on each process saves of it, and then
-    each grade's dual value and allocation. One reduction keeps the program quick to compile.
+    The columns are 1, the second stage's cost and its dual value, what a unit on each process saves
+    of it, and if wanted each grade's allocation. One reduction keeps the program quick to compile.
     """
     priced = PricedPlan.of(problem, alpha, scenarios)
     supply, (costs, y, prices) = priced.supply, priced.allocation
@@ -177,7 +85,7 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     # The size of the sums that each y is in, in the units that the solver had.
     unit = 1 if flow is None else flow.units(supply)
     sums = prefix_sums(supply / unit, problem.backend)
-    sums = jnp.minimum(sums, (y / unit).sum(axis=-1, keepdims=True)) * unit
+    sums = jnp.minimum(sums, _row_sums(y / unit)[:, None]) * unit
     margin = NEAR_ULPS * rounding.eps(dtype) * sums
     least = stages.for_each_cost(problem, _least_value, scenarios, y, prices, margin)
     # Where there is no supply, its price may be infinite.
@@ -185,21 +93,56 @@ def _sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, cache_key: Hash
     terms = jnp.abs(least) + jnp.abs(price) * supply
     if flow is not None:
         terms += jnp.abs(flow.to_last) * supply
-    dual = least + price * (y - supply) - _precision(dtype) * terms
+    dual = least + price * (y - supply) - precision(dtype) * terms
 
-    scalars = [jnp.ones_like(costs)[:, None], costs[:, None]]
-    columns = priced.weighted(jnp.concatenate([*scalars, priced.savings, dual, y], -1, dtype))
-    # Which scenarios are in the tail depends on all of them, so CVaR is no sum over groups.
-    groups = min(GROUPS, len(costs)) if problem._risk is None else 1
-
-    # A long sum in float32 would lose digits, so the host adds up short ones.
-    blocks = -(-len(costs) // (groups * BLOCK)) if dtype == np.float32 else 1
+    scalars = [x[:, None] for x in (jnp.ones_like(costs), costs, _row_sums(dual))]
+    columns = priced.weighted(jnp.concatenate([*scalars, priced.savings, *[y] * with_y], -1, dtype))
+    shape = _blocks(problem, scenarios, dtype)
 
     def add_up(rows: Array) -> Array:
-        padded = jnp.pad(rows, ((0, -len(rows) % (groups * blocks)), (0, 0)))
-        return padded.reshape(groups, blocks, -1, rows.shape[-1]).sum(axis=2)
+        padded = jnp.pad(rows, ((0, math.prod(shape) - len(rows)), (0, 0)))
+        return padded.reshape(*shape, -1).sum(axis=2)
 
     return replicated(add_up)(columns)
+
+
+def _row_sums(x: Array) -> Array:
+    """For short rows, XLA on a CPU is quicker at a product than at a sum."""
+    return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
+
+
+def mixes_points(problem: TwoStage) -> bool:
+    """Whether groups can be taken in any order: not if the cost has a row for each scenario."""
+    shapes = problem.cost._shapes().values() if is_built_in(problem.cost) else ()
+    return problem._risk is None and all(len(shape) < 2 for shape in shapes)
+
+
+@broadcasting
+def planes(
+    problem: TwoStage, scenarios: Scenarios, groups: Array, points: Array, weights: Array, y: Array
+) -> Array:
+    """The weighted sum of these groups' tangent planes from these points, at the plan y.
+
+    Its derivative in the model's arrays includes how each plane tilts, which the prices give.
+    """
+    (count, blocks, size), total = _blocks(problem, scenarios, y.dtype), len(scenarios.yields)
+    size, shares = size * blocks, None
+
+    def taken(x: Array, mode: str = "edge") -> Array:
+        x = jnp.pad(x, [(0, count * size - total)] + [(0, 0)] * (x.ndim - 1), mode)
+        return x.reshape(count, size, *x.shape[1:])[groups].reshape(x.shape)
+
+    if mixes_points(problem):
+        shares = probabilities_of(scenarios, y.dtype)
+        shares = taken(jnp.full(total, 1 / total) if shares is None else shares, "constant")
+        scenarios = jax.tree.map(taken, scenarios._replace(probabilities=None))
+    points, weights = (jnp.repeat(x, size, 0)[: len(scenarios.yields)] for x in (points, weights))
+    at = PricedPlan.of(problem, points, scenarios)
+    production, supply = stages.supply_of(problem, y, scenarios)
+    # An impossible scenario may have failed, and without supply a price may be infinite.
+    costs, _, prices = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), at.allocation)
+    costs += production - (prices * (supply - at.supply)).sum(axis=-1)
+    return (weights * (at.weights if shares is None else shares) * costs).sum()
 
 
 def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
@@ -241,14 +184,42 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> Array:
     return jnp.where(rises <= 0, at_right, mixed) + jnp.where(move == 0, 0, prices) * move
 
 
-@model_jit(2, level=seldom_run)
 @broadcasting
-def _requirements(problem: TwoStage, scenarios: Scenarios, cache_key: Hashable) -> Any:
+def requirements(problem: TwoStage, scenarios: Scenarios) -> tuple[Array, Array]:
     """What production must supply of each grade, and whether grade i may serve grade k."""
-    _, on_hand = stages.supply_of(problem, jnp.zeros(scenarios.yields.shape[1]), scenarios)
+    _, on_hand = stages.supply_of(problem, jnp.full(scenarios.yields.shape[1], 0.0), scenarios)
     required = stages.for_each_cost(problem, _domain, scenarios, on_hand)[0] - on_hand
     if scenarios.probabilities is not None:
         required = jnp.where(scenarios.probabilities[:, None] > 0, required, 0)
     flow = stages.flow_costs(problem, on_hand)
     families = jnp.zeros(on_hand.shape[-1]) if flow is None else flow.families
     return required, jnp.triu(families[:, None] == families)
+
+
+@broadcasting
+def feasibility_cuts(
+    problem: TwoStage, alpha: Array, scenarios: Scenarios
+) -> tuple[Array, Array, Array]:
+    """A grade and those that may substitute for it must together get what the cost requires.
+
+    For each grade, the row is that of the scenario with the largest shortfall, if there is one.
+    Returns their values, slopes and labels, as in a `Cut`.
+    """
+    (required, allowed), yields = requirements(problem, scenarios), scenarios.yields
+    made = alpha * yields if yields.ndim == 2 else (alpha[:, None] * yields).sum(axis=1)
+    missing = required - made - rounding.eps(alpha.dtype) * made
+    shortfall = jnp.matmul(missing, allowed, precision="highest")
+    labels = shortfall.argmax(axis=0) * len(allowed) + jnp.arange(len(allowed))
+    labels = (labels + count_groups(problem, scenarios)).astype(jnp.int32)
+    values, slopes = minimum_rows(problem, scenarios, labels)
+    return values, slopes, jnp.where(shortfall.max(axis=0) > 0, labels, EMPTY)
+
+
+@broadcasting
+def minimum_rows(problem: TwoStage, scenarios: Scenarios, labels: Array) -> tuple[Array, Array]:
+    """The feasibility cuts with these labels, each of which names a scenario and a grade."""
+    required, allowed = requirements(problem, scenarios)
+    scenario, grade = jnp.divmod((labels - count_groups(problem, scenarios)).clip(0), len(allowed))
+    sources, yields = allowed.T[grade], jnp.asarray(scenarios.yields)[scenario]
+    rows = yields * sources if yields.ndim == 2 else (yields * sources[:, None]).sum(axis=-1)
+    return jnp.where(sources, required[scenario], 0).sum(axis=-1), -rows

@@ -11,7 +11,7 @@ from jaxlac._core.arrays import broadcasting, working_dtype
 from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import InfeasibleError, SolverError, Status
 from jaxlac._two_stage.plant import inputs, stages
-from jaxlac._two_stage.plant.limits import polyhedron_of
+from jaxlac._two_stage.plant.limits import checked_polyhedron
 from jaxlac._two_stage.policy.policy import Policy
 from jaxlac._two_stage.scenarios.scenarios import Scenarios, check_values, require
 
@@ -34,7 +34,7 @@ def explain(problem: "TwoStage", plan: Any, scenarios: Scenarios, costs: Array) 
                 name = f"scenario {k}: features{jax.tree_util.keystr(path)}"
                 require(name, leaf[k], np.isfinite, "finite")
         if jnp.isnan(alpha[k]).any():
-            polyhedron_of(problem, shape[1], working_dtype(alpha.dtype))
+            checked_polyhedron(problem, shape[1], working_dtype(alpha.dtype))
     name = f"scenario {k}: the policy's alpha" if isinstance(plan, Policy) else "alpha"
     require(name, alpha[k], np.isfinite, "finite")
     _, supply = stages.supply_of(problem, alpha, scenarios)

@@ -1,19 +1,20 @@
 """Checks on the arrays of a `TwoStage`, with errors that name the cause."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxlac._core.arrays import Shape, as_leaf
+from jaxlac._core.arrays import Shape, as_leaf, is_concrete
 from jaxlac._two_stage.scenarios.scenarios import is_valid, require
 
 # The arrays of costs and amounts, each with a test of its entries and that test in words.
 ARRAYS: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "unit_cost": (np.isfinite, "finite"),
+    "unit_cost": (lambda x: abs(x) < np.inf, "finite"),
     "on_hand": (is_valid, "finite and not negative"),
     "substitution_cost": (lambda x: x > -np.inf, "finite, or inf to forbid it"),
-    "leftover_cost": (np.isfinite, "finite"),
+    "leftover_cost": (lambda x: abs(x) < np.inf, "finite"),
 }
 
 
@@ -50,6 +51,17 @@ def check_shapes(problem: Any, yields: Shape) -> None:
                 f"the resources' usage has shape {usage}, so available must have shape {(k,)}, "
                 f"not {available}"
             )
+
+
+def checked_tol(tol: Any) -> Any:
+    """None, a float, or a traced scalar."""
+    if tol is None or (not is_concrete(tol) and np.shape(tol) == ()):
+        return tol
+    number = tol.item() if getattr(tol, "shape", None) == () else tol
+    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_number and 0 < float(number) < np.inf):
+        raise ValueError(f"tol must be a positive number, such as 1e-3 for 0.1%, not {tol!r}")
+    return float(number)
 
 
 def check_values(problem: Any) -> None:

@@ -41,7 +41,8 @@ class TwoStage(Pytree):
             (n,). Below 0 it is a salvage value.
         resources: A pair `(usage, available)`, of shapes (k, m) and (k,), which limits alpha to
             `usage @ alpha <= available`.
-        cvar_weight: With `cvar`, minimise `(1 - cvar_weight) * mean + cvar_weight * CVaR`.
+        cvar_weight: With `cvar`, minimise `(1 - cvar_weight) * mean + cvar_weight * CVaR`. Either
+            may be traced, so that a risk frontier is one `vmap`.
 
     >>> problem = jl.TwoStage([1, 1], jl.costs.Quadratic(center=[4, 4]))
     >>> print(problem.expected_cost([2, 2], [[1, 1], [0.5, 0.5]]))
@@ -61,14 +62,18 @@ class TwoStage(Pytree):
 
     def __post_init__(self) -> None:
         choose("backend", self.backend, select.NAMES)
-        if self.cvar is not None and not 0 <= self.cvar < 1:
-            raise ValueError(f"cvar must be at least 0 and below 1, not {self.cvar}")
-        weight = np.asarray(self.cvar_weight)[()] if is_concrete(self.cvar_weight) else None
-        if not (isinstance(weight, numbers.Real) and 0 <= float(weight) <= 1):
-            raise ValueError(
-                f"cvar_weight must be a fixed number from 0 to 1, not {self.cvar_weight}"
-            )
-        if self.cvar is None and 0 < float(weight) < 1:
+        cvar: Any = self.cvar
+        weight: Any = self.cvar_weight
+        if np.ndim(cvar) or np.ndim(weight):
+            raise ValueError("cvar and cvar_weight must be scalars; for several, use jax.vmap")
+        if cvar is not None and is_concrete(cvar) and not 0 <= cvar < 1:
+            raise ValueError(f"cvar must be at least 0 and below 1, not {cvar}")
+        if is_concrete(weight):
+            weight = np.asarray(weight)[()]
+            weight = float(weight) if isinstance(weight, numbers.Real) else np.nan
+        if is_concrete(weight) and not 0 <= weight <= 1:
+            raise ValueError(f"cvar_weight must be a number from 0 to 1, not {self.cvar_weight}")
+        if cvar is None and (not is_concrete(weight) or 0 < weight < 1):
             raise ValueError("cvar_weight needs cvar too, such as cvar=0.95")
         if self.constraints is not None:
             shapes_of(self.constraints)
@@ -76,8 +81,10 @@ class TwoStage(Pytree):
             {name: as_leaf(getattr(self, name), name) for name in inputs.ARRAYS},
             cost=as_pytree(self.cost) if callable(self.cost) else self.cost,
             resources=inputs.as_resources(self.resources),
-            cvar_weight=float(weight),
+            cvar_weight=weight,
         )
+        if cvar is not None and not is_concrete((cvar, weight)):
+            with_risk_as_leaves(self, risk.Risk(1 - cvar, weight))
 
     @property
     def _risk(self) -> risk.Risk | None:
@@ -141,6 +148,24 @@ class TwoStage(Pytree):
         y = _checked(self, alpha, yields, throw).y
         alpha = stages.produce(self, as_plan(alpha, "alpha"), as_scenarios(yields))
         return jnp.broadcast_to(alpha, (len(y), alpha.shape[-1])), y
+
+
+class WithTracedRisk(TwoStage):
+    """In a `TwoStage` itself the risk is static, as a leaf would change what users can `vmap`."""
+
+    _risk: risk.Risk | None = None
+
+
+def with_risk_as_leaves(problem: TwoStage, given: risk.Risk | None) -> TwoStage:
+    """Changes it in place."""
+    vars(problem).update(cvar=None, cvar_weight=None, _risk=given)
+    object.__setattr__(problem, "__class__", WithTracedRisk)
+    return problem
+
+
+def require_model(problem: Any) -> None:
+    if not isinstance(problem, TwoStage):
+        raise ValueError(f"problem must be a jaxlac.TwoStage, not {type(problem).__name__}")
 
 
 def _checked(problem: TwoStage, plan: Any, yields: Any, throw: bool) -> Allocation:

@@ -22,7 +22,7 @@ from jaxlac._core.pytree import Pytree, static
 from jaxlac._problem.constraints import Constraints, ascending
 from jaxlac._problem.leftover import WithLeftover
 from jaxlac._problem.solution import Solution
-from jaxlac._solvers.descent.minimize import minimize
+from jaxlac._solvers.minimize import minimize
 from jaxlac._solvers.project import project
 from jaxlac._solvers.solve import solve
 from jaxlac.costs import Linear, Quadratic

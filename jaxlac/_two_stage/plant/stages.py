@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlac._core.arrays import as_floats, broadcasting, result_dtype, working_dtype
+from jaxlac._core.arrays import as_floats, broadcasting, is_concrete, result_dtype, working_dtype
 from jaxlac._core.labels import explaining_pandas, require_one_order
 from jaxlac._problem.cost import Cost
 from jaxlac._problem.sums import Sum, is_built_in
@@ -206,19 +206,38 @@ def cache_key(problem: "TwoStage", plan: Any, scenarios: Scenarios) -> Hashable:
             results.append(second_output(plan, y, scenario.features))
         return results, [x for x in jax.tree.leaves(cost) if not callable(x)]
 
-    def plain_type(x: Any) -> jax.ShapeDtypeStruct:
-        kind = jax.typeof(x)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
     if is_built_in(problem.cost) and not isinstance(plan, Policy):
         return None
     kinds: list[Hashable] = []
-    types = jax.tree.map(plain_type, (problem, plan, scenarios))
+    types = _types((problem, plan, scenarios))
     try:
         return fingerprint(jax.make_jaxpr(call)(*types)), *kinds
     except Exception:
         # The solver will meet the same fault, and explain it better.
         return object()
+
+
+@broadcasting
+def reads_tracers(problem: "TwoStage", scenarios: Scenarios) -> bool:
+    """Whether the cost closes over a value that a transformation is tracing."""
+
+    def call(scenarios: Scenarios) -> Array:
+        scenario = jax.tree.map(lambda x: x[0], scenarios)
+        return total_cost(cost_in(problem, scenario), jnp.zeros(scenario.yields.shape[-1]))
+
+    try:
+        traced = None if is_built_in(problem.cost) else jax.make_jaxpr(call)(_types(scenarios))
+    except Exception:
+        return False  # The solver will meet the same fault, and explain it better.
+    return traced is not None and not is_concrete(traced.consts)
+
+
+def _types(tree: Any) -> Any:
+    """Those of its leaves, without their placement."""
+    kinds = jax.tree.map(jax.typeof, tree)
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), kinds
+    )
 
 
 def _kinds(cost: Any) -> Hashable:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlac._core.arrays import as_leaf
-from jaxlac._core.placement import gathered
+from jaxlac._core.placement import gathered, is_spread
 from jaxlac._core.pytree import Pytree
 from jaxlac._problem.solution import SolverError, Status
 
@@ -121,7 +121,8 @@ def explaining_absent(function: str, field: str, given: Any) -> Iterator[None]:
 
 
 def _check(name: str, values: Any) -> None:
-    if not is_valid(values).all():
+    # NumPy has nothing to compile.
+    if not is_valid(values if is_spread(values) else np.asarray(values)).all():
         values = np.asarray(gathered(values))
         k = np.argwhere(~is_valid(values))[0, 0]
         require(f"scenario {k}: {name}", values[k], is_valid, "finite and not negative")

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlac._solvers.cuts import level_bundle
-from jaxlac._solvers.cuts.level_bundle import Bundle
-from jaxlac._two_stage.plant.cuts import Objective
-from jaxlac._two_stage.plant.start import first_trial
+from jaxlac._solvers.cuts import host
+from jaxlac._solvers.cuts.bundle import Bundle, Stage
+from jaxlac._two_stage.plant.objective import Objective
+from jaxlac._two_stage.plant.start import NO_BEST_PLAN, first_trial
 from jaxlac._two_stage.training import gap
 from jaxlac._two_stage.training.method import (
     Method,
@@ -25,20 +25,22 @@ class CuttingPlanes(Method):
 
     def init(self, state: TrainingState) -> TrainingState:
         if isinstance(state.optimizer, Bundle):
-            return state._replace(optimizer=level_bundle.resume(state.optimizer, self.objective))
+            return state._replace(optimizer=host.resume(state.optimizer, self.objective))
         bundle = first_trial(self.objective, state.plan, self.typical)
         plan = self.objective.as_array(bundle.trial)
         return state._replace(plan=plan, previous=plan, optimizer=bundle)
 
     def step(self, state: TrainingState, count: int) -> Steps:
         bundle, objective, costs = state.optimizer, self.objective, list[float]()
-        while len(costs) < count and not (bundle.has_failed or self._is_within_tol(bundle)):
-            bundle = level_bundle.step(bundle, objective)
-            costs.append(bundle.best if len(bundle.costs) else objective.cut_at(state.plan).cost)
-        plan = objective.as_array(bundle.plans[0]) if len(bundle.costs) else state.plan
+        while len(costs) < count and not (_has_failed(bundle) or self._is_within_tol(bundle)):
+            bundle = host.step(bundle, objective)
+            costs.append(bundle.best if bundle.has_point else objective.cut_at(state.plan).cost)
+        plan = objective.as_array(bundle.point) if bundle.has_point else state.plan
         state = state.after(plan, plan, bundle, np.array(costs, objective.dtype))
-        if not bundle.has_failed:
+        if not _has_failed(bundle):
             return Steps(state)
+        if bundle.stage == Stage.UNBOUNDED:
+            return Steps(state, Outcome.BAD_TRIALS, NO_BEST_PLAN)
         trial, [array] = bundle.trial.astype(plan.dtype), objective.batches
         cause = cause_of_failure(objective.problem, trial, array, "the gradient is not finite")
         return Steps(state, Outcome.BAD_TRIALS, cause)
@@ -48,20 +50,27 @@ class CuttingPlanes(Method):
 
     def so_far(self, state: TrainingState, plan: Any) -> Summary:
         bundle, tol = state.optimizer, self.tol or gap.USUAL_TOL
-        is_best = plan is state.plan and len(bundle.costs)
-        cost = bundle.best if is_best else self.objective.cut_at(plan).cost
+        is_best = plan is state.plan and bundle.has_point
+        cost = float(bundle.best if is_best else self.objective.cut_at(plan).cost)
         # The best plan's own cuts may be too far below its cost to show the gap.
-        slack = bundle.best - bundle.values[0].sum() if len(bundle.costs) else 0
+        own = (bundle.cuts.points == bundle.point).all(axis=1) & (
+            bundle.cuts.labels < len(bundle.costs)
+        )
+        slack = (
+            bundle.best - bundle.cuts.values[own][-len(bundle.costs) :].sum() if own.any() else 0
+        )
         advice = "go on with state=fit.state"
         if gap.within(tol)(bundle):
             advice = "it was chosen on the held-out scenarios; add more scenarios to both sets"
-        elif bundle.stage == level_bundle.DONE or slack > tol * abs(bundle.best) / 2:
+        elif bundle.stage == Stage.DONE or slack > tol * abs(bundle.best) / 2:
             advice = f"the rest is rounding in {self.objective.dtype}; more steps will not help"
             if self.objective.dtype == np.float32:
                 advice += ", but float64 may, or inf in place of a huge cost"
-        return gap.certified(cost, bundle).summary(plan, tol, advice)
+        return gap.certified(cost, bundle, self.objective).summary(plan, tol, advice)
 
     def _is_within_tol(self, bundle: Bundle) -> bool:
-        return self.tol is not None and (
-            bundle.stage == level_bundle.DONE or gap.within(self.tol)(bundle)
-        )
+        return self.tol is not None and (bundle.stage == Stage.DONE or gap.within(self.tol)(bundle))
+
+
+def _has_failed(bundle: Bundle) -> bool:
+    return bundle.stage > Stage.DONE

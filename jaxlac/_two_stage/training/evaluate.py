@@ -15,12 +15,14 @@ from jaxlac._core.placement import gathered, on_device, replicated
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._core.warn import warn
 from jaxlac._problem.solution import summarise
-from jaxlac._solvers.cuts import level_bundle
+from jaxlac._solvers.cuts import host
+from jaxlac._solvers.cuts.bundle import Bundle
+from jaxlac._solvers.cuts.gap import relative_gap
 from jaxlac._two_stage.plant import stages
 from jaxlac._two_stage.plant.compiled import model_jit
-from jaxlac._two_stage.plant.cuts import Objective
 from jaxlac._two_stage.plant.errors import explain
 from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.plant.recourse import Allocation
 from jaxlac._two_stage.policy.policy import Policy, as_given, as_plan
 from jaxlac._two_stage.scenarios import risk
@@ -28,7 +30,6 @@ from jaxlac._two_stage.scenarios.scenarios import Scenarios, mean_yields, relati
 from jaxlac._two_stage.scenarios.sources import as_key, as_source, draw, is_traceable
 from jaxlac._two_stage.scenarios.statistics import Estimate, Moments, upper_bound
 from jaxlac._two_stage.training import pitfalls
-from jaxlac._two_stage.training.gap import relative
 from jaxlac._two_stage.training.train import train
 
 # The gap's bound is valid for any sample size and any number of steps; more of each tightens it.
@@ -75,7 +76,7 @@ class Evaluation(metaclass=StablyPickled):
         rows = {"cost": self.cost, "baseline": self.baseline_cost, "saving": self.saving}
         text = {name: repr(estimate) for name, estimate in rows.items()}
         if self.gap is not None:
-            share = relative(self.cost.mean, self.cost.mean - self.gap)
+            share = relative_gap(self.cost.mean, self.cost.mean - self.gap)
             text["gap"] = f"at most {self.gap:.3g} in units of cost"
             text["gap"] += f", which is {100 * share:.2g}%" if share < 0.995 else ""
         if self.prices is not None:
@@ -279,26 +280,23 @@ def _baseline(problem: TwoStage, plan: Any, scenarios: Scenarios, key: Array) ->
     alpha, objective = run(certain, tol=tol).alpha, Objective.of(problem, certain, None)
     if not objective.has_hard_minimum:
         return alpha
-    start = level_bundle.begin(alpha, alpha)
-    return objective.as_array(
-        level_bundle.at_feasible_trial(start, objective.on([scenarios]))[0].trial
-    )
+    return objective.as_array(host.begin(objective.on([scenarios]), alpha).trial)
 
 
 def _warn_if_infeasible(plan: Any, objective: Objective) -> None:
     plan = np.asarray(gathered(plan), float)
-    move = objective.limits.nearest(plan) - plan
+    move = objective.nearest(plan) - plan
     if np.abs(move).max() > FEASIBILITY * np.abs(plan).max():
         warn("alpha breaks the constraints or the resources, so its gap and saving mislead")
 
 
-def _solved(candidate: _Candidate, objective: Objective, cost: float) -> level_bundle.Bundle:
-    def is_good_enough(bundle: level_bundle.Bundle) -> bool:
+def _solved(candidate: _Candidate, objective: Objective, cost: float) -> Bundle:
+    def is_good_enough(bundle: Bundle) -> bool:
         enough = max(GAP_SHARE * (cost - bundle.best), TOL * abs(cost))
         return bundle.best - bundle.bound <= enough
 
-    start = level_bundle.begin(candidate.plan, candidate.plan)
-    return level_bundle.solve(start, objective, GAP_STEPS, is_good_enough)
+    start = host.begin(objective, candidate.plan)
+    return host.solve(start, objective, GAP_STEPS, is_good_enough)
 
 
 def _sample_gap(candidate: _Candidate, objective: Objective, weights: np.ndarray) -> float:
@@ -321,7 +319,7 @@ def _array_gap(
     bundle, differences = _solved(candidate, objective, cost), Moments()
     if not np.isfinite(bundle.bound):
         return np.inf
-    best = _Candidate.of(candidate.problem, objective.as_array(bundle.plans[0]), array)
+    best = _Candidate.of(candidate.problem, objective.as_array(bundle.point), array)
     for chunk, weights in _chunks(array, None, len(array.yields), chunk_size):
         differences = differences.plus(candidate.scores(chunk) - best.scores(chunk), weights)
     return max(cost - bundle.bound + differences.margin(1 - confidence), 0.0)

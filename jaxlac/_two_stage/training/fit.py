@@ -1,7 +1,7 @@
 """What training returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,27 @@ from jax import Array
 
 from jaxlac._core.placement import own_part
 from jaxlac._core.pytree import StablyPickled
-from jaxlac._solvers.cuts.level_bundle import Bundle
 from jaxlac._two_stage.policy.policy import Policy, as_plan, variables
 
 MOST_ROWS = 24
+
+
+class FormerBundle(NamedTuple):
+    """The cutting planes' state in older pickles. A run that is given one starts from its plan."""
+
+    plans: Any
+    costs: Any
+    slopes: Any
+    idle: Any
+    trial: Any
+    typical: Any
+    drop: Any
+    bound: Any = -np.inf
+    stage: Any = 0
+    failures: Any = 0
+    limits: Any = 0
+    values: Any = np.empty(0)
+    feasibility_cuts: Any = np.empty(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +53,8 @@ class Fit(metaclass=StablyPickled):
         relative_gap: A bound on what `alpha` costs more than the best plan, as a share of that.
             It is certified for an array. For a sampler it has 95% confidence, and cannot allow
             for a scenario that is too rare to have been drawn. None if there is no bound.
+        resource_prices: What one more unit of each resource saves, of shape (k,), from the same
+            bound. None without resources, and if there is no bound.
     """
 
     alpha: Array | None
@@ -53,12 +72,13 @@ class Fit(metaclass=StablyPickled):
     _labels: tuple[str, list[str] | None] = ("grade", None)
     """What the entries of alpha are, and their names."""
     _is_in_sample: bool = False
+    resource_prices: Array | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """For a pickle without a cost, the end of its history serves."""
         vars(self).update(stored)
         if "cost" not in stored and len(self.history):
-            is_best_so_far = isinstance(getattr(self.state, "optimizer", None), Bundle)
+            is_best_so_far = isinstance(getattr(self.state, "optimizer", None), FormerBundle)
             lately = self.history[-1 if is_best_so_far else -20 :]
             vars(self)["cost"] = float(lately.mean())
 
@@ -82,6 +102,8 @@ class Fit(metaclass=StablyPickled):
         lines = [title, *(f"  {name:<9}{text}" for name, text in rows.items() if text)]
         if self.alpha is not None:
             lines += ["", table(*self._labels, {"alpha": own_part(self.alpha)})]
+        if self.resource_prices is not None:
+            lines += ["", table("resource", None, {"price": own_part(self.resource_prices)}, 4)]
         return "\n".join(lines)
 
 

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlac._solvers.cuts import level_bundle
-from jaxlac._solvers.cuts.level_bundle import Bundle
-from jaxlac._two_stage.plant.cuts import Objective
+from jaxlac._solvers.cuts import host
+from jaxlac._solvers.cuts.bundle import Bundle
+from jaxlac._solvers.cuts.gap import relative_gap
+from jaxlac._two_stage.plant.limits import count_resources
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.scenarios.scenarios import Scenarios
 from jaxlac._two_stage.scenarios.statistics import upper_bound
 from jaxlac._two_stage.training.method import LONGEST_RUN, Summary, TrainingInputs
@@ -32,6 +34,7 @@ class Gap(NamedTuple):
     """How many scenarios the bound is from, unless it is certified on all."""
     cost: float = np.nan
     """The plan's, on the same scenarios."""
+    resource_prices: Any = None
 
     def __str__(self) -> str:
         least, most = (
@@ -53,23 +56,26 @@ class Gap(NamedTuple):
         text = str(self) if converged else f"{self}; the aim is {100 * tol:.2g}%"
         advice = "jaxlac.evaluate tries the plan on fresh scenarios" if converged else advice
         most = self.most if is_bounded else None
-        return Summary(plan, self.cost, most, converged, text, caveat, advice)
+        return Summary(plan, self.cost, most, converged, text, caveat, advice, self.resource_prices)
 
 
-def relative(cost: float, bound: float) -> float:
-    """The most that `cost` can exceed an optimum above `bound`, as a share of the optimum."""
-    if cost <= bound:
-        return 0.0
-    same_sign = (bound > 0 or cost < 0) and np.isfinite(cost - bound)
-    return float((cost - bound) / min(abs(cost), abs(bound))) if same_sign else np.inf
+class Start(NamedTuple):
+    """Where the solve of a sample begins, and how much its first step tries to save."""
+
+    plan: Any
+    drop: float = np.nan
 
 
-def certified(cost: float, bundle: Bundle) -> Gap:
-    return Gap(relative(cost, bundle.bound), _saving(cost, bundle.best), cost=cost)
+def certified(cost: float, bundle: Bundle, objective: Objective) -> Gap:
+    prices, multipliers = None, bundle.proof.multipliers
+    if (count := count_resources(objective.problem)) and bundle.bound > -np.inf:
+        prices = objective.as_array(multipliers[-count:])
+    most = float(relative_gap(cost, bundle.bound))
+    return Gap(most, _saving(cost, bundle.best), cost=cost, resource_prices=prices)
 
 
 def _saving(cost: float, rival: float) -> float:
-    return (cost - rival) / max(abs(cost), abs(rival)) if rival < cost < np.inf else 0.0
+    return float((cost - rival) / max(abs(cost), abs(rival))) if rival < cost < np.inf else 0.0
 
 
 class GapEstimator:
@@ -91,9 +97,8 @@ class GapEstimator:
     def cost(self, plan: Any) -> float:
         """On the whole array, or on a batch for each replication."""
         samples = self.draw(1 if callable(self.job.source) else WHOLE_ARRAY)
-        return (
-            self.objective.on([batch for sample in samples for batch in sample]).cut_at(plan).cost
-        )
+        batches = [batch for sample in samples for batch in sample]
+        return float(self.objective.on(batches).cut_at(plan).cost)
 
     def draw(self, size: int) -> list[Sequence[Scenarios]]:
         """The samples of `size` batches each."""
@@ -106,7 +111,7 @@ class GapEstimator:
     def fits(self, size: int, n: int) -> bool:
         return size <= 1 or REPLICATIONS * size * self.batch_size * n <= MOST_YIELDS
 
-    def gap(self, plan: Any, sizes: Sequence[int], start: Bundle, steps: int) -> Gap:
+    def gap(self, plan: Any, sizes: Sequence[int], start: Start, steps: int) -> Gap:
         """Tries each sample size until the gap is clearly within `tol` or beyond it.
 
         Each sample is solved in at most `steps` steps from `start`.
@@ -120,34 +125,37 @@ class GapEstimator:
                 break
         return found
 
-    def _solve(self, size: int, start: Bundle, steps: int) -> Iterator[tuple[Objective, Bundle]]:
+    def _solve(self, size: int, start: Start, steps: int) -> Iterator[tuple[Objective, Bundle]]:
         for sample in self.draw(size):
             objective = self.objective.on(sample)
-            bundle = level_bundle.solve(start, objective, steps, within(SHARE * self.tol))
+            bundle = host.solve(
+                host.begin(objective, *start), objective, steps, within(SHARE * self.tol)
+            )
             yield objective, bundle
             start = self._after(bundle)
 
-    def _after(self, bundle: Bundle) -> Bundle:
+    def _after(self, bundle: Bundle) -> Start:
         """One sample's best plan is nearly the next one's."""
-        if not len(bundle.costs):
-            return bundle
-        return level_bundle.begin(bundle.plans[0], bundle.plans[0], self.tol * abs(bundle.best))
+        return Start(bundle.point, self.tol * abs(bundle.best) if bundle.has_point else np.nan)
 
 
 def within(tol: float) -> Callable[[Bundle], bool]:
-    return lambda bundle: relative(bundle.best, bundle.bound) <= tol
+    return lambda bundle: bool(relative_gap(bundle.best, bundle.bound) <= tol)
 
 
 def _compare(plan: Any, solved: list[tuple[Objective, Bundle]]) -> Gap:
     objectives, bundles = zip(*solved, strict=True)
     costs = np.array([objective.cut_at(plan).cost for objective in objectives])
-    if not (np.isfinite(costs).all() and all(len(bundle.costs) for bundle in bundles)):
+    if not (np.isfinite(costs).all() and all(bundle.has_point for bundle in bundles)):
         return Gap(cost=float(costs.mean()))
     if len(solved) == 1:
-        return certified(costs[0], bundles[0])
+        return certified(float(costs[0]), bundles[0], objectives[0])
     most = upper_bound(costs - [bundle.bound for bundle in bundles], CONFIDENCE)
     # On its own sample a plan looks better than it is, so each is tried on the next.
-    rivals = [each.cut_at(bundles[r - 1].plans[0]).cost for r, each in enumerate(objectives)]
+    rivals = [each.cut_at(bundles[r - 1].point).cost for r, each in enumerate(objectives)]
     cost = float(costs.mean())
     sampled = sum(len(batch.yields) for each in objectives for batch in each.batches)
-    return Gap(relative(cost, cost - most), _saving(cost, float(np.mean(rivals))), sampled, cost)
+    each = [certified(cost, *pair[::-1]).resource_prices for pair in solved]
+    prices = None if any(x is None for x in each) else objectives[0].as_array(np.mean(each, axis=0))
+    least = _saving(cost, float(np.mean(rivals)))
+    return Gap(float(relative_gap(cost, cost - most)), least, sampled, cost, prices)

@@ -93,6 +93,7 @@ class Summary(NamedTuple):
     gap_text: str | None = None
     caveat: str | None = None
     advice: str | None = None
+    resource_prices: Any = None
 
 
 class Method(abc.ABC):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlac._solvers.cuts import level_bundle
-from jaxlac._two_stage.plant.cuts import Objective
+from jaxlac._solvers.cuts.bundle import Bundle
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.plant.start import first_trial
 from jaxlac._two_stage.scenarios.sources import is_traceable
 from jaxlac._two_stage.training import gap, optimizers
@@ -38,7 +38,7 @@ class PlanDescent(Descent):
         self.estimator = gap.GapEstimator(job, objective, options.batch_size, tol or gap.USUAL_TOL)
 
     def init(self, state: TrainingState) -> TrainingState:
-        if state.optimizer is None or isinstance(state.optimizer, level_bundle.Bundle):
+        if state.optimizer is None or isinstance(state.optimizer, Bundle):
             objective, optimizer = self.objective, self.options.optimizer
             plan = objective.as_array(first_trial(objective, state.plan, self.typical).trial)
             like = self.typical if optimizer is optimizers.FOR_PLANS else plan
@@ -61,7 +61,7 @@ class PlanDescent(Descent):
         if outcome.is_orderly and self.tol is not None:
             found = self._periodic_gap(taken, plan)
         elif outcome.is_orderly and steps and taken:
-            start = level_bundle.begin(plan, plan, gap.USUAL_TOL * abs(float(state.history[-1])))
+            start = gap.Start(plan, gap.USUAL_TOL * abs(float(state.history[-1])))
             found = self.estimator.gap(plan, [size], start, steps)
         else:
             found = gap.Gap(cost=self.estimator.cost(plan))
@@ -79,7 +79,7 @@ class PlanDescent(Descent):
         if callable(self.job.source):
             sizes = [4**k for k in range(12) if 4**k <= max(steps // PERIOD, 1)]
         sizes = [size for size in sizes if self.estimator.fits(size, len(plan))]
-        start = level_bundle.begin(self.typical, self.typical)
+        start = gap.Start(self.typical)
         return self.estimator.gap(plan, sizes, start, SAMPLE_STEPS)
 
     def _final_budget(self) -> tuple[int, int]:

@@ -14,12 +14,12 @@ from jaxlac._core.arrays import broadcasting, result_dtype
 from jaxlac._core.compiling import seldom_run
 from jaxlac._core.placement import gathered
 from jaxlac._problem.solution import InfeasibleError
-from jaxlac._solvers.cuts import level_bundle
+from jaxlac._solvers.cuts import host
 from jaxlac._two_stage.plant import stages
 from jaxlac._two_stage.plant.compiled import model_jit
-from jaxlac._two_stage.plant.cuts import Objective
 from jaxlac._two_stage.plant.limits import constraints_of, nearest_plan
 from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.plant.start import cold_start
 from jaxlac._two_stage.policy import optimizer as policy_optimizer
 from jaxlac._two_stage.policy.clipping import feasible_part
@@ -116,10 +116,10 @@ class PolicyDescent(Descent):
             return np.nan
         objective, start = self.fixed
         with contextlib.suppress(InfeasibleError):
-            bundle = level_bundle.begin(start, start)
-            bundle = level_bundle.solve(bundle, objective, FIXED_STEPS, gap.within(SAVING / 2))
-            if len(bundle.costs):
-                return objective.on(self.batches).cut_at(bundle.plans[0]).cost
+            bundle = host.begin(objective, start)
+            bundle = host.solve(bundle, objective, FIXED_STEPS, gap.within(SAVING / 2))
+            if bundle.has_point:
+                return objective.on(self.batches).cut_at(bundle.point).cost
         return np.nan
 
     def _typical_outputs(self, policy: Policy) -> Any:
@@ -129,7 +129,7 @@ class PolicyDescent(Descent):
             objective, plan = self.fixed
             # An output that the plan leaves at 0 gets a share of the others' size. Grades may have
             # units of their own, so it also costs no more than that share of what the others do.
-            price = np.abs(objective.linear)
+            price = np.abs(objective.task.linear)
             with np.errstate(divide="ignore", invalid="ignore"):
                 usual = np.fmin(plan.mean(), ((plan * price).mean() or np.inf) / price)
             sizes = plan + np.where(usual > 0, usual / 20, 1)
@@ -170,7 +170,7 @@ class PolicyDescent(Descent):
             return None
         objective, start = self.fixed
         saving = -objective.cut_at(start / 4).slope @ start
-        if not 0 < STEEP * np.abs(objective.linear) @ start < saving < np.inf:
+        if not 0 < STEEP * np.abs(objective.task.linear) @ start < saving < np.inf:
             return None
         return (
             f"a shortage costs over {STEEP:,} times the unit cost, so the policy may have stalled",

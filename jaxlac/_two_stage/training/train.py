@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +10,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlac._core.arrays import positive_int
+from jaxlac._core.arrays import is_concrete, positive_int
+from jaxlac._core.compiling import is_tracing
 from jaxlac._core.labels import coordinate_labels
 from jaxlac._core.warn import warn
 from jaxlac._problem.solution import SolverError
-from jaxlac._two_stage.plant import stages
-from jaxlac._two_stage.plant.cuts import Objective
-from jaxlac._two_stage.plant.model import TwoStage
+from jaxlac._two_stage.plant import inputs, stages
+from jaxlac._two_stage.plant.model import TwoStage, require_model
+from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.plant.start import cold_start
 from jaxlac._two_stage.policy.policy import Policy, as_given, as_plan
 from jaxlac._two_stage.scenarios.scenarios import Scenarios, check_values
@@ -36,6 +36,20 @@ from jaxlac._two_stage.training.plan_descent import PlanDescent
 from jaxlac._two_stage.training.policy_descent import PolicyDescent
 from jaxlac._two_stage.training.validation import PERIOD, Validation
 
+UNDER_A_TRANSFORMATION = (
+    "train runs a loop in Python, so it cannot be under jit, vmap or grad. For a plan use "
+    "jaxlac.best_plan, which can"
+)
+# By default cutting planes take the whole of an array of up to so many scenarios.
+FEW_SCENARIOS = 8192
+
+
+class _NotGiven(int):
+    """A default that can be told from the same number when the user gives it."""
+
+
+BATCH_SIZE = _NotGiven(1024)
+
 
 def train(
     problem: TwoStage,
@@ -44,7 +58,7 @@ def train(
     key: Array,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 1000,
-    batch_size: int = 1024,
+    batch_size: int = BATCH_SIZE,
     start: Any = None,
     state: Any = None,
     tol: float | None = None,
@@ -70,8 +84,9 @@ def train(
         optimizer: Any optax optimiser. The default needs no tuning, in any units: it is cutting
             planes for a plan on an array that is used whole, and otherwise a scaled Adam.
         steps: How many steps to take in this call; with `tol`, at most.
-        batch_size: Scenarios a step. An array with no more than this is used whole, and with `tol`
-            and the default optimiser so is any array.
+        batch_size: Scenarios a step. An array with no more than this is used whole. For a plan
+            with the default optimiser so is any array if there is a `tol`, and one of up to 8,192
+            if `batch_size` is not given.
         start: A plan of shape (m,) to start from, or the `Policy` to train.
         state: A `Fit.state` to go on from, with the same other arguments.
         tol: Stop once the plan's cost is within this share of the least possible: by a certified
@@ -96,8 +111,10 @@ def train(
     >>> print(fit.alpha.round(2), fit.converged)
     [3.  3.5] True
     """
-    if not isinstance(problem, TwoStage):
-        raise ValueError(f"problem must be a jaxlac.TwoStage, not {type(problem).__name__}")
+    require_model(problem)
+    if is_tracing() or not is_concrete((problem, yields, key, start, tol)):
+        raise ValueError(UNDER_A_TRANSFORMATION)
+    is_default = batch_size is BATCH_SIZE and optimizer is None
     steps, batch_size = positive_int("steps", steps, 0), positive_int("batch_size", batch_size)
     key, start = as_key(key), as_plan(start, "start")
     job = TrainingInputs(problem, as_source(yields, key, batch_size, (problem, start)), key)
@@ -110,7 +127,14 @@ def train(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Fit, not {type(callback).__name__}")
     state = state or TrainingState(start, start, None, np.empty(0))
-    tol = _checked_tol(tol, state.plan)
+    if tol is not None and isinstance(state.plan, Policy):
+        raise ValueError(
+            "tol needs a plan: nothing bounds the gap of a policy. Stop it with validation and "
+            "a callback"
+        )
+    tol = inputs.checked_tol(tol)
+    if is_default and is_whole(job.source, FEW_SCENARIOS) and not isinstance(state.plan, Policy):
+        batch_size = FEW_SCENARIOS
     with loop.progress_bar(steps, progress) as bar:
         options, scenarios = _first_batch(job, state, optimizer, batch_size, tol)
         method = (
@@ -150,6 +174,8 @@ def _first_batch(
     scenarios = job.batch(0, batch_size) if draws else job.source
     if callable(job.source):
         check_values(scenarios)
+    if stages.reads_tracers(job.problem, scenarios):
+        raise ValueError(UNDER_A_TRANSFORMATION)
     cache_key = stages.cache_key(job.problem, state.plan, scenarios)
     block, is_full = descent.steps_per_iteration_for(job.source), is_whole(job.source, batch_size)
     numbers = sum(map(np.size, jax.tree.leaves(scenarios)))
@@ -190,6 +216,7 @@ class _Results(NamedTuple):
             _advice=found.advice,
             _labels=self.labels,
             _is_in_sample=self.is_in_sample,
+            resource_prices=found.resource_prices,
         )
 
     def final(self, state: TrainingState, outcome: Outcome, cause: str | None) -> Fit:
@@ -241,21 +268,3 @@ def _labels(problem: TwoStage, scenarios: Scenarios) -> tuple[str, list[str] | N
     has_processes = scenarios.yields.ndim == 3
     names = coordinate_labels(scenarios.yields) or coordinate_labels(problem.unit_cost)
     return "process" if has_processes else "grade", names and list(map(str, names))
-
-
-def _checked_tol(tol: Any, plan: Any) -> float | None:
-    if tol is None:
-        return None
-    if isinstance(plan, Policy):
-        raise ValueError(
-            "tol needs a plan: nothing bounds the gap of a policy. Stop it with validation and "
-            "a callback"
-        )
-    number = tol.item() if getattr(tol, "shape", None) == () else tol
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, numbers.Real)
-        or not 0 < float(number) < np.inf
-    ):
-        raise ValueError(f"tol must be a positive number, such as 1e-3 for 0.1%, not {tol!r}")
-    return float(number)

@@ -32,6 +32,7 @@ class Operation(enum.IntEnum):
     SOLVE_KKT_SYSTEM = 9
     SOLVE_QUADRATIC_STORE = 10
     SOLVE_STORE = 11
+    NEAREST = 12
 
 
 OPERANDS = (

@@ -1,5 +1,8 @@
 """The CPU kernel as a back end."""
 
+import ctypes
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,6 +47,22 @@ class CpuBackend(NativeBackend):
         LOG.info("the store runs in the kernel, as one call")
         found, count = routine(call, self._describe)(*operands), len(Schedule._fields)
         return CheckedSchedule(Schedule(*found[:count]), *found[count:])
+
+    def nearest(self, rows: Any, limits: Any, low: Any, high: Any) -> tuple[Any, ...]:
+        count, size = rows.shape
+        found: Any = np.empty(size + count + 1)
+        if isinstance(rows, np.ndarray):
+            # A direct call has nothing to compile, whatever the shapes.
+            arrays = [np.ascontiguousarray(x, float) for x in (rows, limits, low, high)]
+            sizes, pointers = map(ctypes.c_int64, rows.shape), (x.ctypes for x in (*arrays, found))
+            function = library.opened().jaxlac_nearest
+            function.restype = ctypes.c_bool
+            if not function(*sizes, *pointers):
+                raise MemoryError("the native kernel could not allocate its scratch memory")
+        else:
+            operands = {"supply": limits, "terms": rows.ravel(), "low": low, "high": high}
+            found = self._call(Operation.NEAREST, size + count + 1, ("y",), **operands)["y"]
+        return found[:size], found[size:-1], found[-1] > 0
 
     def sweep_round(
         self, search: Search, response: Response, bounds: Bounds, round: Array

@@ -10,7 +10,7 @@ namespace jaxlac {
 enum class FastPath : int64_t { kFastNewton, kFloat32First, kUnitWeights, kSplitRow, kHalveRow,
     kLongSegments, kLongActiveSet, kDirectBlockRatio, kSingleBlock, kPrimalStep, kKinkSearch,
     kSmallPowers, kRateFormula, kSymbolicInverse, kPiecewiseLinear, kFewPieces, kNativeRounds,
-    kStaircase, kShortStaircase, kHeldStock, kFewBreakpoints };
+    kStaircase, kShortStaircase, kHeldStock, kFewBreakpoints, kNativeMaster };
 
 // _core/rounding.py
 constexpr int64_t kMaxIterations = 200, kMaxRecentrings = 48, kInversionUlps = 1, kMeanRounds = 16,
@@ -20,7 +20,8 @@ constexpr int64_t kMaxIterations = 200, kMaxRecentrings = 48, kInversionUlps = 1
     kWidening = 16;
 constexpr Scalar kProbeOffset = 0.4472135954999579, kBoxInset = 0.015625,
     kUnderflowProbe = 0.015625, kRoundingShare = 0.0625, kNearest = 0.125,
-    kRadiusFactor = 2.23606797749979;
+    kRadiusFactor = 2.23606797749979, kNearestSlack = 1e-09, kNearestDependent = 1e-10,
+    kNearestNegligible = 1e-13;
 
 // _problem/solution.py, _problem/optimum.py and jax/rounds/search.py
 constexpr int64_t kOk = 0, kInfeasible = 1, kUnbounded = 2, kInvalid = 3, kNotConvex = 4,
@@ -45,7 +46,7 @@ constexpr int64_t kMaxParameters = 64;
 // bindings/abi.py and assembly.py. A cost's parameters are the operands from kCount on.
 enum class Operation : int64_t { kProject, kSolve, kProjectUnchecked, kCheckFeasibility,
     kSweepRound, kRecoverActiveSet, kBlockRatio, kRunningSum, kPrefixKktResidual, kSolveKktSystem,
-    kSolveQuadraticStore, kSolveStore };
+    kSolveQuadraticStore, kSolveStore, kNearest };
 enum class Operand : int64_t { kLower, kUpper, kPrefixLower, kPrefixUpper, kTotal, kCenter,
     kWeights, kValid, kTrial, kLow, kHigh, kFlags, kY, kRate, kToBreakpoint, kRound, kLevel, kLeft,
     kRight, kPins, kTerms, kActive, kForce, kSupply, kCount };

@@ -158,6 +158,23 @@ XLA_FFI_DEFINE_HANDLER(handler, handle,
 
 JAXLAC_EXPORT XLA_FFI_Error* jaxlac_handler(XLA_FFI_CallFrame* frame) { return handler(frame); }
 
+// Operation::kNearest, for NumPy's arrays. Returns whether there was memory.
+JAXLAC_EXPORT bool jaxlac_nearest(int64_t count, int64_t size, const char* rows, const char* limits,
+                                  const char* low, const char* high, char* result) {
+  Job job = {};
+  job.operation = Operation::kNearest, job.is_double = true, job.n = size + count + 1, job.rows = 1;
+  auto give = [&](Operand name, const char* data, int64_t length) {
+    job.inputs[static_cast<int>(name)] = {data, length, {}};
+  };
+  give(Operand::kTerms, rows, count * size), give(Operand::kSupply, limits, count);
+  give(Operand::kLow, low, size), give(Operand::kHigh, high, size);
+  job.outputs[static_cast<int>(Result::kY)] = result;
+  const Kernel& kernel = *selected_kernel;
+  void* const memory = scratch.reserve(kernel.partition(job).scratch_bytes);
+  if (memory) kernel.run(job, 0, 1, memory);
+  return memory;
+}
+
 // Selects the named instruction set if this build and this processor have it.
 JAXLAC_EXPORT bool jaxlac_select(const char* name) {
   const Kernel* kernel = find_kernel(name);

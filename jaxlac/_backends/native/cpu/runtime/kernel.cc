@@ -1,4 +1,5 @@
 // The operations, tile by tile. This file is compiled once for each instruction set.
+#include "cpu/cuts/nearest.h"
 #include "cpu/fast_projection/dispatch.h"
 #include "cpu/storage/driver.h"
 #include "cpu/sweep/block_ratio.h"
@@ -66,6 +67,7 @@ template <class V>
 void run_tile(Tile<V>& t, const Rows<V>& rows, const Job& job, void* scratch) {
   switch (job.operation) {
     case Operation::kProject:
+    case Operation::kNearest:
     case Operation::kSolveStore:
     case Operation::kSolveQuadraticStore: return;  // see `run`
     case Operation::kBlockRatio: return block_ratio(t, rows);
@@ -126,6 +128,7 @@ size_t scratch_for(const Job& job) {
 }
 
 Partition partition(const Job& job) {
+  if (job.operation == Operation::kNearest) return {1, 1, false, Nearest::bytes(job)};
   if (job.operation == Operation::kSolveStore) return {1, 1, false, storage::Driver::bytes(job)};
   if (job.operation == Operation::kSolveQuadraticStore)
     return {1, 1, false, *reinterpret_cast<const uint64_t*>(job.program)};
@@ -164,6 +167,8 @@ void run(const Job& job, int64_t begin, int64_t end, void* scratch) {
   else if (!scratch) mark_parts_out_of_memory(job, begin, end);
   else if (job.operation == Operation::kSolveStore)
     for (int64_t row = begin; row < end; ++row) storage::Driver(job, row, scratch).run();
+  else if (job.operation == Operation::kNearest)
+    for (int64_t row = begin; row < end; ++row) Nearest(job, row, scratch).run();
   else if (job.operation == Operation::kProject) project_parts(job, begin, end, scratch);
   else if (job.operation == Operation::kBlockRatio && lanes(job) == 1 &&
            job.settings.uses(FastPath::kDirectBlockRatio))
