@@ -13,7 +13,7 @@ import numpy as np
 import jaxlac as jl
 from jaxlac._core.fast_paths import VARIABLE, FastPath
 
-from . import costs, storage
+from . import best_plans, costs, storage
 from .targets import require
 from .timing import in_turns, machine, publish, table, times
 from .workloads import paper_problem, projections
@@ -66,6 +66,10 @@ def store(rows: int, n: int, size: float, stock_cost: str = "reserve", **options
     return lambda *x: battery.solve(*x).value, (battery.prices, battery.storage(**options))
 
 
+def plans(count: int) -> Work:
+    return jax.vmap(lambda x: best_plans.planned(x, None).cost), (best_plans.products(count),)
+
+
 def with_wear(sell: Any, buy: Any) -> Any:
     return lambda y: jnp.maximum(sell * y, buy * y) + 5 * y**2
 
@@ -101,6 +105,7 @@ WORK: dict[FastPath, tuple[str, Callable[[], Work]]] = {
     FastPath.SHORT_STAIRCASE: ("a store of 4, 1024 x 96", lambda: store(1024, 96, 4)),
     FastPath.HELD_STOCK: ("the same as a cycle", lambda: store(1024, 96, 4, cyclic=True)),
     FastPath.FEW_BREAKPOINTS: ("a smooth reserve, 256 x 96", lambda: store(256, 96, 4, "smooth")),
+    FastPath.NATIVE_MASTER: ("`best_plan`, 200 plans of 5 grades", lambda: plans(200)),
 }
 
 

@@ -153,7 +153,7 @@ def _rows(kind: str, counts: Sequence[int]) -> Iterator[list[str]]:
     theirs = 0.0
     for count in counts:
         m = model(count, kind)
-        firsts = [_first_call(m.train) for _ in range(3 if (kind, count) in GOALS else 1)]
+        firsts = [first_call(m.train) for _ in range(3 if (kind, count) in GOALS else 1)]
         first, (ours, fit) = (
             float(np.median(firsts)),
             (median if count < COUNTS[-1] else once)(m.train),
@@ -180,12 +180,12 @@ def _policy_row() -> list[str]:
     theirs, optimum, name = _general(m)
     require(theirs, CAP, "the time of the policy's linear programme")
     steps = next(x for x in range(10, 1001, 10) if m.train(x).cost <= 1.01 * optimum)
-    first, ours = _first_call(lambda: m.train(steps)), median(m.train, steps)[0]
+    first, ours = first_call(lambda: m.train(steps)), median(m.train, steps)[0]
     timings = [duration(ours), duration(first), *_beside(name, theirs, ours, first)]
     return ["a linear policy, to 1%", "1,024", str(steps), *timings]
 
 
-def _first_call(function: Callable[[], Any]) -> float:
+def first_call(function: Callable[[], Any]) -> float:
     jax.clear_caches()
     return once(function)[0]
 

@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import chart, costs, first_calls, one_thread, peers, plans, storage
+from . import best_plans, chart, costs, first_calls, one_thread, peers, plans, storage
 from .targets import Target, ratios, require
 from .timing import DOCS, duration, in_turns, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
@@ -277,6 +277,8 @@ def main() -> None:
     publish(PAGE, "stores", ratios(storage.targets()))
     publish(PAGE, "store growth", storage.growth_table())
     publish(PAGE, "plans", plans.plans_table())
+    publish(PAGE, "best plans", ratios(best_plans.targets()))
+    publish(PAGE, "memory of plans", best_plans.memory_table())
     publish(PAGE, "memory", costs.memory_table())
 
     rows = [
