@@ -1,8 +1,10 @@
 """Each recipe of the manual against another solver, on a model written out in its own terms."""
 
+import itertools
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -23,7 +25,8 @@ def page():
 
 
 def least(cost, rules):
-    return cp.Problem(cp.Minimize(cost), rules).solve("CLARABEL")
+    solver = "SCIPY" if cost.is_pwl() else "CLARABEL"  # SciPy's is HiGHS.
+    return cp.Problem(cp.Minimize(cost), rules).solve(solver, canon_backend="SCIPY")
 
 
 def storage(n=8, start=0.5, keep=1.0, size=2.0):
@@ -35,7 +38,7 @@ def storage(n=8, start=0.5, keep=1.0, size=2.0):
     )
     y = 0.95 * bought - sold / 0.9
     rules = [charge[0] == start, charge[1:] == keep * charge[:-1] + y, cp.abs(y) <= 1]
-    bill = (PRICE[:n] + 2) @ bought - PRICE[:n] @ sold
+    bill = (np.resize(PRICE, n) + 2) @ bought - np.resize(PRICE, n) @ sold
     return y, charge[1:], bill, [*rules, charge >= 0, charge <= size]
 
 
@@ -64,15 +67,20 @@ def test_negative_prices_come_near_the_best_bill(page):
     assert_allclose(page.bill, best, rtol=0.02)
 
 
-def check_recipe(recipe, model, at):
-    """`model(x)` gives the schedule, the cost and the rules. Any optimal schedule will do."""
+def check_recipe(recipe, model, at, days=1):
+    """`model(x)` gives the schedule, the cost and the rules. Any optimal schedule will do.
+
+    The tolerances are for one day, and float32 rounds a sum of several more coarsely.
+    """
     with jax.enable_x64(False):
         (value, found), gradient = jax.jit(jax.value_and_grad(recipe, has_aux=True))(at)
     y, cost, rules = model(at)
-    assert_allclose(value, least(cost, rules), atol=1e-3)
-    assert_allclose(value, least(cost, [*rules, cp.abs(y - np.array(found)) <= 1e-5]), atol=5e-3)
+    assert_allclose(value, least(cost, rules), atol=1e-3 * days)
+    assert_allclose(
+        value, least(cost, [*rules, cp.abs(y - np.array(found)) <= 1e-5]), atol=5e-3 * days
+    )
     above, below = (least(*model(at + step)[1:]) for step in (0.01, -0.01))
-    assert_allclose(gradient, (above - below) / 0.02, atol=1e-2)
+    assert_allclose(gradient, (above - below) / 0.02, atol=1e-2 * days)
     return value, gradient
 
 
@@ -125,30 +133,81 @@ def test_the_capped_tariff_has_its_own_optimum_and_gradient(page):
     check_recipe(value_and_schedule(recipe), model, 2.2)
 
 
-@pytest.mark.slow
+def test_the_best_size(page):
+    prices = np.array(page.month, float)
+
+    def model(rent):
+        size, charge = cp.Variable(nonneg=True), cp.Variable((30, 9), nonneg=True)
+        y = cp.diff(charge, axis=1)
+        bill = cp.sum(cp.maximum(cp.multiply(0.9 * prices, y), cp.multiply(prices / 0.95, y)))
+        rules = [cp.abs(y) <= 1, charge <= size, charge[:, 0] == charge[:, -1]]
+        return y, bill + 30 * rent * size, rules
+
+    def recipe(rent):
+        value, (_, y) = page.best_size(page.month, rent)
+        return value, y
+
+    # The gradient in the rent is 30 times the size.
+    assert_allclose(check_recipe(recipe, model, 15.0, 10)[1], 60, rtol=1e-4)
+
+
 @pytest.mark.parametrize("size", [0.8, 2.2])
-def test_a_peak_charge(page, size):
+def test_monthly_peaks(page, size):
     def model(size, charge=40):
-        y, _, bill, rules = storage(size=size)
+        y, _, bill, rules = storage(96, size=size)
         meter = np.array(page.load) + cp.maximum(y / 0.95, 0.9 * y)
-        return y, bill + charge * cp.max(meter), rules
+        return y, bill + charge * cp.sum(cp.max(meter.reshape((12, 8), "C"), axis=1)), rules
 
-    check_recipe(page.with_peak, model, size)
-    check_recipe(lambda x: page.with_peak(size, x), lambda x: model(size, x), 43.0)
+    check_recipe(page.with_peaks, model, size, 10)
+    check_recipe(lambda x: page.with_peaks(size, x), lambda x: model(size, x), 43.0, 10)
 
 
-@pytest.mark.slow
-def test_known_values_of_the_peak_charge(page, x32):
-    def lossless(size):
-        def solve_at(peak):
-            store = jl.Constraints(-1, 1, -0.5, size - 0.5)
-            found = jl.solve(lambda y: page.price * y + 80 * (page.load + y - peak).clip(0), store)
-            return found.value + 40 * peak, found.y
+@pytest.mark.parametrize("limit", [0.7, 1.3, 9.0])
+def test_stores_behind_one_limit(page, limit):
+    def model(limit, largest=3.2):
+        y, _, bills, rules = zip(*(storage(start=0, size=x) for x in (1, 2, largest)), strict=True)
+        return cp.vstack(y), sum(bills), [*itertools.chain(*rules), sum(y) <= limit]
 
-        return page.search(solve_at, 0, 4)[0]
+    def recipe(limit, largest=3.2):
+        return page.behind_one_limit(limit, jnp.array([1, 2, largest]))
 
-    assert_allclose(jax.grad(lossless)(0.8), -112.5, rtol=1e-5)
-    assert_allclose(page.with_peak(2.0)[0], -31.20, atol=5e-3)
+    check_recipe(recipe, model, limit)
+    check_recipe(lambda x: recipe(limit, x), lambda x: model(limit, x), 2.4)
+
+
+def plant(page):
+    """The plan, its cost of production, each scenario's shortage, and the rules."""
+    yields, demand = np.array(page.futures.yields, float), np.array(page.futures.data, float)
+    alpha, served = cp.Variable(3, nonneg=True), cp.Variable(yields.shape, nonneg=True)
+    rules = [served <= demand, cp.cumsum(yields @ cp.diag(alpha) - served, axis=1) >= 0]
+    return alpha, np.array([6, 5, 4]) @ alpha, cp.sum(demand - served, axis=1), rules
+
+
+def test_a_risk_frontier(page):
+    _, making, short, rules = plant(page)
+    mean, worst = making + 20 * cp.mean(short), making + cp.sum_largest(short, 20)
+    for weight, *found in zip(np.linspace(0, 1, 5), page.mean_costs, page.worst_costs, strict=True):
+        expected = least((1 - weight) * mean + weight * worst, rules)
+        assert_allclose(np.dot([1 - weight, weight], found), expected, rtol=2e-5)
+    assert (np.diff(page.mean_costs) > 0).all() and (np.diff(page.worst_costs) < 0).all()
+
+
+def test_the_value_of_perfect_information(page):
+    """With foresight each unit comes from the cheapest grade that may serve it, or is short."""
+    _, making, short, rules = plant(page)
+    each = np.minimum.accumulate(np.array([6, 5, 4]) / np.array(page.futures.yields), axis=1)
+    informed = (np.minimum(each, 20) * np.array(page.futures.data)).sum(axis=1).mean()
+    expected = least(making + 20 * cp.mean(short), rules) - informed
+    assert_allclose(page.information_value, expected, rtol=2e-4)
+
+
+@pytest.mark.parametrize("share", [0.8, 0.99])
+def test_a_service_level(page, share, x32):
+    alpha, making, short, rules = plant(page)
+    found, demand = np.array(page.with_fill_rate(share), float), page.futures.data.sum(1).mean()
+    assert 1 - least(cp.mean(short), [*rules, alpha == found]) / demand >= share - 1e-4
+    cheapest = least(making, [*rules, cp.mean(short) <= (1 - share) * float(demand)])
+    assert_allclose(found @ [6, 5, 4], cheapest, rtol=2e-4)
 
 
 @pytest.mark.slow
@@ -196,7 +255,7 @@ BATCHES = {
     "typical_day": [1.5, 2.5],
     "with_final_value": [20.0, 65],
     "inventory": [150.0, 250],
-    "with_peak": [1.2, 2.3],
+    "with_peaks": [1.2, 2.3],
     "smoothed": [PRICE + 3, PRICE[::-1]],
     "spo_plus": [PRICE + 3, PRICE[::-1]],
     "with_cap": [0.7, 2.2],

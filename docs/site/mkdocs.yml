@@ -36,6 +36,7 @@ nav:
       - notebooks/3-restaurant-policy.md
       - notebooks/4-battery.md
       - notebooks/5-learning-to-schedule.md
+      - notebooks/6-a-thousand-products.md
       - notebooks/data/README.md
   - API:
       - Overview: docs/api.md
