@@ -105,11 +105,8 @@ def best_plan(
     scenarios = scenarios._replace(features=None)
     dtype = working_dtype(result_dtype((problem, scenarios.yields)))
     settings = Settings.of(inputs.checked_tol(tol), dtype, positive_int("max_steps", max_steps))
-    if (
-        is_tracing()
-        or not is_concrete((problem, scenarios, tol))
-        or stages.reads_tracers(problem, scenarios)
-    ):
+    is_traced = is_tracing() or not is_concrete((problem, scenarios, tol))
+    if is_traced or stages.reads_tracers(problem, scenarios):
         best = _traced(problem, scenarios, settings)
         cost = failures.warning_if_counted(best.cost[None], best.status)[0]
         return best._replace(cost=cost)
@@ -147,14 +144,9 @@ def _concrete(problem: TwoStage, scenarios: Scenarios, settings: Settings, throw
 @broadcasting
 def _traced(problem: TwoStage, scenarios: Scenarios, settings: Settings) -> BestPlan:
     def solved(problem: TwoStage, scenarios: Scenarios) -> BestPlan:
-        m, dtype = (
-            scenarios.yields.shape[1],
-            working_dtype(result_dtype((problem, scenarios.yields))),
-        )
-        scenarios, limits = (
-            jax.tree.map(jnp.asarray, scenarios),
-            polyhedron_of(problem, m, dtype, jnp),
-        )
+        dtype = working_dtype(result_dtype((problem, scenarios.yields)))
+        scenarios = jax.tree.map(jnp.asarray, scenarios)
+        limits = polyhedron_of(problem, scenarios.yields.shape[1], dtype, jnp)
         task = task_of(problem, limits, settings.aim, dtype)
         start = rough_start(problem, scenarios).astype(dtype)
         function = TracedObjective.of(problem, scenarios, start)

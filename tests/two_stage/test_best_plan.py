@@ -291,6 +291,38 @@ def test_the_prices_of_two_resources_at_a_loose_tol(best_plan):
             assert abs(saving - prices @ change) <= 0.05 * prices.max() + 2 * tol * best.cost
 
 
+@pytest.mark.slow
+def test_a_fit_on_a_sampler_prices_its_resources():
+    """At the limit of 3 the cost's slope is 1 + E[3 x**2 - 8 x], for x uniform from 1/2 to 1."""
+
+    def sampler(key, count):
+        return jax.random.uniform(key, (count, 1), minval=0.5)
+
+    problem = jl.TwoStage(1, Quadratic(8.0), resources=([[1], [1]], [3, 99]))
+    fit = jl.train(problem, sampler, key=jax.random.key(0), steps=300, progress=False)
+    assert_allclose(fit.resource_prices, [6 - 1 - 3 * 7 / 12, 0], atol=0.02)
+    assert (
+        jl.train(
+            problem._replace(resources=None), [[1]], key=jax.random.key(0), steps=1, progress=False
+        ).resource_prices
+        is None
+    )
+
+
+@pytest.mark.slow
+def test_yields_in_float32_with_data_in_float64(rng):
+    """The groups of scenarios must be the same in the search and in the gradient."""
+    yields, demand = rng.uniform(0.3, 1, (100, 2)).astype(np.float32), rng.uniform(5, 9, (100, 2))
+    problem = jl.TwoStage([5, 4], jl.PerScenario(lambda x: Newsvendor(20, 0, Empirical(x[None]))))
+
+    def least(demand):
+        return jl.best_plan(problem, jl.Scenarios(yields, data=demand)).cost
+
+    # The cost is homogeneous in the demand.
+    cost, slopes = jax.value_and_grad(least)(demand)
+    assert_allclose((slopes * demand).sum(), cost, rtol=1e-4)
+
+
 def test_errors():
     key, problem = jax.random.key(0), farm()
     for transformed in (

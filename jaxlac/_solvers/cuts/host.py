@@ -10,6 +10,7 @@ from jaxlac._core.placement import agreed, gathered
 from jaxlac._solvers.cuts import level_bundle
 from jaxlac._solvers.cuts.bundle import Bundle, Cut, Cuts, Stage
 from jaxlac._solvers.cuts.master import Task
+from jaxlac._solvers.cuts.target import TargetSearch
 
 # The method's formulas meet infinities and NaN, which it then discards.
 quietly = np.errstate(all="ignore")
@@ -75,6 +76,12 @@ def solve(
     while bundle.is_running and bundle.steps < steps and not is_good_enough(bundle):
         bundle = step(bundle, oracle)
     return bundle
+
+
+@quietly
+def multipliers(bundle: Bundle, oracle: Oracle) -> np.ndarray:
+    """Those of the limits at the minimum of the cuts, which are nearer to the true ones."""
+    return TargetSearch(bundle, oracle.task._replace(tol=np.inf)).run(True).proof.multipliers
 
 
 def _in_the_domain(bundle: Bundle, oracle: Oracle) -> Bundle:

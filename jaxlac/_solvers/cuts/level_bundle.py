@@ -48,51 +48,58 @@ def at_feasible_trial(bundle: Bundle, task: Task) -> Bundle:
 
 def step(bundle: Bundle, cut: Cut, task: Task) -> Bundle:
     """Take in the cut at the trial, and choose the next one. That may still break the limits."""
-    xp, parts, stage = namespace(bundle.trial), len(bundle.costs), bundle.stage
+    xp, parts = namespace(bundle.trial), len(bundle.costs)
     has_vanished = abs(cut.slopes) < rounding.near_underflow(task.dtype)
     cut = cut._replace(slopes=xp.where(has_vanished, 0, cut.slopes))
     rows_are_finite = (abs(cut.slopes) < STEEPEST).all(axis=1) & xp.isfinite(cut.values)
     is_usable = cut.is_finite & rows_are_finite[:parts].all()
     wanted = rows_are_finite & xp.where(cut.labels < parts, is_usable & (cut.labels >= 0), True)
-    is_searching = stage == Stage.SEARCHING.value
-
-    # At the end costs no longer tell points apart, and the slopes favour the last trials.
+    is_searching = bundle.stage == Stage.SEARCHING.value
     noise = task.rounding(bundle.point, bundle.costs)
-    margin = xp.where(is_searching, 0, xp.where(stage == Stage.MEAN.value, noise, noise / 2))
-    is_better = is_usable & (~bundle.has_point | (cut.cost < bundle.best + margin))
-    point, costs = either(xp, is_better, (bundle.trial, cut.costs), (bundle.point, bundle.costs))
-    cautious = bundle._replace(drop=xp.where(wanted.any(), bundle.drop, bundle.asked / 2))
-    cautious = cautious._replace(asked=xp.minimum(bundle.asked, cautious.drop))
-    new = either(xp, is_usable, _rescaled(bundle, cut, task), cautious)._replace(
-        cuts=bundle.cuts.plus(cut, bundle.trial, wanted),
-        point=point,
-        costs=costs,
-        failures=xp.where(wanted.any(), 0, bundle.failures + 1),
-        steps=bundle.steps + 1,
-    )
-    # No point within reach can save more than the best one's tangent says.
-    reach = MAX_GROWTH * abs(cut.slope) @ sizes_of(new)
-    new = new._replace(drop=xp.where(is_better, xp.minimum(new.drop, reach), new.drop))
-    new = _with_next_trial(new, task, is_searching & wanted.any() & new.has_point)
 
+    new, is_better = _with_cut(bundle, cut, task, is_usable, wanted)
+    new = _with_next_trial(new, task, is_searching & wanted.any() & new.has_point)
     # A rounding error short of a steep kink, the cut may be far below the cost. If it is hardly
     # above the target, it does not rule the trial out, and the next one would be the same.
     repeats = is_usable & ~is_better & (cut.values[:parts].sum() < bundle.best - 0.9 * bundle.asked)
     repeats &= new.stage == Stage.SEARCHING.value
-    trial = xp.where(repeats, (new.trial + point) / 2, new.trial)
+    trial = xp.where(repeats, (new.trial + new.point) / 2, new.trial)
     trial = xp.where(wanted.any(), trial, _after_failure(new, task))
-    trial = xp.where(is_searching, trial, _mean(new, task))
-    saved = bundle.best - cut.cost
-    is_exact = (
-        (stage == Stage.VERTEX.value) & (saved > 2 * noise) & (saved > PREDICTED * bundle.asked)
-    )
-    stage = xp.where(is_searching, new.stage, xp.where(is_exact, Stage.DONE.value, stage + 1))
 
     has_narrowed = ~(new.best >= bundle.best - noise) | (new.bound > bundle.bound + noise)
-    new = new._replace(trial=trial, stalled=xp.where(has_narrowed & is_usable, 0, new.stalled + 1))
+    new = new._replace(stalled=xp.where(has_narrowed & is_usable, 0, new.stalled + 1))
+    stage = new.stage
     for ending, condition in _endings(bundle, new, cut, task, is_usable):
-        stage = xp.where(condition & is_searching, ending.value, stage)
-    return new._replace(stage=stage)
+        stage = xp.where(condition, ending.value, stage)
+
+    # After the vertex comes the mean, unless the vertex clearly saved what the cuts predicted.
+    saved = bundle.best - cut.cost
+    is_exact = (saved > 2 * noise) & (saved > PREDICTED * bundle.asked)
+    polish = xp.where(is_exact, Stage.DONE.value, bundle.stage + 1), _mean(new, task)
+    stage, trial = either(xp, is_searching, (stage, trial), polish)
+    return new._replace(stage=stage, trial=trial)
+
+
+def _with_cut(old: Bundle, cut: Cut, task: Task, is_usable: Any, wanted: Any) -> tuple[Bundle, Any]:
+    """With the rows of the cut that are wanted. Also says whether the trial is the best point."""
+    xp, noise = namespace(old.trial), task.rounding(old.point, old.costs)
+    # At the end costs no longer tell points apart, and the slopes favour the last trials.
+    margin = xp.where(old.stage == Stage.MEAN.value, noise, noise / 2)
+    margin = xp.where(old.stage == Stage.SEARCHING.value, 0, margin)
+    is_better = is_usable & (~old.has_point | (cut.cost < old.best + margin))
+    point, costs = either(xp, is_better, (old.trial, cut.costs), (old.point, old.costs))
+    drop = xp.where(wanted.any(), old.drop, old.asked / 2)
+    cautious = old._replace(drop=drop, asked=xp.minimum(old.asked, drop))
+    new = either(xp, is_usable, _rescaled(old, cut, task), cautious)._replace(
+        cuts=old.cuts.plus(cut, old.trial, wanted),
+        point=point,
+        costs=costs,
+        failures=xp.where(wanted.any(), 0, old.failures + 1),
+        steps=old.steps + 1,
+    )
+    # No point within reach can save more than the best one's tangent says.
+    reach = MAX_GROWTH * abs(cut.slope) @ sizes_of(new)
+    return new._replace(drop=xp.where(is_better, xp.minimum(new.drop, reach), new.drop)), is_better
 
 
 def _endings(old: Bundle, new: Bundle, cut: Cut, task: Task, is_usable: Any) -> Any:

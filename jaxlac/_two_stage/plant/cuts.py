@@ -97,7 +97,7 @@ def block_sums(problem: TwoStage, alpha: Array, scenarios: Scenarios, with_y: bo
 
     scalars = [x[:, None] for x in (jnp.ones_like(costs), costs, _row_sums(dual))]
     columns = priced.weighted(jnp.concatenate([*scalars, priced.savings, *[y] * with_y], -1, dtype))
-    shape = _blocks(problem, scenarios, dtype)
+    shape = _blocks(problem, scenarios, alpha.dtype)
 
     def add_up(rows: Array) -> Array:
         padded = jnp.pad(rows, ((0, math.prod(shape) - len(rows)), (0, 0)))

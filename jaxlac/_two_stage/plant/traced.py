@@ -38,11 +38,9 @@ class TracedObjective(Pytree):
 
     @classmethod
     def of(cls, problem: TwoStage, scenarios: Scenarios, like: Array) -> "TracedObjective":
-        problem, parts = (
-            problem._replace(constraints=None, resources=None),
-            cuts.count_groups(problem, scenarios),
-        )
-        problem = jax.tree.map(jnp.asarray, problem)
+        problem = jax.tree.map(jnp.asarray, problem._replace(constraints=None, resources=None))
+        parts = cuts.count_groups(problem, scenarios)
+        cut_at, planes = (functools.partial(f, problem, scenarios) for f in (_cut_at, cuts.planes))
 
         def excess(labels: Array, alpha: Array) -> Array:
             values, slopes = cuts.minimum_rows(problem, scenarios, labels)
@@ -51,14 +49,8 @@ class TracedObjective(Pytree):
         points = jnp.broadcast_to(like, (parts, len(like)))
         labels = jnp.zeros_like(like, jnp.int32, shape=len(like) + parts + 1)
         return cls(
-            jax.lax.stop_gradient(Traced.of(functools.partial(_cut_at, problem, scenarios), like)),
-            Traced.of(
-                functools.partial(cuts.planes, problem, scenarios),
-                labels[:parts],
-                points,
-                points[:, 0],
-                like,
-            ),
+            jax.lax.stop_gradient(Traced.of(cut_at, like)),
+            Traced.of(planes, labels[:parts], points, points[:, 0], like),
             Traced.of(excess, labels, like),
             parts,
             cuts.mixes_points(problem),
@@ -67,9 +59,8 @@ class TracedObjective(Pytree):
 
 def _cut_at(problem: TwoStage, scenarios: Scenarios, alpha: Array) -> Cut:
     sums, n = cuts.block_sums(problem, alpha, scenarios, False), scenarios.yields.shape[-1]
-    cut = in_float64(
-        cuts.cut_of, alpha.dtype, sums, jnp.full(alpha.shape, problem.unit_cost, alpha.dtype), alpha
-    )
+    unit_cost = jnp.full(alpha.shape, problem.unit_cost, alpha.dtype)
+    cut = in_float64(cuts.cut_of, alpha.dtype, sums, unit_cost, alpha)
     none = jnp.zeros(n, alpha.dtype), jnp.zeros((n, len(alpha)), alpha.dtype), jnp.full(n, EMPTY)
 
     def separate(state: tuple[Array, Any]) -> tuple[Any, Any]:
@@ -77,9 +68,8 @@ def _cut_at(problem: TwoStage, scenarios: Scenarios, alpha: Array) -> Cut:
         return False, cuts.feasibility_cuts(problem, jnp.where(state[0], alpha, 0), scenarios)
 
     # Unlike a `cond`, a loop is skipped under `vmap` if no member needs it.
-    _, rows = repeat(
-        jnp, lambda state: state[0], separate, (~(cut.is_finite | jnp.isnan(alpha[0])), none)
-    )
+    has_failed = ~(cut.is_finite | jnp.isnan(alpha[0]))
+    _, rows = repeat(jnp, lambda state: state[0], separate, (has_failed, none))
     return cut.plus(*rows)._replace(aux=None)
 
 
@@ -98,15 +88,11 @@ def rough_start(problem: TwoStage, scenarios: Scenarios) -> Array:
         buying = Linear(jax.lax.stop_gradient(price + 0 * like))
         return solve(buying + cost, Constraints(0.0), backend=problem.backend, throw=False).y
 
-    few = (
-        scenarios if stages.takes_batch(problem) else jax.tree.map(lambda x: x[:SAMPLE], scenarios)
-    )
-    like = jnp.full(
-        yields.shape[-1:] if few is scenarios else (len(few.yields), yields.shape[-1]), 1.0
-    )
-    amounts = jnp.atleast_2d(
-        jax.lax.stop_gradient(stages.for_each_cost(problem, wanted, few, like))
-    )
+    like = jnp.full(yields.shape[-1], 1.0)
+    if not stages.takes_batch(problem):
+        scenarios = jax.tree.map(lambda x: x[:SAMPLE], scenarios)
+        like = jnp.tile(like, (len(scenarios.yields), 1))
+    amounts = jnp.atleast_2d(stages.for_each_cost(problem, wanted, scenarios, like))
     amounts = jnp.where(jnp.isfinite(amounts), amounts, 1).mean(axis=0)
     return jax.lax.stop_gradient(covering(yields, amounts))
 

@@ -53,12 +53,9 @@ class CuttingPlanes(Method):
         is_best = plan is state.plan and bundle.has_point
         cost = float(bundle.best if is_best else self.objective.cut_at(plan).cost)
         # The best plan's own cuts may be too far below its cost to show the gap.
-        own = (bundle.cuts.points == bundle.point).all(axis=1) & (
-            bundle.cuts.labels < len(bundle.costs)
-        )
-        slack = (
-            bundle.best - bundle.cuts.values[own][-len(bundle.costs) :].sum() if own.any() else 0
-        )
+        cuts = bundle.cuts
+        own = (cuts.points == bundle.point).all(axis=1) & (cuts.labels < self.objective.parts)
+        slack = bundle.best - cuts.values[own][-self.objective.parts :].sum() if own.any() else 0
         advice = "go on with state=fit.state"
         if gap.within(tol)(bundle):
             advice = "it was chosen on the held-out scenarios; add more scenarios to both sets"

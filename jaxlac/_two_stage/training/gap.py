@@ -67,9 +67,9 @@ class Start(NamedTuple):
 
 
 def certified(cost: float, bundle: Bundle, objective: Objective) -> Gap:
-    prices, multipliers = None, bundle.proof.multipliers
+    prices = None
     if (count := count_resources(objective.problem)) and bundle.bound > -np.inf:
-        prices = objective.as_array(multipliers[-count:])
+        prices = objective.as_array(host.multipliers(bundle, objective)[-count:])
     most = float(relative_gap(cost, bundle.bound))
     return Gap(most, _saving(cost, bundle.best), cost=cost, resource_prices=prices)
 
