@@ -312,15 +312,16 @@ def test_a_fit_on_a_sampler_prices_its_resources():
 @pytest.mark.slow
 def test_yields_in_float32_with_data_in_float64(rng):
     """The groups of scenarios must be the same in the search and in the gradient."""
-    yields, demand = rng.uniform(0.3, 1, (100, 2)).astype(np.float32), rng.uniform(5, 9, (100, 2))
-    problem = jl.TwoStage([5, 4], jl.PerScenario(lambda x: Newsvendor(20, 0, Empirical(x[None]))))
+    yields, demand = rng.uniform(0.3, 1, (136, 8)).astype(np.float32), rng.uniform(5, 9, (136, 8))
+    cost = jl.PerScenario(lambda x: Newsvendor(20, 0, Empirical(x[None])))
+    problem = jl.TwoStage(np.linspace(6, 3, 8).tolist(), cost)
 
     def least(demand):
         return jl.best_plan(problem, jl.Scenarios(yields, data=demand)).cost
 
     # The cost is homogeneous in the demand.
-    cost, slopes = jax.value_and_grad(least)(demand)
-    assert_allclose((slopes * demand).sum(), cost, rtol=1e-4)
+    value, slopes = jax.value_and_grad(least)(demand)
+    assert_allclose((slopes * demand).sum(), value, rtol=1e-5)
 
 
 def test_errors():
