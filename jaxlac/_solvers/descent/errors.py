@@ -68,7 +68,7 @@ def failure_context(
         residual == np.inf or _has_a_kink(fun, jnp.asarray(near, working_dtype(y.dtype)))
     ):
         reasons[status] = (
-            f"{cause} at a kink, where the gradient of fun jumps. This method needs a smooth "
+            f"{cause} at a kink, where the gradient of fun jumps. This needs a smooth convex "
             'objective. For up to about 100 numbers pass method="cuts", which takes kinks. If the '
             "cost is separable use solve. Otherwise smooth the kink: square a penalty, or use "
             "jax.nn.softplus for a maximum"

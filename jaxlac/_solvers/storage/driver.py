@@ -147,5 +147,5 @@ def _by_surrogates(problem: StorageProblem, n: int, backend: Backend) -> Attempt
         return state.going.any() & (state.rounds < rounding.MAX_SURROGATES)
 
     hints = {i: Hint(x, x) for i, x in enumerate(first.schedule.amounts) if not exact[i]}
-    start = Refinement(first, hints, *judged(first, 0), counter())
-    return jax.lax.while_loop(is_going, refine, start).latest
+    begun = Refinement(first, hints, *judged(first, 0), counter())
+    return jax.lax.while_loop(is_going, refine, begun).latest
