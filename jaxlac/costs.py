@@ -14,14 +14,23 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape, as_floats, choose, shift
+from jaxlac._core.arrays import (
+    Shape,
+    as_floats,
+    as_leaf,
+    broadcasting,
+    choose,
+    is_concrete,
+    shift,
+)
 from jaxlac._core.entries import as_entries, entry_shapes, listed, stacked
 from jaxlac._core.fast_paths import FastPath
 from jaxlac._core.pytree import Pytree, static
-from jaxlac._problem import families
+from jaxlac._problem import families, metered
 from jaxlac._problem.cost import (
     ABOVE_ONE,
     PIECEWISE_LINEAR,
@@ -34,7 +43,7 @@ from jaxlac._problem.cost import (
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.distributions import Atoms, Demand
 from jaxlac._problem.pieces import FewPieces, ManyPieces
-from jaxlac._problem.sums import Arithmetic, inverse_of_scaled, scaled_call, times
+from jaxlac._problem.sums import Arithmetic, Sum, as_pytree, inverse_of_scaled, scaled_call, times
 from jaxlac.demand import Discrete, Empirical, Exponential, Uniform
 
 __all__ = [
@@ -42,6 +51,7 @@ __all__ = [
     "Entropy",
     "Linear",
     "Logarithmic",
+    "Metered",
     "Newsvendor",
     "PiecewiseLinear",
     "Power",
@@ -53,8 +63,9 @@ __all__ = [
 # Up to this many slopes, going through all of them is cheaper than a table.
 _FEW_SLOPES = 5
 _FALLING_SLOPE = (
-    ". A falling slope is not convex. In a tariff with losses the likely cause is negative prices, "
-    "at which selling costs more than buying; sell = minimum(sell, buy) is a close approximation"
+    ". A falling slope is not convex. In a tariff it means selling above the buying price, for "
+    "which sell = minimum(sell, buy) is an approximation. If losses at negative prices are the "
+    "cause, give those to costs.Metered, with approximate=True"
 )
 
 
@@ -428,6 +439,110 @@ class Newsvendor(Arithmetic, Cost):
         if not isinstance(self.demand, Exponential):
             return None
         return families.Exponential(self.underage, self.overage, self.demand.rate)
+
+
+class Metered(Arithmetic, Cost):
+    """`cost`, paid on what a meter reads when y flows into a store that is behind it.
+
+    The reading is `load + y / charge_efficiency` for y > 0, and `load + y * discharge_efficiency`
+    otherwise. An infinite slope in a `PiecewiseLinear` is a hard limit on it.
+
+    Args:
+        cost: Any cost that `solve` takes, such as `PiecewiseLinear([0], [sell, buy])`.
+        load: What the meter would read without the store. It is negative while there is a surplus.
+        charge_efficiency: The share of what is drawn that is stored: above 0, and at most 1.
+        discharge_efficiency: The share of what is released that arrives, in the same range.
+        approximate: At a negative price, losses make the bill concave at y = 0, which is refused.
+            With True, those steps take the reading for y > 0 on both sides. The value then
+            overstates the bill, which `bill` gives.
+
+    >>> tariff = jl.costs.PiecewiseLinear([0.0], [1.0, [2.0, 10.0]])
+    >>> cost = jl.costs.Metered(tariff, load=[1, 1], charge_efficiency=0.5)
+    >>> found = jl.solve(cost, jl.Storage(-2, 2))
+    >>> print(found.y, cost.reading(found.y), found.value)
+    [ 1. -1.] [3. 0.] 6.0
+    """
+
+    cost: Any
+    load: Any = 0
+    charge_efficiency: Any = 1
+    discharge_efficiency: Any = 1
+    approximate: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.cost):
+            raise ValueError(
+                f"cost must be one of jaxlac.costs or a callable, not {type(self.cost).__name__}. "
+                "For a unit price x, give costs.Linear(x)"
+            )
+        if not isinstance(self.approximate, bool | np.bool_):
+            raise ValueError(f"approximate must be True or False, not {self.approximate!r}")
+        arrays = {name: as_leaf(x, name) for name, x in self._arrays.items()}
+        if absent := [name for name, x in arrays.items() if x is None]:
+            raise ValueError(f"{absent[0]} must be a number or an array, not None")
+        vars(self).update(arrays, cost=as_pytree(self.cost), approximate=bool(self.approximate))
+
+    @broadcasting
+    def reading(self, y: Any) -> Array:
+        """What the meter reads in each step, with the true losses.
+
+        Args:
+            y: The flow into the store, of a shape that broadcasts to (*batch, n).
+
+        Returns:
+            An array of shape (*batch, n).
+
+        Raises:
+            ValueError: An efficiency is out of range. Under a transformation that gives NaN.
+        """
+        y, (load, charge, discharge) = as_floats(as_leaf(y, "y")), self._arrays.values()
+        reading = load + jnp.where(y < 0, y * discharge, y / charge)
+        for name, x, holds, rule, *_ in metered.efficiency_checks(self._arrays):
+            if is_concrete(holds) and not np.all(holds):
+                wrong = np.asarray(x)[~np.asarray(holds)][0]
+                raise ValueError(f"{name} must be {rule}, but is {wrong}")
+            reading = jnp.where(holds, reading, jnp.nan)
+        return reading
+
+    @broadcasting
+    def bill(self, y: Any) -> Array:
+        """The true cost of each step, whatever `approximate` is. Hard limits are not checked.
+
+        Args:
+            y: The flow into the store. With 0 this is the bill without a store.
+
+        Returns:
+            An array of shape (*batch, n).
+
+        Raises:
+            ValueError: An efficiency is out of range. Under a transformation that gives NaN.
+        """
+        pay = self.cost.bill if isinstance(self.cost, Metered) else self.cost
+        return pay(self.reading(y))
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: x for name, x in self._items() if name != "cost"}
+
+    @property
+    def _inner(self) -> Any:
+        """As a `Cost`, also if it is a function that has not been traced."""
+        return Sum.of(self.cost)
+
+    _has_callable = property(lambda self: self._inner._has_callable)
+    _structure = property(lambda self: self._inner._structure)
+
+    def _scaled(self, factor: Any) -> Self:
+        return self._replace(cost=self._inner._scaled(factor))
+
+    def _shapes(self) -> dict[str, Shape]:
+        own = {name: jnp.shape(x) for name, x in self._arrays.items()}
+        return metered.shapes_of(self._inner) | own
+
+    def _on_box(self, lower: Any, upper: Any) -> Cost:
+        arrays = {name: as_floats(x) for name, x in self._arrays.items()}
+        inner = self._inner._on_box(-jnp.inf, jnp.inf)
+        return metered.MeteredCost.of(inner, arrays, self.approximate, (lower, upper))
 
 
 class Custom(Arithmetic, Pytree):

@@ -90,6 +90,8 @@ class Traits(NamedTuple):
 
     may_kink: bool = False
     """Whether the slope can jump. Gradients at a kink are wrong unless this says so."""
+    kinks_at_zero: bool = False
+    """Whether it may kink at y = 0 although its breakpoints do not list that."""
     may_have_poles: bool = False
     """Whether the slope can be infinite at a bound other than 0."""
     piecewise_linear: bool = False
@@ -126,7 +128,12 @@ class Cost(Parameters):
 
     @broadcasting
     def __call__(self, y: Array) -> Array:
-        return self._without_infinities()._tabulated()._value(unwrapped(y))
+        cost = self._on_box(-jnp.inf, jnp.inf)
+        return cost._without_infinities()._tabulated()._value(unwrapped(y))
+
+    def _on_box(self, lower: Any, upper: Any) -> "Cost":
+        """The cost for y between these bounds. It comes before all the methods below."""
+        return self
 
     def _domain(self) -> tuple[Any, Any]:
         """The ends of the interval on which the cost is defined; None where there is no end."""

@@ -26,6 +26,8 @@ class InputCheck(NamedTuple):
     """For an input with several entries at each coordinate, the one that `values` is."""
     advice: str = ""
     """Added to the message."""
+    place: str = "index"
+    """The word for a coordinate."""
 
     @classmethod
     def on_entries(
@@ -96,7 +98,8 @@ class Failed(NamedTuple):
         """Raise for the first requirement that it breaks, if any."""
         for check in checks:
             if (broken := np.flatnonzero(~self.row(check.holds))).size:
-                index = "" if check.name in ("total", "start", "end") else f" at index {broken[0]}"
+                is_single = check.name in ("total", "start", "end")
+                index = "" if is_single else f" at {check.place} {broken[0]}"
                 value = self.row(check.values)[broken[0]]
                 entry = "" if check.entry is None else f"[{self.row(check.entry)[broken[0]]}]"
                 message = f"{check.name}{entry} must be {check.requirement}, but is {value}{index}"

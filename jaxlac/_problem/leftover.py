@@ -40,6 +40,9 @@ class WithLeftover(Cost):
         x = scaled * self.unit
         return jnp.where(x > self.most_used, self.most_used, x)
 
+    def _on_box(self, lower: Any, upper: Any) -> Self:
+        return self._replace(cost=self.cost._on_box(lower * self.unit, upper * self.unit))
+
     def _domain(self) -> tuple[Any, Any]:
         start, _ = self.cost._domain()
         return None if start is None else start / self.unit, None

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlac._core.arrays import shift
 from jaxlac._core.tables import Table, sums_from
 from jaxlac._problem.cost import PIECEWISE_LINEAR, Breakpoint, Cost
 
@@ -56,9 +57,8 @@ class FewPieces(PiecewiseLinearCost):
 
     def _value(self, y: Array) -> Array:
         slopes = self._finite_slopes
-        drops = [
-            _drops(*three) for three in zip(self.breakpoints, slopes, slopes[1:], strict=False)
-        ]
+        previous = (-jnp.inf, *self.breakpoints)
+        drops = list(map(_drops, previous, self.breakpoints, slopes, slopes[1:]))
         intercepts = [
             sum(left for left, _ in drops[i:]) - sum(right for _, right in drops[:i])
             for i in range(len(slopes))
@@ -93,7 +93,8 @@ class ManyPieces(PiecewiseLinearCost):
         """From arrays with the entries last."""
         slopes = _finite_columns(_reachable_slope(*_ends_of_pieces(breakpoints), slopes))
         breakpoints = _finite_columns(breakpoints)
-        left, right = _drops(breakpoints, slopes[..., :-1], slopes[..., 1:])
+        previous = shift(breakpoints, 1, -jnp.inf)
+        left, right = _drops(previous, breakpoints, slopes[..., :-1], slopes[..., 1:])
         zero = jnp.zeros_like(left[..., :1])
         after = jnp.concatenate([sums_from(left), zero], axis=-1)
         before = jnp.concatenate([zero, jnp.cumsum(right, axis=-1)], axis=-1)
@@ -122,10 +123,16 @@ def _chosen(x: Array, thresholds: Sequence[Array], choices: Sequence[Any]) -> Ar
     return chosen
 
 
-def _drops(breakpoint: Array, before: Array, after: Array) -> tuple[Array, Array]:
-    """How far the intercept falls at a breakpoint: if that is left of 0, and if right of it."""
-    drop = (after - before) * _finite_or(breakpoint, 0)
-    return jnp.where(breakpoint > 0, 0, drop), jnp.where(breakpoint > 0, drop, 0)
+def _drops(previous: Any, breakpoint: Array, before: Array, after: Array) -> tuple[Array, Array]:
+    """How far the intercept falls at a breakpoint: if that is left of 0, and if right of it.
+
+    At 0 the side sets the gradient. A breakpoint that follows another there can only move right.
+    """
+    drop, is_right = (
+        (after - before) * _finite_or(breakpoint, 0),
+        (breakpoint > 0) | (previous >= 0),
+    )
+    return jnp.where(is_right, 0, drop), jnp.where(is_right, drop, 0)
 
 
 def _ends_of_pieces(breakpoints: Array) -> tuple[Array, Array]:

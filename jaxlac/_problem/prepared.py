@@ -97,8 +97,9 @@ class PreparedCost(Pytree):
 
 
 def prepare(cost: Cost, integer: bool = False) -> PreparedCost:
-    """For a cost whose callables are traced. Its infinite terms and its NaNs are dropped, so the
-    caller must impose the bounds that the former imply, and apply `parameter_checks`."""
+    """For a cost that is `_on_box`, and whose callables are traced. Its infinite terms and its NaNs
+    are dropped, so the caller must impose the bounds that the former imply, and apply
+    `parameter_checks`."""
     cost = cost._without_infinities()._without_nans()._tabulated()
     return PreparedCost(IntegerCost(cost) if integer else cost)
 

@@ -35,6 +35,11 @@ class Term(NamedTuple):
         may_hide_one = structure.hidden_switches or structure.custom_rules
         return self.cost.traits.piecewise_quadratic and not may_hide_one and switches < MAX_SWITCHES
 
+    def breakpoints(self, is_flow: bool) -> list[Array]:
+        """Those of the cost, as rising runs. A surrogate adds 0 itself for a flow."""
+        lacks_zero = self.cost.traits.kinks_at_zero and not is_flow
+        return self.cost.breakpoints() + [jnp.zeros((1, 1), self.bounds.lower.dtype)] * lacks_zero
+
     def zeros(self, n: int) -> Array:
         """A callable takes the one shape that it was traced for. Any other cost broadcasts."""
         return jnp.zeros(

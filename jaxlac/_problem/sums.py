@@ -92,6 +92,7 @@ class Sum(Arithmetic, Cost):
         parts = [part._traits for part in self.parts]
         return Traits(
             may_kink=any(x.may_kink for x in parts),
+            kinks_at_zero=any(x.kinks_at_zero for x in parts),
             may_have_poles=any(x.may_have_poles for x in parts),
             piecewise_linear=all(x.piecewise_linear for x in parts),
             piecewise_quadratic=all(x.piecewise_quadratic for x in parts),
@@ -138,8 +139,8 @@ class Sum(Arithmetic, Cost):
 
     @property
     def _structure(self) -> Structure:
-        """`solve` makes one part, the last, of all the functions."""
-        return self.parts[-1]._structure
+        structures = (part._structure for part in self.parts)
+        return Structure(*map(any, zip(*structures, strict=True)))
 
     def _items(self) -> Iterator[tuple[str, Any]]:
         return ((f"term {i}", part) for i, part in enumerate(self.parts))
@@ -150,6 +151,9 @@ class Sum(Arithmetic, Cost):
     def _shapes(self) -> dict[str, Shape]:
         named = ((term, part._shapes()) for term, part in self._items())
         return {f"{name} in {term}": x for term, shapes in named for name, x in shapes.items()}
+
+    def _on_box(self, lower: Any, upper: Any) -> Self:
+        return self._replace(parts=tuple(part._on_box(lower, upper) for part in self.parts))
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         return (push for part in self.parts for push in part._implied_bounds())
@@ -171,17 +175,18 @@ class Sum(Arithmetic, Cost):
         return _add([*(part._value(y) for part in self.parts), *(f(y) for f in self.functions)])
 
     def _slope(self, y: Array) -> Array:
-        return _add([part._slope(y) for part in self.parts])
+        own = (jax.jvp(f, (y,), (jnp.ones_like(y),))[1] for f in self.functions)
+        return _add([*(part._slope(y) for part in self.parts), *own])
 
     def _curvature(self, y: Array) -> Array:
         return _add([part._curvature(y) for part in self.parts])
 
     def _slope_terms(self, y: Array) -> Array:
         sizes = (jnp.abs(part._slope(y)) + part._slope_terms(y) for part in self.parts)
-        return _add([jnp.where(jnp.isfinite(size), size, 0) for size in sizes])
+        return _add([jnp.where(jnp.isfinite(size), size, 0) for size in sizes] or [0])
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
-        return self.parts[-1]._steps_to_switches(y)
+        return [step for part in self.parts for step in part._steps_to_switches(y)]
 
     def _breakpoints(self) -> list[Array]:
         return [run for part in self.parts for run in part._breakpoints()]

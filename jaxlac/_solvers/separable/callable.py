@@ -14,14 +14,14 @@ from jaxlac._core.pytree import static
 from jaxlac._problem.cost import Cost, Traits
 from jaxlac._problem.diagnose import InputCheck
 from jaxlac._problem.leftover import WithLeftover
-from jaxlac._problem.sums import Sum
+from jaxlac._problem.sums import Sum, is_built_in
 from jaxlac._tracing.closure import Closure, fitting_mask
 from jaxlac._tracing.interpret import varies_smoothly
 from jaxlac._tracing.structure import Structure
 from jaxlac._tracing.switches import radicands, steps_to_switches
 from jaxlac._tracing.terms import size_of_terms
 from jaxlac._tracing.ties import from_the_right
-from jaxlac.costs import Custom
+from jaxlac.costs import Custom, Metered
 
 
 class CallableCost(Cost):
@@ -64,6 +64,8 @@ class CallableCost(Cost):
         return self.function(y)
 
     def _slope(self, y: Array) -> Array:
+        if y.ndim > len(self.shape):  # A batch of loads, before the members are taken apart.
+            return jax.vmap(self._slope)(y)
         if self.unguarded is not None:
             low, high = self.unguarded
             y = jnp.where(y < low, low, jnp.where(y > high, high, y))
@@ -81,6 +83,8 @@ class CallableCost(Cost):
         return None if self.inverse is None else self.inverse(level)
 
     def _slope_terms(self, y: Array) -> Array:
+        if y.ndim > len(self.shape):
+            return jax.vmap(self._slope_terms)(y)
         return size_of_terms(jax.grad(lambda y: self.function(y).sum()), self.function.placed(y))
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
@@ -125,13 +129,38 @@ def trace_cost(
     if isinstance(cost, WithLeftover):
         inner, dtype = trace_cost(cost.cost, shapes, (others, cost.most_used))
         return cost._replace(cost=inner), dtype
-    if not isinstance(cost, Sum):
-        return _trace_callable(cost, shapes, others, name)
-    first, *rest = cost.functions
-    function = (lambda y: sum((f(y) for f in rest), first(y))) if rest else first
-    shapes, others = {**cost._shapes(), **shapes}, (others, cost.parts)
-    traced, dtype = _trace_callable(function, shapes, others, name)
-    return Sum((*cost.parts, traced)), dtype
+    if isinstance(cost, Metered):
+        shapes, others = {**cost._shapes(), **shapes}, (others, cost._arrays)
+        inner, dtype = trace_cost(cost.cost, shapes, others, name)
+        return cost._replace(cost=inner), dtype
+    if isinstance(cost, Sum):
+        return _trace_sum(cost, {**cost._shapes(), **shapes}, others, name)
+    return _trace_callable(cost, shapes, others, name)
+
+
+def _trace_sum(cost: Sum, shapes: Mapping[str, Shape], others: Any, name: str) -> tuple[Any, Any]:
+    """Its functions become one part, and a `Metered` among the others may hold a function too.
+
+    Any of those may set the shape or the dtype, so the earlier ones are traced again.
+    """
+    given: list[Any] = list(cost.parts)
+    if cost.functions:
+        first, *rest = cost.functions
+        given.append((lambda y: sum((f(y) for f in rest), first(y))) if rest else first)
+    parts = {i: x for i, x in enumerate(given) if is_built_in(x)}
+    pending = [i for i in range(len(given)) if i not in parts]
+    for i in pending + pending[:-1]:
+        parts.pop(i, None)
+        known = {**Sum(tuple(x for x in parts.values() if x._has_callable))._shapes(), **shapes}
+        parts[i], dtype = trace_cost(given[i], known, (others, parts), name)
+    traced: Cost = Sum(tuple(parts[i] for i in range(len(given))))
+    if len(pending) > 1 and has_batched_callable(traced):
+        traced = for_whole_batch(traced, problem_shape({**traced._shapes(), **shapes}))
+    return traced, dtype
+
+
+def has_batched_callable(costs: Any) -> bool:
+    return any(is_callable(x) and len(x.shape) > 1 for x in jax.tree.leaves(costs, is_callable))
 
 
 def for_whole_batch(cost: Cost, shape: Shape) -> Cost:

@@ -33,7 +33,7 @@ class CanonicalProblem(NamedTuple):
     @classmethod
     def of(cls, cost: Cost, constraints: Constraints, options: SolveOptions) -> "CanonicalProblem":
         dtype = working_dtype(options.dtype)
-        cost = _built_ins(lambda x: cast(x, dtype), cost)
+        cost = on_box(cost, constraints, dtype)
         constraints = within_domain(cost, cast(constraints, dtype))
         if options.integer:
             # An infinite slope holds y on an integer bound, or makes a bound of a breakpoint.
@@ -67,6 +67,12 @@ def cost_sums(cost: PreparedCost) -> list[Array]:
         for part in jax.tree.leaves(cost, is_callable)
         for x in member_sums(jax.tree.leaves(part), part.shape[:-1] if is_callable(part) else None)
     ]
+
+
+def on_box(cost: Cost, constraints: Constraints, dtype: Any) -> Cost:
+    """The cost in this dtype, and in the form that the functions below take."""
+    cost = _built_ins(lambda x: cast(x, dtype), cost)
+    return cost._on_box(*cast(_box(constraints), dtype))
 
 
 def within_domain(cost: Cost, constraints: Constraints) -> Constraints:

@@ -17,6 +17,7 @@ from jaxlac._problem.weights import out_of_range
 from jaxlac._solvers.separable.canonical import (
     CanonicalProblem,
     cost_checks,
+    on_box,
     over_batch,
     within_domain,
     within_implied_bounds,
@@ -76,6 +77,7 @@ def failure_context(
             reasons[status] = 'Algorithm 1 needs a strictly convex cost; try method="sweep"'
     if status in HINTS:
         reasons[status] = with_hint(reasons.get(status, REASONS[status]), status, cost)
+    cost = on_box(cost, constraints, dtype)
     constraints = within_domain(cost, constraints)
     input_checks = list(cost_checks(cost, constraints))
     note = ""

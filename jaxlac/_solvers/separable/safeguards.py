@@ -5,7 +5,7 @@ the answer is checked against those.
 """
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jax import Array
 from jaxlac._core import rounding
 from jaxlac._core.arrays import joint_zeros
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.prepared import PreparedCost
+from jaxlac._problem.metered import TabulatedMetered
 from jaxlac._solvers.separable.callable import CallableCost, is_callable
 from jaxlac._tracing.switches import radicands, thresholds
+
+C = TypeVar("C")
 
 # A guard covers at most this share of the box, or of 1 if the box has no end.
 GUARDED_SHARE = 1 / 16
@@ -25,8 +27,13 @@ GUARDED_SHARE = 1 / 16
 POWERS = (1, 2, 3, 4, 6, 9, 14, 22)
 
 
-def safeguarded(cost: PreparedCost, bounds: Bounds) -> PreparedCost:
+def safeguarded(cost: C, bounds: Bounds) -> C:
     def change(part: Any) -> Any:
+        if isinstance(part, TabulatedMetered):
+            lower, upper = map(part.meter.reading, (bounds.lower, bounds.upper))
+            return part._replace(
+                cost=safeguarded(part.cost, bounds._replace(lower=lower, upper=upper))
+            )
         if not is_callable(part):
             return part
         zeros = jnp.zeros(part.shape, bounds.lower.dtype)
@@ -37,7 +44,9 @@ def safeguarded(cost: PreparedCost, bounds: Bounds) -> PreparedCost:
             part = part._replace(unguarded=_unguarded(part, bounds, zeros))
         return part
 
-    return jax.tree.map(change, cost, is_leaf=is_callable)
+    return jax.tree.map(
+        change, cost, is_leaf=lambda x: isinstance(x, CallableCost | TabulatedMetered)
+    )
 
 
 def _unguarded(cost: CallableCost, bounds: Bounds, zeros: Array) -> tuple[Array, Array]:

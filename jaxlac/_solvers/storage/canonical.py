@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,7 @@ from jaxlac._problem.schedule import StorageProblem, Term
 from jaxlac._problem.solution import Status
 from jaxlac._problem.storage import Storage
 from jaxlac._problem.sums import is_built_in
-from jaxlac._solvers.separable.callable import for_whole_batch, is_callable, trace_cost
+from jaxlac._solvers.separable.callable import for_whole_batch, has_batched_callable, trace_cost
 from jaxlac._solvers.separable.canonical import CanonicalProblem, all_hold
 from jaxlac._solvers.separable.optimum import SolveOptions
 
@@ -67,8 +66,7 @@ class Given(NamedTuple):
             others = costs, storage
             costs[name], dtype = trace_cost(given[name], _shapes(*others), others, name)
         shape = problem_shape(_shapes(costs, storage))
-        traced = filter(is_callable, jax.tree.leaves(costs, is_callable))
-        if any(len(x.shape) > 1 for x in traced):
+        if has_batched_callable(costs):
             costs = {name: for_whole_batch(x, shape) for name, x in costs.items()}
         return cls(costs[NAMES[0]], costs[NAMES[1]], storage), shape, dtype
 

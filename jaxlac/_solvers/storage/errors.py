@@ -14,6 +14,7 @@ from jaxlac._problem.schedule import StorageProblem
 from jaxlac._problem.solution import InfeasibleError, Solution, SolverError, Status
 from jaxlac._solvers.separable.canonical import (
     cost_checks,
+    on_box,
     over_batch,
     within_domain,
     within_implied_bounds,
@@ -49,7 +50,7 @@ def raise_storage_failure(given: Given, solution: Solution, options: SolveOption
     if status == Status.INFEASIBLE:
         raise InfeasibleError(failed.where + _why_infeasible(given, failed, dtype))
     if status == Status.INVALID:
-        failed.raise_for_inputs(_input_checks(given))
+        failed.raise_for_inputs(_input_checks(given, dtype))
     reason = UNBOUNDED if status == Status.UNBOUNDED else REASONS[status]
     if status == Status.INACCURATE:
         residual = float(solution.residual[failed.member])
@@ -75,13 +76,13 @@ def _failing_steps(given: Given, shape: Shape, options: SolveOptions) -> Any:
     return over_batch(members, given.canonical(options), shape)
 
 
-def _input_checks(given: Given) -> Iterator[InputCheck]:
+def _input_checks(given: Given, dtype: np.dtype) -> Iterator[InputCheck]:
     yield from input_checks(given.storage)
     for name in (*BOUNDS[0], *BOUNDS[1]):
         if (x := getattr(given.storage, name)) is not None:
             yield InputCheck(name, x, ~np.isnan(x), "a number")
     for owner, (cost, box) in zip(("", "stock_cost's "), given.terms(), strict=True):
-        for check in cost_checks(cost, box):
+        for check in cost_checks(on_box(cost, box, dtype), box):
             yield check._replace(name=owner + check.name)
 
 
@@ -91,6 +92,7 @@ def _why_infeasible(given: Given, failed: Failed, dtype: np.dtype) -> str:
 
     columns, note, storage = [], "", given.storage
     for name, (cost, box) in zip(NAMES, given.terms(), strict=True):
+        cost = on_box(cost, box, dtype)
         confined = within_implied_bounds(cost, within_domain(cost, box))
         own, sides = ([row(x.lower, -np.inf), row(x.upper, np.inf)] for x in (box, confined))
         columns += sides

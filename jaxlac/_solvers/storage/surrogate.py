@@ -37,7 +37,7 @@ def known_breakpoints(term: Term, n: int, is_flow: bool) -> Array:
     from which to interpolate a curved cost.
     """
     cost, zeros = term.cost, term.zeros(n)
-    runs = [run + zeros[..., None, :] for run in cost.breakpoints()]
+    runs = [run + zeros[..., None, :] for run in term.breakpoints(is_flow)]
     if cost.structure.switches:
         lower, upper = (side + zeros for side in term.box())
         starts, steps = [rounding.PROBE_OFFSET], 2

@@ -149,6 +149,7 @@ def _domain(cost: Any, like: Array) -> tuple[Array, Array]:
     """The least and the most of each grade that the cost allows."""
     box = Constraints(0.0, jnp.inf)
     if isinstance(cost, Cost):
+        cost = cost._on_box(box.lower, box.upper)
         box = within_implied_bounds(cost, within_domain(cost, box))
     return jnp.zeros_like(like) + box.lower, jnp.zeros_like(like) + box.upper
 
@@ -165,7 +166,7 @@ def _least_value(cost: Any, y: Array, prices: Array, margin: Array) -> Array:
         return jnp.zeros_like(y) + cost.fun(y) / y.shape[-1]
     left, right = jnp.maximum(y - margin, lower), jnp.minimum(y + margin, upper)
 
-    prepared = prepare(cost) if is_built_in(cost) else None
+    prepared = prepare(cost._on_box(0.0, jnp.inf)) if is_built_in(cost) else None
 
     def tangent(z: Array) -> tuple[Array, Array]:
         if prepared is not None:

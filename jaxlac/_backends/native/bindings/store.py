@@ -33,7 +33,7 @@ def compiled_store(problem: StorageProblem, n: int) -> tuple[Call, list[Array]]:
     intervals = 0
     for name, term in zip(("flow", "stock"), problem.terms, strict=True):
         program, given = program_of(term.cost, n, dtype, with_inverse=False), 0
-        if runs := term.cost.breakpoints():
+        if runs := term.breakpoints(name == "flow"):
             table = merged(runs, is_sorted_later=True)
             named[f"{name}_breakpoints"] = jnp.reshape(table, (*table.shape[:-2], -1))
             given = table.shape[-2]
