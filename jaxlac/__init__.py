@@ -11,6 +11,7 @@ from jaxlac._solvers.solve import solve
 from jaxlac._two_stage.best_plan import BestPlan, best_plan
 from jaxlac._two_stage.plant.model import TwoStage
 from jaxlac._two_stage.plant.recourse import NonSeparable, PerScenario
+from jaxlac._two_stage.plant.report import Report
 from jaxlac._two_stage.policy.policy import Policy
 from jaxlac._two_stage.scenarios.scenarios import Scenarios
 from jaxlac._two_stage.training.evaluate import Evaluation, evaluate
@@ -26,6 +27,7 @@ __all__ = [
     "NonSeparable",
     "PerScenario",
     "Policy",
+    "Report",
     "Scenarios",
     "Solution",
     "SolverError",

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlac import TwoStage, costs, demand, evaluate, train
 from jaxlac._backends.select import explain
-from jaxlac._two_stage.training.fit import table
+from jaxlac._core.printing import table
 
 PLANT = """\
 A simulated plant makes {grades} grades of a product, best first. A better grade can fill an order

@@ -1,14 +1,16 @@
-"""Plots of solutions, training and plans. Needs matplotlib: install the `plot` extra."""
+"""Plots of solutions, training, plans and reports. Needs matplotlib: install the `plot` extra."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlac._core.printing import MOST_ROWS
 from jaxlac._problem.constraints import Constraints
 from jaxlac._problem.solution import Solution
 from jaxlac._problem.storage import Storage
-from jaxlac._two_stage.training.fit import MOST_ROWS, Fit
+from jaxlac._two_stage.plant.report import Report
+from jaxlac._two_stage.training.fit import Fit
 
 try:
     import matplotlib.pyplot as plt
@@ -18,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxlac.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["history", "plan", "solution"]
+__all__ = ["history", "plan", "report", "solution"]
 
 
 def solution(result: Solution, constraints: Constraints | Storage, *, member: Any = ()) -> Figure:
@@ -124,14 +126,53 @@ def plan(alpha: Any, *, baseline: Any = None, ax: Axes | None = None) -> Axes:
     for i, (name, quantities) in enumerate(plans.items()):
         place = np.arange(len(quantities)) + (i + 0.5) * width - 0.4
         ax.bar(place, np.asarray(quantities, float), width, color=("C0", "0.7")[i], label=name)
-    ax.set(xlabel=heading, ylabel="quantity")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if names and len(names) <= MOST_ROWS:
-        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 60))
+    _label_bars(ax, heading, names)
     if baseline is not None:
         ax.margins(y=0.2)
         ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax
+
+
+def report(result: Report, *, ax: Axes | None = None) -> Axes:
+    """Where each grade's supply goes: a bar of what comes in, and beside it one of what goes out.
+
+    Args:
+        result: From `TwoStage.report`.
+        ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `result` is not one `Report`.
+    """
+    if not isinstance(result, Report):
+        raise ValueError(f"result must come from TwoStage.report, not be a {type(result).__name__}")
+    result._require_one()
+    x = jax.tree.map(lambda x: np.asarray(x, float), result)
+    sources = [("supply", x.supply, "0.45"), ("from above", np.r_[0, x.passed_down[:-1]], "0.8")]
+    uses = [("allocated", x.allocated, "C0")]
+    if x.sales is not None:
+        sold = x.sales.clip(0, None)
+        uses = [("sold", sold, "C0"), ("allocated, not sold", x.allocated - sold, "#a6cbe8")]
+    uses += [("passed down", x.passed_down, "C2"), ("left over", x.leftover, "C1")]
+    ax = ax or _axes()
+    for offset, stack in ((-0.2, sources), (0.2, uses)):
+        place, bottom = np.arange(len(x.supply)) + offset, 0
+        for name, heights, colour in stack:
+            ax.bar(place, heights, 0.38, bottom=bottom, color=colour, label=name)
+            bottom = bottom + heights
+    _label_bars(ax, "grade", x._grades and list(map(str, x._grades)))
+    ax.set_ylim(0, 1.05 * np.max(bottom) or 1)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _label_bars(ax: Axes, heading: str, names: list[str] | None) -> None:
+    ax.set(xlabel=heading, ylabel="quantity")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if names and len(names) <= MOST_ROWS:
+        ax.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 60))
 
 
 def _axes() -> Axes:

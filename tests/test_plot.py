@@ -66,3 +66,17 @@ def test_a_fit_names_its_processes():
     assert ax.get_xlabel() == "process" and "process" in repr(fit) and "new line" in repr(fit)
     with pytest.raises(ValueError, match="for a policy"):
         plot.plan(jl.Policy(np.ones(2), np.multiply))
+
+
+def test_the_report_plot_stacks_what_comes_in_and_what_goes_out():
+    cost = jl.costs.Newsvendor(9, 1, jl.demand.Uniform(0, 10))
+    report = jl.TwoStage(1.0, cost).report([20, 4], pd.DataFrame([[1, 1]], columns=["A", "B"]))
+    ax = plot.report(report)
+    bars = {x.get_label(): [(bar.get_y(), bar.get_height()) for bar in x] for x in ax.containers}
+    assert_allclose(bars["from above"], [(20, 0), (4, 5)])
+    assert_allclose(bars["sold"], [(0, 4.95), (0, 4.95)])
+    assert_allclose(bars["passed down"], [(9, 5), (9, 0)])
+    assert_allclose(bars["left over"], [(14, 6), (9, 0)])
+    assert [x.get_text() for x in ax.get_xticklabels()] == ["A", "B"]
+    with pytest.raises(ValueError, match=r"must come from TwoStage\.report"):
+        plot.report(np.ones(2))

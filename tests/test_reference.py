@@ -30,7 +30,7 @@ def test_a_function_describes_its_arguments_result_and_errors(name):
     assert f"def {function.__name__}(" in inspect.getsource(function)
 
 
-@pytest.mark.parametrize("result", [jl.Solution, jl.Fit, jl.Evaluation])
+@pytest.mark.parametrize("result", [jl.Solution, jl.Fit, jl.Evaluation, jl.Report])
 def test_a_result_lists_its_fields(result):
     fields = {x.name for x in dataclasses.fields(result) if not x.name.startswith("_")}
     assert fields <= set(entries(result, "Attributes"))

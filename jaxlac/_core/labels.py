@@ -78,10 +78,9 @@ def labelled_like(source: Any, result: T) -> T:
     return _remember(result, _axes.get(id(source), []))
 
 
-def coordinate_labels(array: Any) -> list[Any] | None:
-    """The labels of its last axis, if it came from pandas."""
-    axes = _axes.get(id(array), [])
-    return next((list(axis.labels) for axis in axes if axis.role == COORDINATES), None)
+def labels_of(array: Any, role: int) -> list[Any]:
+    """Those of its axis with this role. There are none unless it came from pandas."""
+    return next((list(x.labels) for x in _axes.get(id(array), []) if x.role == role), [])
 
 
 def require_one_order(inputs: Any) -> None:

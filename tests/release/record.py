@@ -93,6 +93,7 @@ def objects():
         costs.Newsvendor(20, 5, demands[0]),
         costs.Custom(costs.Quadratic(), operator.pos),
         costs.PiecewiseLinear([1.0], [[-3, -1, -2], 2]),
+        costs.Metered(costs.Linear([3, 1, 2]), [1, -1, 0], 0.9, 0.8, approximate=True),
     ]
     constraints = jl.Constraints(0, [2, 3, 4], [0.5, 1, 2], np.array([1.0, 3.0, 6.0]), 5)
     problem = jl.TwoStage([4, 3, 2], each_cost[6], jl.Constraints(upper=30), 0.5, "jax")
@@ -118,6 +119,7 @@ def objects():
         "Solution of a store": jl.solve(each_cost[0], storage, stock_cost=each_cost[1]),
         "Fit": fit,
         "BestPlan": jl.best_plan(plain, yields),
+        "Report": plain.report(fit.alpha, yields),
         "Fit of a policy": jl.train(plain, scenarios, start=policy, **options),
         "Evaluation": jl.evaluate(
             plain, fit.alpha, yields, key=key, baseline=[5, 5, 5], replications=2

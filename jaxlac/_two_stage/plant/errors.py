@@ -28,15 +28,8 @@ def explain(problem: "TwoStage", plan: Any, scenarios: Scenarios, costs: Array) 
     k, shape = int(jnp.argmax(~jnp.isfinite(costs))), jnp.shape(scenarios.yields)[:2]
     alpha = jnp.broadcast_to(stages.produce(problem, plan, scenarios), shape)
     if isinstance(plan, Policy):
-        # In a scenario that has not failed, the policy may allow for a NaN.
-        for path, leaf in jax.tree.leaves_with_path(scenarios.features):
-            if jnp.issubdtype(leaf.dtype, jnp.floating):
-                name = f"scenario {k}: features{jax.tree_util.keystr(path)}"
-                require(name, leaf[k], np.isfinite, "finite")
-        if jnp.isnan(alpha[k]).any():
-            checked_polyhedron(problem, shape[1], working_dtype(alpha.dtype))
-    name = f"scenario {k}: the policy's alpha" if isinstance(plan, Policy) else "alpha"
-    require(name, alpha[k], np.isfinite, "finite")
+        check_decision(problem, scenarios.features, alpha, k, "scenario")
+    require("alpha", alpha[k], np.isfinite, "finite")
     _, supply = stages.supply_of(problem, alpha, scenarios)
     if stages.takes_batch(problem, plan):
         stages.allocate_one(problem, plan, supply, scenarios, throw=True)
@@ -47,3 +40,14 @@ def explain(problem: "TwoStage", plan: Any, scenarios: Scenarios, costs: Array) 
         error.args = (f"scenario {k}: {error}",)
         raise
     raise SolverError(f"scenario {k}: the cost is not finite", Status.NOT_FINITE)
+
+
+def check_decision(problem: "TwoStage", features: Any, alpha: Array, k: int, noun: str) -> None:
+    """For a row of a policy that has failed. In any other, the policy may allow for a NaN."""
+    for path, leaf in jax.tree.leaves_with_path(features):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            name = f"{noun} {k}: features{jax.tree_util.keystr(path)}"
+            require(name, leaf[k], np.isfinite, "finite")
+    if jnp.isnan(alpha[k]).any():
+        checked_polyhedron(problem, alpha.shape[-1], working_dtype(alpha.dtype))
+    require(f"{noun} {k}: the policy's alpha", alpha[k], np.isfinite, "finite")

@@ -15,8 +15,10 @@ from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.sums import as_pytree
 from jaxlac._two_stage.plant import inputs, stages
 from jaxlac._two_stage.plant.errors import explain
+from jaxlac._two_stage.plant.ordering import plans_of
 from jaxlac._two_stage.plant.recourse import Allocation
-from jaxlac._two_stage.policy.policy import as_plan
+from jaxlac._two_stage.plant.report import Report, report_on
+from jaxlac._two_stage.policy.policy import Policy, as_plan
 from jaxlac._two_stage.scenarios import risk
 from jaxlac._two_stage.scenarios.scenarios import as_scenarios, check_probabilities
 
@@ -148,6 +150,55 @@ class TwoStage(Pytree):
         y = _checked(self, alpha, yields, throw).y
         alpha = stages.produce(self, as_plan(alpha, "alpha"), as_scenarios(yields))
         return jnp.broadcast_to(alpha, (len(y), alpha.shape[-1])), y
+
+    def report(self, alpha: Any, yields: Any, *, throw: bool = True) -> Report:
+        """Where the supply goes, how much demand is met, and what the cost is made of.
+
+        Args:
+            alpha: A plan of shape (m,) or (scenarios, m), or a `Policy`.
+            yields: An array of shape (scenarios, n) or (scenarios, m, n), or a `Scenarios`.
+            throw: Whether a failure raises when the inputs are concrete. Otherwise it gives NaN.
+
+        Returns:
+            A `Report` of means over the scenarios. It prints as a table.
+
+        Raises:
+            SolverError: A yield is not valid, or a scenario has no confirmed minimum.
+            ValueError: The shapes do not match. If a scenario has no feasible y, an
+                `InfeasibleError`.
+
+        >>> cost = jl.costs.Newsvendor(9, 1, jl.demand.Uniform(0, [10, 20]))
+        >>> report = jl.TwoStage([2, 1], cost).report([30, 10], [[1, 0.5]])
+        >>> print(report.passed_down.round(2), report.leftover.round(2), report.fill_rate.round(2))
+        [13.  0.] [8. 0.] [0.99 0.99]
+        """
+        plan, scenarios = as_plan(alpha, "alpha"), as_scenarios(yields)
+        if throw and is_concrete(scenarios.probabilities):
+            check_probabilities(scenarios)
+        return report_on(self, plan, scenarios, _checked(self, plan, scenarios, throw))
+
+    def plan(self, policy: Policy, features: Any, *, throw: bool = True) -> Array:
+        """What a policy starts, within the constraints and the resources. It needs no yields.
+
+        Args:
+            policy: A `Policy`, such as `fit.policy`.
+            features: As in `Scenarios`: any pytree, with a row for each decision on the first axis.
+            throw: Whether a failure raises when the inputs are concrete. Otherwise it gives NaN.
+
+        Returns:
+            alpha, of shape (rows, m).
+
+        Raises:
+            InfeasibleError: No plan meets the constraints and the resources.
+            SolverError: A feature, or the policy's output, is not finite.
+            ValueError: The shapes do not match.
+
+        >>> problem = jl.TwoStage([2, 1], jl.costs.Quadratic(), jl.Constraints(upper=9))
+        >>> policy = jl.Policy(jnp.array([1.0, 2.0]), lambda params, size: params * size)
+        >>> print(problem.plan(policy, [3, 6]).tolist())
+        [[3.0, 6.0], [6.0, 9.0]]
+        """
+        return plans_of(self, policy, features, throw)
 
 
 class WithTracedRisk(TwoStage):

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._backends import select
-from jaxlac._core.arrays import shift, working_dtype
+from jaxlac._core.arrays import is_last, shift, working_dtype
 from jaxlac._core.labels import explaining_pandas
 from jaxlac._core.placement import on_own_mesh, placed_like
 from jaxlac._core.pytree import Pytree, static
@@ -61,6 +61,8 @@ class Allocation(NamedTuple):
 class FlowCosts(NamedTuple):
     """The substitution and leftover costs, each of shape (n,)."""
 
+    steps: Array
+    """The cost of passing a unit down one grade, or 0 where that is forbidden."""
     to_last: Array
     """The cost of passing a unit down to the last grade, were no step forbidden."""
     forbidden: Array
@@ -76,13 +78,41 @@ class FlowCosts(NamedTuple):
 
         steps = jnp.pad(vector(substitution, n - 1), (0, 1))
         forbidden = steps == jnp.inf
-        to_last = jax.lax.cumsum(jnp.where(forbidden, 0, steps), reverse=True)
-        return cls(to_last, forbidden, vector(leftover, n))
+        steps = jnp.where(forbidden, 0, steps)
+        return cls(steps, jax.lax.cumsum(steps, reverse=True), forbidden, vector(leftover, n))
 
     @property
     def families(self) -> Array:
         """A number for each grade, shared by those that no forbidden step divides."""
         return jnp.cumsum(self.forbidden) - self.forbidden
+
+    def routes(self, supply: Array, y: Array) -> tuple[Array, Array]:
+        """What is passed down from each grade and what is left over there, for a feasible y.
+
+        Of the cheapest ways, this one passes the least. A grade draws on those above only for what
+        its own supply lacks, and a spare unit moves on only if that makes it cheaper.
+        """
+
+        def upwards(below: Any, grade: Any) -> Any:
+            (needed, least), (spare, step, is_closed, leftover) = below, grade
+            needed, onward = (
+                jnp.where(is_closed, 0, needed),
+                jnp.where(is_closed, jnp.inf, step + least),
+            )
+            above = jnp.maximum(needed - spare, 0), jnp.minimum(leftover, onward)
+            return above, (needed, jnp.maximum(spare - needed, 0), onward < leftover)
+
+        def downwards(arriving: Array, grade: Any) -> Any:
+            needed, spare, moves_on = grade
+            moving = jnp.where(moves_on, spare + arriving, 0)
+            return moving, (needed + moving, spare + arriving - moving)
+
+        spare = jnp.moveaxis(supply - y, -1, 0)
+        grades = spare, self.steps, self.forbidden | is_last(len(spare)), self.leftover
+        none = jnp.zeros_like(spare[0])
+        _, found = jax.lax.scan(upwards, (none, self.leftover[-1]), grades, reverse=True)
+        passed, left = jax.lax.scan(downwards, none, found)[1]
+        return jnp.moveaxis(passed, 0, -1), jnp.moveaxis(left, 0, -1)
 
     def units(self, supply: Array) -> Array:
         """Powers of 2, at most 1, in which all families have about the same supply.
@@ -158,10 +188,8 @@ class Recourse(NamedTuple):
         """The projection of y onto the allocations that are possible."""
         if (flow := self.flow_costs) is None:
             return project(y, self.available(), **self._options)
-        free = FlowCosts(
-            jnp.zeros_like(flow.to_last), flow.forbidden, jnp.zeros_like(flow.leftover)
-        )
-        return self._separable(Quadratic(y), free).y
+        zeros = jnp.zeros_like(flow.steps)
+        return self._separable(Quadratic(y), FlowCosts(zeros, zeros, flow.forbidden, zeros)).y
 
     def given(self, cost: Any, y: Array) -> Allocation:
         """For a feasible y. What it leaves over goes where that costs least."""

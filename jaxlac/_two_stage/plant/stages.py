@@ -51,7 +51,7 @@ def produce(
         if jnp.shape(plan) not in ((m,), (count, m)):
             raise ValueError(f"alpha has shape {jnp.shape(plan)}, but yields {shape}")
         return jnp.asarray(plan)
-    raw = _first_outputs(plan, scenarios)
+    raw = first_outputs(plan, scenarios.features, count)
     if raw.shape != (count, m):
         raise ValueError(f"first_stage must return shape {(m,)}, not {raw.shape[1:]}")
     return leaky(nearest_plan, problem, raw, leak)
@@ -141,7 +141,7 @@ def objective(problem: "TwoStage", costs: Array, scenarios: Scenarios) -> Array:
 
 def unprojected(problem: "TwoStage", policy: Policy, scenarios: Scenarios) -> Array:
     """A policy's outputs for each scenario: the first stage's, then any of the second's."""
-    raw = _first_outputs(policy, scenarios)
+    raw = first_outputs(policy, scenarios.features, len(scenarios.yields))
     if policy.second_stage is None:
         return raw
     _, supply = supply_of(problem, nearest_plan(problem, jax.lax.stop_gradient(raw)), scenarios)
@@ -149,9 +149,8 @@ def unprojected(problem: "TwoStage", policy: Policy, scenarios: Scenarios) -> Ar
     return jnp.concatenate([raw, second], axis=-1)
 
 
-def _first_outputs(policy: Policy, scenarios: Scenarios) -> Array:
-    decide = jax.vmap(functools.partial(first_output, policy), axis_size=len(scenarios.yields))
-    return as_floats(decide(scenarios.features))
+def first_outputs(policy: Policy, features: Any, count: int) -> Array:
+    return as_floats(jax.vmap(functools.partial(first_output, policy), axis_size=count)(features))
 
 
 def takes_batch(problem: "TwoStage", plan: Any = None) -> bool:

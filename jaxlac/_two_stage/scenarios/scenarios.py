@@ -48,6 +48,8 @@ class Scenarios(Pytree):
 
 
 def as_scenarios(given: Any) -> Scenarios:
+    if callable(given):
+        raise ValueError("yields must be an array or a Scenarios here: call the sampler first")
     scenarios = given if isinstance(given, Scenarios) else Scenarios(given)
     shape = np.shape(scenarios.yields)
     if len(shape) not in (2, 3) or 0 in shape:

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxlac._core.arrays import positive_int
 from jaxlac._core.placement import gathered, on_device, replicated
+from jaxlac._core.printing import table
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._core.warn import warn
-from jaxlac._problem.solution import summarise
 from jaxlac._solvers.cuts import host
 from jaxlac._solvers.cuts.bundle import Bundle
 from jaxlac._solvers.cuts.gap import relative_gap
-from jaxlac._two_stage.plant import stages
+from jaxlac._two_stage.plant import names, stages
 from jaxlac._two_stage.plant.compiled import model_jit
 from jaxlac._two_stage.plant.errors import explain
 from jaxlac._two_stage.plant.model import TwoStage
@@ -71,6 +71,9 @@ class Evaluation(metaclass=StablyPickled):
     gap: float | None
     count: int
     confidence: float
+    _labels: tuple[str, list[str] | None] = ("grade", None)
+    """What the entries of a plan are, and their names."""
+    _grades: list[str] | None = None
 
     def __repr__(self) -> str:
         rows = {"cost": self.cost, "baseline": self.baseline_cost, "saving": self.saving}
@@ -79,10 +82,13 @@ class Evaluation(metaclass=StablyPickled):
             share = relative_gap(self.cost.mean, self.cost.mean - self.gap)
             text["gap"] = f"at most {self.gap:.3g} in units of cost"
             text["gap"] += f", which is {100 * share:.2g}%" if share < 0.995 else ""
-        if self.prices is not None:
-            text["prices"] = summarise(self.prices, indent=12)
         title = f"Evaluation on {self.count:,} scenarios, at {100 * self.confidence:g}% confidence"
-        return "\n".join([title, *(f"  {name:<10}{row}" for name, row in text.items())])
+        lines = [title, *(f"  {name:<10}{row}" for name, row in text.items())]
+        if not isinstance(self.baseline, Policy) and np.ndim(self.baseline) == 1:
+            lines += ["", table(*self._labels, {"baseline": self.baseline})]
+        if self.prices is not None:
+            lines += ["", table("grade", self._grades, {"prices": self.prices}, 4)]
+        return "\n".join(lines)
 
 
 def evaluate(
@@ -176,6 +182,8 @@ def evaluate(
         gap=gap,
         count=count,
         confidence=confidence,
+        _labels=names.of_plan(problem, pilot),
+        _grades=names.as_text(names.of_grades(problem, pilot)),
     )
 
 

@@ -7,11 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlac._core.placement import own_part
+from jaxlac._core.printing import table
 from jaxlac._core.pytree import StablyPickled
 from jaxlac._two_stage.policy.policy import Policy, as_plan, variables
-
-MOST_ROWS = 24
 
 
 class FormerBundle(NamedTuple):
@@ -73,6 +71,7 @@ class Fit(metaclass=StablyPickled):
     """What the entries of alpha are, and their names."""
     _is_in_sample: bool = False
     resource_prices: Array | None = None
+    _resources: list[str] | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """For a pickle without a cost, the end of its history serves."""
@@ -101,26 +100,7 @@ class Fit(metaclass=StablyPickled):
         title = {None: "Fit", True: "Fit, converged", False: "Fit, not converged"}[self.converged]
         lines = [title, *(f"  {name:<9}{text}" for name, text in rows.items() if text)]
         if self.alpha is not None:
-            lines += ["", table(*self._labels, {"alpha": own_part(self.alpha)})]
+            lines += ["", table(*self._labels, {"alpha": self.alpha})]
         if self.resource_prices is not None:
-            lines += ["", table("resource", None, {"price": own_part(self.resource_prices)}, 4)]
+            lines += ["", table("resource", self._resources, {"price": self.resource_prices}, 4)]
         return "\n".join(lines)
-
-
-def table(heading: str, labels: list[str] | None, columns: dict[str, Any], digits: int = 5) -> str:
-    """A row for each label, by default 0, 1 and so on. A long table shows only its two ends.
-
-    A column's largest entry gets so many `digits`.
-    """
-    count = len(next(iter(columns.values())))
-    cells = [[heading, *(labels or map(str, range(count)))]]
-    for name, values in columns.items():
-        largest = np.abs(np.asarray(values, float)).max()
-        decimals = digits - 1 - int(np.floor(np.log10(largest))) if 0 < largest < np.inf else 0
-        cells.append([name, *(f"{x:.{max(decimals, 0)}f}" for x in np.asarray(values, float))])
-    if count > MOST_ROWS:
-        cells = [[*x[: 1 + MOST_ROWS // 4], "...", *x[-(MOST_ROWS // 4) :]] for x in cells]
-    names, *numbers = cells
-    padded = [[x.ljust(max(map(len, names))) for x in names]]
-    padded += [[x.rjust(max(map(len, column))) for x in column] for column in numbers]
-    return "\n".join("  " + "  ".join(row) for row in zip(*padded, strict=True))

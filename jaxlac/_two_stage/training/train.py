@@ -12,10 +12,9 @@ from jax import Array
 
 from jaxlac._core.arrays import is_concrete, positive_int
 from jaxlac._core.compiling import is_tracing
-from jaxlac._core.labels import coordinate_labels
 from jaxlac._core.warn import warn
 from jaxlac._problem.solution import SolverError
-from jaxlac._two_stage.plant import inputs, stages
+from jaxlac._two_stage.plant import inputs, names, stages
 from jaxlac._two_stage.plant.model import TwoStage, require_model
 from jaxlac._two_stage.plant.objective import Objective
 from jaxlac._two_stage.plant.start import cold_start
@@ -153,8 +152,9 @@ def train(
         elif is_in_sample and not len(state.history):
             pitfalls.check_records(state.plan, job.source)
 
-        labels = _labels(problem, scenarios if callable(job.source) else job.source)
-        results = _Results(method, held_out, labels, is_in_sample)
+        labels = names.of_plan(problem, scenarios if callable(job.source) else job.source)
+        resources = names.as_text(names.of_resources(problem))
+        results = _Results(method, held_out, labels, resources, is_in_sample)
         monitor = loop.Monitor(
             period=LONGEST_RUN if held_out is None and tol is None else PERIOD,
             update=(lambda state: state) if held_out is None else held_out.update,
@@ -189,6 +189,7 @@ class _Results(NamedTuple):
     method: Method
     held_out: Validation | None
     labels: tuple[str, list[str] | None]
+    resources: list[str] | None
     is_in_sample: bool
 
     def fit(
@@ -217,6 +218,7 @@ class _Results(NamedTuple):
             _labels=self.labels,
             _is_in_sample=self.is_in_sample,
             resource_prices=found.resource_prices,
+            _resources=self.resources,
         )
 
     def final(self, state: TrainingState, outcome: Outcome, cause: str | None) -> Fit:
@@ -261,10 +263,3 @@ def _cold_start(objective: Objective, source: Any) -> np.ndarray:
             raise
     # A minibatch may have no best plan although the whole array has one.
     return cold_start(objective.on([source]))
-
-
-def _labels(problem: TwoStage, scenarios: Scenarios) -> tuple[str, list[str] | None]:
-    """What the entries of a plan are, and any names that pandas has given them."""
-    has_processes = scenarios.yields.ndim == 3
-    names = coordinate_labels(scenarios.yields) or coordinate_labels(problem.unit_cost)
-    return "process" if has_processes else "grade", names and list(map(str, names))

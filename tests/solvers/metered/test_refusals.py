@@ -19,7 +19,7 @@ pytestmark = pytest.mark.parametrize(
     "inner", [Linear(PRICE), slow(lambda x: PRICE * x)], ids=["line", "function"]
 )
 def test_losses_at_a_negative_price(given, inner):
-    message = r"at least 0, but is -2.0 at step 2. The bill is not convex.*negative price.*approximate=True"
+    message = r"is -2.0 at step 2. The bill is not convex.*negative price.*approximate=True"
     with pytest.raises(jl.SolverError, match=message):
         jl.solve(Metered(inner, 1, 0.9) + Linear(1), given)
     efficiencies = np.array([[1], [0.9]])
