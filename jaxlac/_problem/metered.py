@@ -51,6 +51,7 @@ class MeteredCost(Cost):
 
     cost: Cost
     meter: Meter
+    never_charges: Array
     limits: tuple[Any, Any]
     """On y, from the cost's domain and its infinite slopes."""
     checks: list[InputCheck]
@@ -60,10 +61,7 @@ class MeteredCost(Cost):
 
     @classmethod
     def of(cls, cost: Cost, arrays: dict[str, Array], approximate: bool, box: Any) -> "MeteredCost":
-        """Where losses make the cost concave at y = 0, one gain serves for both sides.
-
-        That is exact if y can only have one sign. Otherwise it needs `approximate`.
-        """
+        """Losses may make the cost concave at y = 0, which does no harm if y has only one sign."""
         load, checks = arrays["load"], list(efficiency_checks(arrays))
         # What the checks refuse must not put a NaN in the gradient of an array that is shared.
         charge, discharge = (jnp.where(x.holds, x.values, 1) for x in checks)
@@ -73,24 +71,21 @@ class MeteredCost(Cost):
         (start, end), (lower, upper) = _limits(cost), box
         slope, is_concave = _at_no_flow(cost, meter)
         never_charges, never_discharges = load >= end, load <= start
-        if not approximate:
+        if approximate:
+            gain = jnp.where(is_concave & ~never_charges, meter.charging, discharge)
+            meter = meter._replace(discharging=gain)
+        else:
             never_charges |= upper <= 0
-            never_discharges |= lower >= 0
-            holds = ~is_concave | never_charges | never_discharges
+            holds = ~is_concave | never_charges | never_discharges | (lower >= 0)
             name, rule = "with losses, the cost's slope at the load", "at least 0"
             checks.append(InputCheck(name, slope, holds, rule, advice=NEGATIVE_PRICE))
-            is_concave &= holds
-        one_gain = jnp.where(never_charges, meter.discharging, meter.charging)
-        meter = Meter(
-            meter.load, *(jnp.where(is_concave, one_gain, x) for x in (1 / charge, discharge))
-        )
 
         # A limit that the box meets exactly must not be missed by the rounding of the reading.
         noise = rounding.BOUND_ULPS * rounding.eps(charge.dtype) * jnp.abs(load) / discharge
         floor, ceiling = meter.flow(start), meter.flow(end)
         floor = jnp.where((floor > upper) & (floor <= upper + noise), upper, floor)
         ceiling = jnp.where((ceiling < lower) & (ceiling >= lower - noise), lower, ceiling)
-        return cls(cost, meter, (floor, ceiling), checks)
+        return cls(cost, meter, never_charges, (floor, ceiling), checks)
 
     def _input_checks(self) -> Iterator[InputCheck]:
         for check in (*self.cost._input_checks(), *self.checks):
@@ -118,7 +113,9 @@ class MeteredCost(Cost):
         runs = jax.lax.stop_gradient(cost._breakpoints())
         runs += [jnp.zeros((1, 1), self.meter.load.dtype)] * cost._traits.kinks_at_zero
         meter = jax.lax.stop_gradient(self.meter)
-        return TabulatedMetered(cost, self.meter, tuple(Kinks.of(run, meter) for run in runs))
+        return TabulatedMetered(
+            cost, self.meter, self.never_charges, tuple(Kinks.of(run, meter) for run in runs)
+        )
 
 
 class Kinks(Parameters):
@@ -149,6 +146,7 @@ class TabulatedMetered(Cost):
 
     cost: Cost
     meter: Meter
+    never_charges: Array
     kinks: tuple[Kinks, ...]
 
     _has_callable = property(lambda self: self.cost._has_callable)
@@ -163,7 +161,7 @@ class TabulatedMetered(Cost):
         pass
 
     def _items(self) -> Iterator[tuple[str, Any]]:
-        yield from (("cost", self.cost), ("meter", self.meter))
+        yield from (("cost", self.cost), ("meter", self.meter), ("side", self.never_charges))
         yield from ((f"run {i}", run) for i, run in enumerate(self.kinks))
 
     def _shapes(self) -> dict[str, Shape]:
@@ -217,12 +215,14 @@ class TabulatedMetered(Cost):
         if not self._traits.piecewise_linear or self._has_callable:
             return None
         left = self.cost._slope(_just_below(load)) * meter.discharging
-        right = self.cost._slope(load) * meter.charging
-        gain = jnp.where(level < right, meter.discharging, meter.charging)
+        # If y <= 0, the slope beyond 0 may be lower, and must not be taken for the level's piece.
+        right = jnp.where(self.never_charges, left, self.cost._slope(load) * meter.charging)
+        discharges = (level < right) | self.never_charges
+        gain = jnp.where(discharges, meter.discharging, meter.charging)
         if (found := self.cost._breakpoint(level / gain)) is None:
             return None
         y = (found.y - load) / gain
-        is_beyond = jnp.where(level < right, (level < left) & (y < 0), y > 0)
+        is_beyond = jnp.where(discharges, (level < left) & (y < 0), y > 0)
         beyond = Breakpoint(y, found.below * gain, found.above * gain)
         return chosen(is_beyond, beyond, Breakpoint(jnp.zeros_like(y), left, right))
 

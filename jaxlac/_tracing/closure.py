@@ -86,7 +86,8 @@ class Closure(Pytree):
         with full_precision():
             traced = jax.make_jaxpr(single)(example)
             wrapped.require_unwrapped(function, traced, name)
-            if Structure.of(traced.jaxpr).guards:
+            # The rewrite opens every call, so it would lose the cached trace of a nested solve.
+            if (structure := Structure.of(traced.jaxpr)).guards and structure.roots:
                 rewrite = broadcasting(functools.partial(with_flat_roots, traced))
                 traced = jax.make_jaxpr(rewrite)(example)
             return cls(

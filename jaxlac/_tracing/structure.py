@@ -36,6 +36,7 @@ class Structure(NamedTuple):
     """Whether it has an operation, such as a logarithm, whose slope can be infinite."""
     guards: bool = False
     """Whether it switches the argument or the result of such an operation."""
+    roots: bool = False
     norms: bool = False
     """Whether it takes a root of a nonlinear function, which may under- or overflow first."""
     custom_rules: bool = False
@@ -88,6 +89,7 @@ def _survey(program: Any, paths: Sequence[_Path], found: set[str]) -> list[_Path
             "hidden_switches": name in HIDDEN_SWITCHES or guard or hard_to_find,
             "poles": pole,
             "guards": guard,
+            "roots": name in ROOTS,
             "norms": name in ROOTS and _Path.CURVE in given[0],
             "custom_rules": name in WITH_RULES,
         }

@@ -34,6 +34,20 @@ def test_new_values_never_recompile(solver, compilations, rng):
     assert 0 < counts[0] == counts[2]
 
 
+def test_a_nested_solve_keeps_its_trace():
+    """A division by a clipped number looks like a guard, but there is no root to rewrite."""
+
+    def value(x):
+        return jl.solve(jl.costs.Linear(1 / x.clip(1)), jl.Constraints(1, 2)).value
+
+    def solves(function):
+        jaxpr = Closure.of(function, (3,), (), "fun")[0].program.jaxpr
+        return [x.params["jaxpr"] for x in jaxpr.eqns if x.params.get("name") == "_solve"]
+
+    [first], [second] = solves(value), solves(lambda x: value(x))
+    assert first is second
+
+
 def test_a_changed_closure_is_not_mistaken_for_the_old_one():
     box = jl.Constraints(np.zeros(2), 9)
     for centre in (1.0, 2.0, np.array([3.0, 4.0])):
