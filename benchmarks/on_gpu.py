@@ -15,7 +15,6 @@ import numpy as np
 import optax
 
 import jaxlac as jl
-from jaxlac.__main__ import model
 
 from . import workloads
 from .quadratic_program import by_qpax
@@ -60,10 +59,9 @@ def projection(rows: int, n: int) -> Work:
 
 
 def two_stage() -> list[Work]:
-    (count, n), key = SCENARIOS, jax.random.key(0)
-    with device.on_cpu():
-        problem, sampler = model(n, key)
-        problem, yields = jax.device_get((problem, sampler(key, 2 * count)))
+    (count, n), rng = SCENARIOS, np.random.default_rng(0)
+    problem = jl.TwoStage(rng.uniform(3, 3.5, n), workloads.paper_problem("TP-3", n).cost)
+    problem, yields = jax.tree.map(np.float32, (problem, rng.uniform(0.2, 1, (2 * count, n))))
 
     def gradient(backend: str, yields: Any) -> Any:
         cost = problem._replace(backend=backend).expected_cost

@@ -1,4 +1,4 @@
-"""Train production quantities for the paper's two-stage model, and report on the plan."""
+"""Train production quantities for a simulated fab, and report on the plan."""
 
 import argparse
 import functools
@@ -15,28 +15,31 @@ from jaxlac._backends.select import explain
 from jaxlac._core.printing import table
 
 PLANT = """\
-A simulated plant makes {grades} grades of a product, best first. A better grade can fill an order
-for a worse one. Only a random share of what is started comes out usable. That supply is shared
-out, and then random demand arrives. A unit short costs 20 to 25, and a unit too many 5 to 10.
+A simulated fab makes {grades} grades of a chip, best first. A better grade can fill an order for a
+worse one. The share of what is started that comes out usable varies for all grades together, and
+one run in four loses nearly half of it. That supply is shared out, and then demand arrives, within
+10% of its forecast. A unit short costs 20 to 25, and a unit too many 1 to 2.
 How much of each grade should be started?
 """
 
 
 def model(grades: int, key: Array) -> tuple[TwoStage, Callable[[Array, int], Array]]:
-    """TP-3's recourse. The paper gives no yields: here better grades yield less and vary more."""
-    underage, overage, rate = (
+    """Better grades cost more and yield less."""
+    underage, overage, forecast = (
         jax.random.uniform(k, (grades,), minval=low, maxval=high)
         for k, (low, high) in zip(
-            jax.random.split(key, 3), ((20, 25), (5, 10), (0.1, 0.2)), strict=True
+            jax.random.split(key, 3), ((20, 25), (1, 2), (50, 100)), strict=True
         )
     )
-    worst_yield = jnp.linspace(0.0, 0.4, grades)
 
     def sampler(key: Array, count: int) -> Array:
-        return jax.random.uniform(key, (count, grades), minval=worst_yield, maxval=1.0)
+        shared, own = jax.random.split(key)
+        upset, spread = jax.random.uniform(shared, (2, count, 1))
+        run = jnp.where(upset < 0.25, 0.4, 0.8) + 0.2 * spread
+        return run * jax.random.uniform(own, (count, grades), minval=jnp.linspace(0.5, 0.8, grades))
 
-    cost = costs.Newsvendor(underage, overage, demand.Exponential(rate))
-    return TwoStage(jnp.linspace(3.0, 2.5, grades) * (1 + worst_yield), cost), sampler
+    cost = costs.Newsvendor(underage, overage, demand.Uniform(0.9 * forecast, 1.1 * forecast))
+    return TwoStage(jnp.linspace(1.5, 1.0, grades), cost), sampler
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -97,10 +100,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     print("gap to the best plan:", fit._gap, flush=True)
 
     result = evaluate(problem, fit.alpha, sampler, key=fresh_key, chunk_size=5000, replications=0)
+    yields = sampler(fresh_key, 20_000)
     columns = {
         "unit cost": problem.unit_cost,
-        "mean yield": sampler(fresh_key, result.count).mean(axis=0),
-        "mean demand": 1 / problem.cost.demand.rate,
+        "mean yield": yields.mean(axis=0),
+        "mean demand": problem.cost.demand._expected(),
         "plan": fit.alpha,
         "plan for mean yields": result.baseline,
     }
@@ -108,7 +112,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"cost on {result.count:,} fresh scenarios, with 95% confidence intervals:")
     print(f"  trained plan          {result.cost}")
     print(f"  plan for mean yields  {result.baseline_cost}")
-    print(f"  saving                {result.saving}")
+    share = result.saving.mean / result.baseline_cost.mean
+    print(f"  saving                {result.saving}, which is {share:.0%}")
+    print(f"\nthe trained plan on {len(yields):,} more:\n\n{problem.report(fit.alpha, yields)}")
 
 
 if __name__ == "__main__":
