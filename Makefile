@@ -82,7 +82,7 @@ gpu-rehearsal: build/cuda/.fetched
 	$(NEWEST) gpu-check ARGS="--rehearse $(ARGS)"
 
 # These need no GPU, but x86-64 Linux and GCC. SUITE chooses among the main suite's tests.
-SUITE ?= tests/solvers/{separable,storage,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_cost_compiler.py
+SUITE ?= tests/solvers/{separable,storage,metered,test_*.py,descent/test_minimize.py} tests/problem tests/test_demand.py tests/backends/cpu/test_cost_compiler.py
 test-cuda: $(VENV)/.with-test build/cuda/.fetched
 	$(PYTEST) tests/cuda
 	$(PYTEST) --emulate -m "not slow and not exhaustive" $(SUITE)

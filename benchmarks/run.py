@@ -1,4 +1,4 @@
-"""jaxlac beside its peers, in one run: `make bench`. Rewrites the tables in docs/performance.md."""
+"""jaxlac beside its peers, in one run: `make bench`. Rewrites the tables in docs/."""
 
 import functools
 import re
@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 import jaxlac as jl
 from tests.oracles import kkt_residual
 
-from . import best_plans, chart, costs, first_calls, one_thread, peers, plans, storage
+from . import best_plans, bills, chart, costs, first_calls, one_thread, peers, plans, storage
 from .targets import Target, ratios, require
 from .timing import DOCS, duration, in_turns, machine, median, once, publish, table
 from .workloads import PATTERNS, paper_problem, projections
@@ -275,6 +275,8 @@ def main() -> None:
     publish(PAGE, "smooth", ratios([*targets, *two_stage_targets()]))
     publish(PAGE, "costs", ratios(costs.targets()))
     publish(PAGE, "stores", ratios(storage.targets()))
+    publish(PAGE, "bills", ratios(bills.targets()))
+    publish("recipes.md", "approximations", bills.losses_table())
     publish(PAGE, "store growth", storage.growth_table())
     publish(PAGE, "plans", plans.plans_table())
     publish(PAGE, "best plans", ratios(best_plans.targets()))

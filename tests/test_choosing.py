@@ -40,6 +40,12 @@ def test_a_store_starts_and_ends_empty_unless_told(options, stock):
     assert_allclose(jl.solve(Linear(PRICE), jl.Storage(-1, 1, 0, 2, **options)).stock, stock)
 
 
+def test_a_bill_must_be_convex():
+    for tariff in (Linear(-PRICE), PiecewiseLinear([0], [2, PRICE])):
+        with pytest.raises(ValueError, match="not convex"):
+            jl.solve(jl.costs.Metered(tariff, 0, 0.9), jl.Storage(-1, 1))
+
+
 def test_a_tariff_must_rise_and_costs_nothing_at_zero():
     fixed = jl.Constraints(lower=np.zeros(2), upper=0)
     assert jl.solve(PiecewiseLinear([-4], [1, 3]), fixed).value == 0

@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
+import meters
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from optional import cp
-from scipy import linalg, optimize
+from scipy import linalg, optimize, stats
 from support import ROOT, run_page
 
 import jaxlac as jl
@@ -54,17 +55,31 @@ def test_efficiencies_and_ragged_batches(page):
 
 
 def test_negative_prices_come_near_the_best_bill(page):
-    """That is the least over every choice of the hours in which to buy."""
-    buy, sell = np.array(page.spot_buy), np.array(page.spot_sell)
-    with pytest.raises(jl.SolverError, match=r"slopes\[1\].*negative prices.*minimum\(sell, buy\)"):
-        jl.solve(jl.costs.PiecewiseLinear([0.0], [sell, buy]), page.battery)
-    sums = optimize.LinearConstraint(np.tri(8), -0.5, 1.5)
-    best = min(
-        optimize.milp(np.where(buys, buy, sell), constraints=sums, bounds=(buys - 1, buys)).fun
-        for buys in np.indices([2] * 8).reshape(8, -1).T
-    )
-    assert best - 1e-4 <= page.bill <= page.capped.value
-    assert_allclose(page.bill, best, rtol=0.02)
+    with pytest.raises(jl.SolverError, match="negative price"):
+        jl.solve(jl.costs.Metered(page.spot.cost, 0, 0.95, 0.9), page.battery)
+    best = meters.best_bill([], [PRICE - 40], np.zeros(8), 0.95, 0.9)
+    assert best - 1e-4 <= page.spot_bill < jl.solve(page.spot, page.battery).value
+    assert_allclose(page.spot_bill, best, rtol=0.02)
+
+
+@pytest.mark.parametrize(("cheap_hours", "loses"), [(1, False), (4, True)])
+def test_selling_above_buying(page, cheap_hours, loses):
+    """The best bill is the least over every choice of the cheap hours in which to sell."""
+    buy, load = np.where(np.arange(6) < cheap_hours, 0.07, 0.27), np.linspace(0, 0.5, 6)
+    y, paid = page.export_above_import(buy, 0.15, load, jl.Storage(-1, 1, 0, 1))
+
+    def bill(sells, fixed=None):
+        stored, released, _, rules = meters.battery(6, size=1, start=0, either=False)
+        prices = np.where(np.r_[sells, np.zeros(6 - cheap_hours)], 0.15, buy)
+        reading = load + stored / 0.95 - 0.95 * released
+        costs = meters.tariff([0], [np.minimum(prices, 0.15), prices], reading)[0]
+        rules += [] if fixed is None else [cp.abs(stored - released - fixed) <= 1e-6]
+        return meters.least(costs + 0.01 * cp.square(stored - released), rules)
+
+    choices = list(itertools.product([0, 1], repeat=cheap_hours))
+    assert_allclose(paid, min(bill(x, np.array(y)) for x in choices), atol=1e-5)
+    lost = paid - min(map(bill, choices))
+    assert lost > 0.01 if loses else abs(lost) < 1e-5
 
 
 def check_recipe(recipe, model, at, days=1):
@@ -117,22 +132,6 @@ def test_an_inventory_with_backlog(page):
     check_recipe(value_and_schedule(page.inventory), model, 217.0)
 
 
-@pytest.mark.slow
-def test_the_capped_tariff_has_its_own_optimum_and_gradient(page):
-    buy, sell = np.array(page.spot_buy), np.minimum(page.spot_sell, page.spot_buy)
-
-    def recipe(size):
-        cost = jl.costs.PiecewiseLinear([0.0], [sell, buy])
-        return jl.solve(cost, jl.Constraints(-1, 1, -0.5, size - 0.5))
-
-    def model(size):
-        y, _, _, rules = storage(size=size)
-        return y, cp.sum(cp.maximum(cp.multiply(sell, y), cp.multiply(buy, y))), rules
-
-    assert_allclose(page.capped.value, least(*model(2.0)[1:]), rtol=1e-5)
-    check_recipe(value_and_schedule(recipe), model, 2.2)
-
-
 def test_the_best_size(page):
     prices = np.array(page.month, float)
 
@@ -151,15 +150,27 @@ def test_the_best_size(page):
     assert_allclose(check_recipe(recipe, model, 15.0, 10)[1], 60, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [0.8, 2.2])
-def test_monthly_peaks(page, size):
-    def model(size, charge=40):
-        y, _, bill, rules = storage(96, size=size)
-        meter = np.array(page.load) + cp.maximum(y / 0.95, 0.9 * y)
-        return y, bill + charge * cp.sum(cp.max(meter.reshape((12, 8), "C"), axis=1)), rules
+def test_a_year_with_peaks_and_the_best_size(page):
+    """The gradient in the load is HiGHS's multipliers on the meter's readings."""
 
-    check_recipe(page.with_peaks, model, size, 10)
-    check_recipe(lambda x: page.with_peaks(size, x), lambda x: model(size, x), 43.0, 10)
+    def by_highs(efficiency):
+        size, peaks, reading = cp.Variable(nonneg=True), cp.Variable(12), cp.Variable(8760)
+        stored, released, _, rules = meters.battery(8760, 3, size, 0, either=False)
+        net = np.array(page.load - page.solar, float)
+        meter = net + stored / efficiency - efficiency * released == reading
+        prices = [0, 0.05, np.array(page.import_price, float), np.inf]
+        bill, limits = meters.tariff([-4, 0, 4], prices, reading)
+        rules += [meter, *limits, reading <= peaks[np.array(page.month_of)], peaks >= 0]
+        total = meters.least(cp.sum(bill) + 45 * size + 8 * cp.sum(peaks), rules)
+        return total, np.r_[size.value, peaks.value], meter.dual_value
+
+    total, best, prices = by_highs(0.95)
+    assert_allclose(page.year.value, total, rtol=5e-6)
+    assert_allclose(page.year.y, best, atol=0.02)
+    with jax.enable_x64(False):
+        of_load, of_losses = jax.grad(lambda *x: page.best_year(*x).value, (0, 1))(page.load, 0.95)
+    assert_allclose(of_load @ page.load, prices @ np.array(page.load), rtol=1e-3)
+    assert_allclose(of_losses, (by_highs(0.9505)[0] - by_highs(0.9495)[0]) / 0.001, rtol=2e-3)
 
 
 @pytest.mark.parametrize("limit", [0.7, 1.3, 9.0])
@@ -255,7 +266,6 @@ BATCHES = {
     "typical_day": [1.5, 2.5],
     "with_final_value": [20.0, 65],
     "inventory": [150.0, 250],
-    "with_peaks": [1.2, 2.3],
     "smoothed": [PRICE + 3, PRICE[::-1]],
     "spo_plus": [PRICE + 3, PRICE[::-1]],
     "with_cap": [0.7, 2.2],
@@ -303,6 +313,44 @@ def test_the_layers(page):
     ]:
         least(cost, [y <= 1, cp.sum(y) == total])
         assert_allclose(found, y.value, atol=2e-4)
+
+
+@pytest.mark.parametrize("softness", [0.02, 0.6, 5.0])
+@pytest.mark.parametrize("recipe", ["soft_sort", "soft_rank"])
+def test_soft_sorting_and_ranking(page, recipe, softness, rng, x32):
+    """The mixtures of permutations are the doubly stochastic matrices."""
+    ranks, seed = np.arange(1.0, 7), rng.normal(size=6)
+
+    def by_clarabel(x):
+        z, of = (ranks, x) if recipe == "soft_sort" else (x, ranks)
+        mix = cp.Variable((6, 6), nonneg=True)
+        rules = [cp.sum(mix, axis=0) == 1, cp.sum(mix, axis=1) == 1]
+        nearest = cp.Problem(cp.Minimize(cp.sum_squares(mix @ of - z / softness)), rules)
+        nearest.solve("CLARABEL", canon_backend="SCIPY", tol_gap_abs=1e-12, tol_gap_rel=1e-13)
+        return mix.value @ of
+
+    batch = np.array([[0.3, -1.2, 2.5, 0.1, 0.9, -0.45], [1, 1, 0, 3.3, 1, 0]], np.float32)
+    layer = jax.vmap(lambda x: getattr(page, recipe)(x, softness))
+    assert_allclose(layer(batch), list(map(by_clarabel, batch)), atol=1e-4)
+    if softness == 0.02:
+        hard = np.sort(batch) if recipe == "soft_sort" else stats.rankdata(batch, axis=1)
+        assert_allclose(layer(batch), hard, atol=1e-4)
+    gradient = jax.grad(lambda x: layer(x)[0] @ seed)(batch)[0]
+    ahead, behind = ([by_clarabel(batch[0] + d) for d in x * np.eye(6)] for x in (0.01, -0.01))
+    assert_allclose(gradient, np.subtract(ahead, behind) @ seed / 0.02, atol=2e-3)
+    assert gradient.any() == ((recipe, softness) != ("soft_rank", 0.02))
+
+
+def test_an_output_on_its_bound_is_pulled_back_only_if_that_pays(page, x32):
+    stuck = jnp.array([1.0, 1, -1])
+    assert jax.grad(page.plain_loss)(stuck)[2] == 0 > jax.grad(page.pulled_back)(stuck)[2]
+    assert_allclose(page.learned(page.pulled_back, stuck), page.wanted, atol=1e-4)
+    # The optimum for these is on a bound.
+    names, wanted = page.pulled_back.__globals__, page.wanted
+    names["wanted"] = jnp.array([-0.4, 0.5, 0.7])
+    found = page.learned(page.pulled_back, stuck)
+    names["wanted"] = wanted
+    assert_allclose(found, [0, 0.4, 0.6], atol=1e-4)
 
 
 def test_learning_through_a_linear_cost(page, rng):

@@ -25,6 +25,7 @@ nav:
       - docs/modelling.md
       - docs/recipes.md
       - docs/two-stage.md
+      - docs/policies.md
       - docs/gradients.md
       - docs/guarantees.md
       - docs/devices.md

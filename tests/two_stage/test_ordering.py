@@ -32,9 +32,12 @@ def test_it_is_the_nearest_feasible_plan(limits, dtype, rng):
     cp.Problem(cp.Minimize(cp.sum_squares(alpha - features @ WEIGHTS)), rules).solve(
         "CLARABEL", canon_backend="SCIPY", tol_gap_abs=1e-12, tol_gap_rel=1e-12
     )
+    # The search for a resource's multiplier stops at 4 eps of the sum of its row's terms.
+    terms = (abs(features @ WEIGHTS) + alpha.value).sum(axis=1).max()
+    close = {"atol": 4 * np.finfo(np.float32).eps * terms if dtype == np.float32 else 1e-6}
     for found in (problem.plan(policy, features), jax.jit(problem.plan)(policy, features)):
         assert found.dtype == dtype
-        assert_allclose(found, alpha.value, atol=1e-4)
+        assert_allclose(found, alpha.value, **close)
 
 
 def test_features_of_any_form(x32):
