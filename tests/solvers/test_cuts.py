@@ -1,6 +1,7 @@
 """`minimize(method="cuts")` and its master problem, against HiGHS, Clarabel and closed forms."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import jaxlac as jl
 from jaxlac._core.arrays import broadcasting
 from jaxlac._solvers.cuts.nearest import nearest
 from jaxlac._solvers.cuts.polyhedron import Polyhedron
+from jaxlac._solvers.cuts.recession import is_unbounded
 
 cuts = functools.partial(jl.minimize, method="cuts")
 FREE, POSITIVE = jl.Constraints(), jl.Constraints(lower=0)
@@ -282,3 +284,21 @@ def test_the_nearest_point(way, rng, monkeypatch):
             assert max((rows @ point - limits).max(), *(low - point), *(point - high)) < 1e-9
             assert_allclose(np.clip(-slope, low, high), point, atol=1e-8)
     assert 0 < conflicts < 12
+
+
+@pytest.mark.parametrize("kind", ["free", "negative", "prefix sums"])
+def test_a_function_is_called_unbounded_only_if_it_is(kind, rng):
+    task = SimpleNamespace(limits=Polyhedron.of(SETS[kind], 3, float), linear=0, precision=1e-14)
+
+    def verdict(slopes, offsets):
+        def cut_at(x):
+            top = (slopes @ x + offsets).argmax(axis=-1)
+            return SimpleNamespace(is_finite=True, slope=slopes[[0, 1], top].sum(axis=0))
+
+        oracle = SimpleNamespace(task=task, cut_at=cut_at)
+        found = is_unbounded(oracle, 2.0**32, cut_at(np.zeros(3)).slope)
+        assert found == (not by_highs(slopes, offsets, SETS[kind]).success)
+        return found
+
+    verdicts = [verdict(rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 3))) for _ in range(30)]
+    assert any(verdicts) == (kind != "prefix sums") and not all(verdicts)
