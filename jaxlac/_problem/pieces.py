@@ -92,8 +92,7 @@ class ManyPieces(PiecewiseLinearCost):
     def of(cls, breakpoints: Array, slopes: Array) -> "ManyPieces":
         """From arrays with the entries last."""
         slopes = _finite_columns(_reachable_slope(*_ends_of_pieces(breakpoints), slopes))
-        breakpoints = _finite_columns(breakpoints)
-        previous = shift(breakpoints, 1, -jnp.inf)
+        previous, breakpoints = shift(breakpoints, 1, -jnp.inf), _finite_columns(breakpoints)
         left, right = _drops(previous, breakpoints, slopes[..., :-1], slopes[..., 1:])
         zero = jnp.zeros_like(left[..., :1])
         after = jnp.concatenate([sums_from(left), zero], axis=-1)

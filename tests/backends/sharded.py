@@ -72,6 +72,15 @@ def store(shared, yields, backend):
     return (solution.stock**2 + solution.prices).mean() + solution.value.mean()
 
 
+def metered(shared, yields, backend):
+    """Each device has its own loads."""
+    tariff = jl.costs.PiecewiseLinear([0.0, shared[0] / 9], [1.0, shared[1], np.inf])
+    cost = jl.costs.Metered(tariff, yields - 0.7, shared[1] / 26, 0.9) + jl.costs.Quadratic()
+    store, box = jl.Storage(-1, 1, 0, 2, 1), jl.Constraints(-1, 1, -1, 1)
+    found = [jl.solve(cost, given, backend=backend) for given in (store, box)]
+    return sum(x.value.mean() + (x.y**2).mean() for x in found)
+
+
 def cycle(shared, yields, backend):
     """The stock's box is the same on every device, and so is where its slope is first taken."""
     storage = jl.Storage(-1, 1, retention=0.9, inflow=yields - 0.5, cyclic=True)
@@ -150,13 +159,16 @@ def check_plant():
         with warnings.catch_warnings(action="ignore"):
             fits = best, run(**options), run(start=policy, steps=3)
         evidence = jl.evaluate(problem, best.alpha, scenarios, key=key, chunk_size=16)
-        return [*(fit.cost for fit in fits), evidence.cost.mean]
+        left_over = problem.report(policy, scenarios).leftover.sum()
+        orders = problem.plan(policy, scenarios.features).sum()
+        return [*(fit.cost for fit in fits), evidence.cost.mean, left_over, orders]
 
     expected = results(scenarios)
     mesh = jax.make_mesh((4,), ("scenarios",), axis_types=(AxisType.Explicit,))
     with jax.set_mesh(mesh):
         found = results(jax.device_put(scenarios, NamedSharding(mesh, P("scenarios"))))
-    for name, a, b in zip(("bundle", "Adam", "policy", "evaluate"), found, expected, strict=True):
+    names = "bundle", "Adam", "policy", "evaluate", "report", "plan"
+    for name, a, b in zip(names, found, expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6)
         print("checked plant", name)
 

@@ -98,7 +98,7 @@ def test_one_host_call_for_a_batch():
         slow("from_data:auto"),
         slow("plant"),
         slow("best_plan"),
-        slow("store:auto"),
+        slow("store:auto metered:auto"),
         slow("store:jax cycle:auto"),
     ],
 )

@@ -205,7 +205,8 @@ def named_plant():
 
 def test_it_prints_with_the_names_from_pandas():
     problem, yields = named_plant()
-    report = pickle.loads(pickle.dumps(problem.report([12, 4], yields)))
+    with jax.numpy_dtype_promotion("strict"):
+        report = pickle.loads(pickle.dumps(problem.report([12, 4], yields)))
     expected = """
         Report, as means over the scenarios
 

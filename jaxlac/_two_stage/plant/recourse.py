@@ -84,7 +84,7 @@ class FlowCosts(NamedTuple):
     @property
     def families(self) -> Array:
         """A number for each grade, shared by those that no forbidden step divides."""
-        return jnp.cumsum(self.forbidden) - self.forbidden
+        return shift(jnp.cumsum(self.forbidden), 1, 0)
 
     def routes(self, supply: Array, y: Array) -> tuple[Array, Array]:
         """What is passed down from each grade and what is left over there, for a feasible y.

@@ -131,3 +131,13 @@ def test_a_masked_member_spoils_no_shared_gradient(fault, where, rng):
         return jnp.nansum(jl.solve(cost_of(x | {name: own}), SETS[where], throw=False).value)
 
     jax.tree.map(assert_allclose, jax.grad(total)(x, both), jax.grad(total)(x, both[:1]))
+
+
+@pytest.mark.parametrize("where", SETS)
+def test_under_strict_promotion(where, x32):
+    def bill(load):
+        cost = Metered(PiecewiseLinear([0], [1, [2, 9]]), load, 0.5, approximate=True)
+        return jl.solve(cost, SETS[where]).value + cost.bill(jnp.array([0, 0])).sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert_allclose(jax.grad(bill)(jnp.array([1.0, 2.0])), [4, 18])
