@@ -138,6 +138,7 @@ class PiecewiseLinear(Arithmetic, Cost):
 
     breakpoints: Any
     slopes: Any
+    _traits = property(lambda _: PIECEWISE_LINEAR)
 
     def __post_init__(self) -> None:
         vars(self).update({name: as_entries(value, name) for name, value in self._items()})
@@ -454,7 +455,7 @@ class Metered(Arithmetic, Cost):
         discharge_efficiency: The share of what is released that arrives, in the same range.
         approximate: At a negative price, losses make the bill concave at y = 0, which is refused.
             With True, those steps take the reading for y > 0 on both sides. The value then
-            overstates the bill, which `bill` gives.
+            overstates the bill, as calling the cost does. `bill` gives the true one.
 
     >>> tariff = jl.costs.PiecewiseLinear([0.0], [1.0, [2.0, 10.0]])
     >>> cost = jl.costs.Metered(tariff, load=[1, 1], charge_efficiency=0.5)
@@ -500,7 +501,7 @@ class Metered(Arithmetic, Cost):
         for name, x, holds, rule, *_ in metered.efficiency_checks(self._arrays):
             if is_concrete(holds) and not np.all(holds):
                 wrong = np.asarray(x)[~np.asarray(holds)][0]
-                raise ValueError(f"{name} must be {rule}, but is {wrong}")
+                raise ValueError(f"{name} must be {rule}, but is {wrong!s}")
             reading = jnp.where(holds, reading, jnp.nan)
         return reading
 

@@ -66,7 +66,7 @@ def test_negative_prices_come_near_the_best_bill(page):
 def test_selling_above_buying(page, cheap_hours, loses):
     """The best bill is the least over every choice of the cheap hours in which to sell."""
     buy, load = np.where(np.arange(6) < cheap_hours, 0.07, 0.27), np.linspace(0, 0.5, 6)
-    y, paid = page.export_above_import(buy, 0.15, load, jl.Storage(-1, 1, 0, 1))
+    y, paid = page.export_above_import(buy, 0.15, load, jl.Storage(-1, 1, 0, 1), wear=0.01)
 
     def bill(sells, fixed=None):
         stored, released, _, rules = meters.battery(6, size=1, start=0, either=False)

@@ -135,6 +135,10 @@ class Cost(Parameters):
         """The cost for y between these bounds. It comes before all the methods below."""
         return self
 
+    def _as_term_of(self, total: "Cost") -> "Cost":
+        """The same cost, with the checks that suit it in a sum in which another term may kink."""
+        return self
+
     def _domain(self) -> tuple[Any, Any]:
         """The ends of the interval on which the cost is defined; None where there is no end."""
         return None, None

@@ -102,7 +102,9 @@ class Failed(NamedTuple):
                 index = "" if is_single else f" at {check.place} {broken[0]}"
                 value = self.row(check.values)[broken[0]]
                 entry = "" if check.entry is None else f"[{self.row(check.entry)[broken[0]]}]"
-                message = f"{check.name}{entry} must be {check.requirement}, but is {value}{index}"
+                message = (
+                    f"{check.name}{entry} must be {check.requirement}, but is {value!s}{index}"
+                )
                 raise SolverError(self.where + message + check.advice, self.status)
 
 

@@ -75,8 +75,21 @@ def values_at(cost: PreparedCost, y: Array, level: Array, bounds: Bounds) -> Arr
     return jnp.where(jnp.isnan(values), cost.value(inside), values)
 
 
-def kink_margin(cost: PreparedCost, y: Array, level: Array, bounds: Bounds, kinked: Array) -> Array:
-    """How much further than `beside` to look, to see the kinks that a search has found.
+def is_on_switch(cost: PreparedCost, x: Array) -> Array:
+    """Whether a callable kinks exactly at x. Autodiff may then differ from `slope`, which is to the
+    right, and its derivatives in the parameters would belong to another piece."""
+    if not cost.structure.switches:
+        return jnp.zeros((), bool)
+    cost, x = jax.lax.stop_gradient((cost, x))
+    own, slope = jax.grad(lambda x: cost.value(x).sum())(x), cost.slope(x)
+    return jnp.abs(own - slope) > rounding.eps(x.dtype) ** 0.5 * jnp.abs(slope)
+
+
+def kink_margin(
+    cost: PreparedCost, y: Array, level: Array, bounds: Bounds, kinked: Array, given: Array
+) -> Array:
+    """How much further than `beside` to look, to see the kinks that a search has found, and to be
+    on none. That is at least the `given` margin.
 
     A kernel finds the kink of `relu(start + y - size)` exactly. Here the sum rounds, and hides it.
     And just beside 0, the derivatives of `sqrt(y**2)` and of `y * log(y)` are lost to underflow.
@@ -92,13 +105,15 @@ def kink_margin(cost: PreparedCost, y: Array, level: Array, bounds: Bounds, kink
         extra_margin, going = state
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
         # Where a sum has rounded onto the kink, autodiff's own slope is not that of either side.
-        before, after = map(jax.grad(lambda y: cost.value(y).sum()), beside(y, extra_margin))
+        points = beside(y, extra_margin)
+        before, after = map(jax.grad(lambda y: cost.value(y).sum()), points)
         doubt = jnp.abs(before - local.left) + jnp.abs(after - local.right)
         hidden = kinked & ~(doubt < (local.right - local.left) / 64)
+        hidden |= is_on_switch(cost, points[0]) | is_on_switch(cost, points[1])
         hidden |= may_underflow & ~jnp.isfinite(local.left + cost.curvature(local.point))
         hidden &= going & (extra_margin < most)
         return jnp.where(hidden, 4 * (extra_margin + least), extra_margin), hidden
 
-    start = jnp.zeros_like(y), kinked | may_underflow
+    start = given + jnp.zeros_like(y), kinked | may_underflow | cost.structure.switches
     extra_margin = jax.lax.while_loop(lambda state: state[1].any(), widen, start)[0]
-    return jnp.where(extra_margin < most, extra_margin, 0)
+    return jnp.where(extra_margin < most, extra_margin, given)

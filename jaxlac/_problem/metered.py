@@ -4,6 +4,9 @@ The reading is `load + gain * y`. The gain is `1 / charge_efficiency` for y >= 0
 `discharge_efficiency` below. So the cost is convex on each side of y = 0, and is convex across it
 unless `discharge_efficiency * f'(load) > f'(load) / charge_efficiency`, which takes a negative
 slope. f' is the one-sided slope on each side.
+
+A user's `costs.Metered` becomes a `MeteredCost` by `_on_box`, which settles its checks and its
+limits. `_tabulated` makes that a `TabulatedMetered`, which has the formulas.
 """
 
 from collections.abc import Iterator
@@ -14,10 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlac._core import rounding
-from jaxlac._core.arrays import Shape, chosen, joint_zeros
+from jaxlac._core.arrays import Shape, chosen
 from jaxlac._core.tables import Table
 from jaxlac._problem.cost import Breakpoint, Cost, ImpliedBounds, Parameters, Traits
 from jaxlac._problem.diagnose import InputCheck
+from jaxlac._problem.local import next_float
 
 NEGATIVE_PRICE = (
     ". The bill is not convex there: at a negative price, a store with losses gains by charging "
@@ -55,9 +59,11 @@ class MeteredCost(Cost):
     limits: tuple[Any, Any]
     """On y, from the cost's domain and its infinite slopes."""
     checks: list[InputCheck]
+    convexity: InputCheck | None
+    """None if it is approximated."""
 
     def __post_init__(self) -> None:
-        pass
+        """Nothing is converted: these fields are not a user's arrays."""
 
     @classmethod
     def of(cls, cost: Cost, arrays: dict[str, Array], approximate: bool, box: Any) -> "MeteredCost":
@@ -69,27 +75,40 @@ class MeteredCost(Cost):
         meter = Meter(load, 1 / charge, discharge)
 
         (start, end), (lower, upper) = _limits(cost), box
-        slope, is_concave = _at_no_flow(cost, meter)
-        never_charges, never_discharges = load >= end, load <= start
+        floor, ceiling = meter.flow(start), meter.flow(end)
+        left, slope, noise = _slopes_at(cost, load.astype(jnp.result_type(load, charge, discharge)))
+        # A slope that falls by itself is the cost's own fault, and has its own error.
+        is_concave = jnp.minimum(left, slope) * discharge > slope * meter.charging + noise
+        never_charges, convexity = (load >= end) | (upper <= 0), None
         if approximate:
             gain = jnp.where(is_concave & ~never_charges, meter.charging, discharge)
             meter = meter._replace(discharging=gain)
+            if (least := cost._domain()[0]) is not None:  # The lower reading must be in it too.
+                floor = jnp.where(meter.flow(least) > floor, meter.flow(least), floor)
         else:
-            never_charges |= upper <= 0
-            holds = ~is_concave | never_charges | never_discharges | (lower >= 0)
+            holds = ~is_concave | never_charges | (load <= start) | (lower >= 0)
             name, rule = "with losses, the cost's slope at the load", "at least 0"
-            checks.append(InputCheck(name, slope, holds, rule, advice=NEGATIVE_PRICE))
+            convexity = InputCheck(name, slope, holds, rule, advice=NEGATIVE_PRICE)
 
         # A limit that the box meets exactly must not be missed by the rounding of the reading.
         noise = rounding.BOUND_ULPS * rounding.eps(charge.dtype) * jnp.abs(load) / discharge
-        floor, ceiling = meter.flow(start), meter.flow(end)
         floor = jnp.where((floor > upper) & (floor <= upper + noise), upper, floor)
         ceiling = jnp.where((ceiling < lower) & (ceiling >= lower - noise), lower, ceiling)
-        return cls(cost, meter, never_charges, (floor, ceiling), checks)
+        return cls(cost, meter, never_charges, (floor, ceiling), checks, convexity)
+
+    def _as_term_of(self, total: Cost) -> Self:
+        """A kink of another term at y = 0, such as wear on |y|, may make the sum convex there."""
+        if self.convexity is None:
+            return self
+        left, right, noise = _slopes_at(total, jnp.zeros((), self.meter.load.dtype))
+        holds = self.convexity.holds | (left <= right + noise)
+        return self._replace(convexity=self.convexity._replace(holds=holds))
 
     def _input_checks(self) -> Iterator[InputCheck]:
-        for check in (*self.cost._input_checks(), *self.checks):
+        for check in filter(None, (*self.cost._input_checks(), *self.checks, self.convexity)):
             yield check._replace(place="step")
+
+    _traits = property(lambda _: Traits(may_kink=True))
 
     def _domain(self) -> tuple[Any, Any]:
         return self.limits
@@ -158,10 +177,14 @@ class TabulatedMetered(Cost):
         return inner._replace(may_kink=True, kinks_at_zero=True, integer_breakpoints=False)
 
     def __post_init__(self) -> None:
-        pass
+        """Nothing is converted: these fields are not a user's arrays."""
 
     def _items(self) -> Iterator[tuple[str, Any]]:
-        yield from (("cost", self.cost), ("meter", self.meter), ("side", self.never_charges))
+        yield from (
+            ("cost", self.cost),
+            ("meter", self.meter),
+            ("never_charges", self.never_charges),
+        )
         yield from ((f"run {i}", run) for i, run in enumerate(self.kinks))
 
     def _shapes(self) -> dict[str, Shape]:
@@ -177,7 +200,8 @@ class TabulatedMetered(Cost):
         for run in self.kinks:
             snapped = run.snapped(snapped, y)
         if traits.may_kink and not (traits.piecewise_quadratic or self._has_callable):
-            whole = jnp.floor(reading + 0.5)  # Poisson demand lists no breakpoints.
+            # It may have Poisson demand, which kinks at each integer and lists no breakpoints.
+            whole = jnp.floor(reading + 0.5)
             snapped = _on_side(snapped, whole, y >= self.meter.flow(whole))
         start, end = self.cost._domain()
         return _with_value(reading, jnp.clip(snapped, start, end))
@@ -200,8 +224,9 @@ class TabulatedMetered(Cost):
 
     def _steps_to_switches(self, y: Array) -> list[Array]:
         reading = self.meter.reading(y)
-        # The solvers read a step's rounding off the terms of its outermost sum. Adding `x - x`
-        # shows them the load. A step to a hidden switch may be infinite, and needs no such size.
+        # A store takes a step's rounding from `size_of_terms`, which adds up the terms of a sum but
+        # does not look inside `flow`. The term `x - x` is 0, and has the load among its own terms.
+        # A step to a hidden switch may be infinite, and a store then needs no such size.
         return [
             self.meter.flow(reading + x) - y + (0 if self._structure.hidden_switches else x - x)
             for x in self.cost._steps_to_switches(reading)
@@ -214,9 +239,10 @@ class TabulatedMetered(Cost):
         load, meter = self.meter.load, self.meter
         if not self._traits.piecewise_linear or self._has_callable:
             return None
-        left = self.cost._slope(_just_below(load)) * meter.discharging
+        zero = jnp.zeros_like(load)
+        left = self._slope(_just_below(zero))
         # If y <= 0, the slope beyond 0 may be lower, and must not be taken for the level's piece.
-        right = jnp.where(self.never_charges, left, self.cost._slope(load) * meter.charging)
+        right = jnp.where(self.never_charges, left, self._slope(zero))
         discharges = (level < right) | self.never_charges
         gain = jnp.where(discharges, meter.discharging, meter.charging)
         if (found := self.cost._breakpoint(level / gain)) is None:
@@ -247,15 +273,12 @@ def _limits(cost: Cost) -> tuple[Any, Any]:
     return start, end
 
 
-def _at_no_flow(cost: Cost, meter: Meter) -> tuple[Array, Array]:
-    """The cost's slope at the load, and whether losses make it fall there beyond its rounding."""
-    cost, meter = jax.lax.stop_gradient((cost._without_infinities()._tabulated(), meter))
-    shape = jax.lax.broadcast_shapes((), *cost._shapes().values())
-    load = meter.load + jnp.zeros(shape, joint_zeros(meter).dtype)
-    left, right = cost._slope(_just_below(load)), cost._slope(load)
-    noise = rounding.KINK_ULPS * rounding.eps(load.dtype) * cost._slope_terms(load)
-    falls = jnp.minimum(left, right) * meter.discharging > right * meter.charging + noise
-    return right, falls
+def _slopes_at(cost: Cost, x: Array) -> tuple[Array, Array, Array]:
+    """To the left and to the right of x, and their rounding error."""
+    cost, x = jax.lax.stop_gradient((cost._without_infinities()._tabulated(), x))
+    x += jnp.zeros(jax.lax.broadcast_shapes((), *cost._shapes().values()), x.dtype)
+    noise = rounding.KINK_ULPS * rounding.eps(x.dtype) * cost._slope_terms(x)
+    return cost._slope(next_float(x, -1)), cost._slope(x), noise
 
 
 def _just_below(x: Array) -> Array:

@@ -153,7 +153,10 @@ class Sum(Arithmetic, Cost):
         return {f"{name} in {term}": x for term, shapes in named for name, x in shapes.items()}
 
     def _on_box(self, lower: Any, upper: Any) -> Self:
-        return self._replace(parts=tuple(part._on_box(lower, upper) for part in self.parts))
+        total = self._replace(parts=tuple(part._on_box(lower, upper) for part in self.parts))
+        if sum(part._has_callable or part._traits.may_kink for part in total.parts) < 2:
+            return total
+        return total._replace(parts=tuple(part._as_term_of(total) for part in total.parts))
 
     def _implied_bounds(self) -> Iterator[ImpliedBounds]:
         return (push for part in self.parts for push in part._implied_bounds())

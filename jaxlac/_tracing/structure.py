@@ -37,6 +37,7 @@ class Structure(NamedTuple):
     guards: bool = False
     """Whether it switches the argument or the result of such an operation."""
     roots: bool = False
+    """Whether it takes a root, or any power that is not an integer."""
     norms: bool = False
     """Whether it takes a root of a nonlinear function, which may under- or overflow first."""
     custom_rules: bool = False

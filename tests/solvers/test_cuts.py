@@ -287,7 +287,7 @@ def test_the_nearest_point(way, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["free", "negative", "prefix sums"])
-def test_a_function_is_called_unbounded_only_if_it_is(kind, rng):
+def test_a_falling_ray_is_found_only_if_there_is_one(kind, rng):
     task = SimpleNamespace(limits=Polyhedron.of(SETS[kind], 3, float), linear=0, precision=1e-14)
 
     def verdict(slopes, offsets):

@@ -245,6 +245,13 @@ def test_a_fit_and_an_evaluation_keep_the_names():
     assert re.findall(r"^  ([AB]) ", repr(evidence), re.M) == ["A", "B"] * 2
 
 
+def test_the_columns_of_data_are_not_grades():
+    problem = jl.TwoStage(1.0, jl.PerScenario(lambda x: Quadratic(*x)))
+    scenarios = jl.Scenarios([[1, 1]], data=pd.DataFrame({"center": [4.0], "weights": [1.0]}))
+    assert list(problem.report([1, 1], scenarios).to_pandas().index) == [0, 1]
+    assert list(problem.report(pd.Series(1, ["A", "B"]), scenarios).to_pandas().index) == ["A", "B"]
+
+
 def test_pandas_is_needed_only_for_to_pandas(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     report = jl.TwoStage(1.0, Quadratic(4.0)).report([6, 1], [[1, 1]])

@@ -32,7 +32,8 @@ HINTS = {
     Status.NOT_CONVEX: (
         "switches",
         "A likely cause is a jump, such as the fixed charge K * (y > 0), or a guard, such as "
-        "log(clip(y, 1e-9)). In place of a guard, give its limit as a bound",
+        "log(clip(y, 1e-9)). In place of a guard, give its limit as a bound. In a tariff it may "
+        "be selling above the buying price, for which minimum(sell, buy) is an approximation",
     ),
     Status.UNBOUNDED: (
         "guards",

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlac._core import rounding
 from jaxlac._problem.bounds import Bounds
-from jaxlac._problem.local import LocalSlopes, beside, kink_margin
+from jaxlac._problem.local import LocalSlopes, beside, is_on_switch, kink_margin
 from jaxlac._problem.optimum import AT_LOWER, AT_UPPER, BOX_BITS, FREE, ON_KINK, PIN_BITS
 from jaxlac._problem.prepared import PreparedCost
 from jaxlac._solvers import implicit
@@ -40,7 +40,7 @@ class Linearisation(NamedTuple):
     """The move of the bound or the kink that a coordinate is held on, or tied with."""
     d_values: Array
     d_slope: Array
-    """The tangents of the cost and of its slope, at a fixed y."""
+    """The tangents of the cost and of its slope, at a fixed y. The first has `_of_near_ties`."""
 
     @classmethod
     def of(
@@ -54,8 +54,6 @@ class Linearisation(NamedTuple):
         y, level, active, ok = at.y, at.level, at.active, at.ok
         kinked = active & BOX_BITS == ON_KINK
         extra_margin: Array | float = 0.0
-        if cost.has_callable and not cost.traits.integer:
-            extra_margin = kink_margin(cost, y, level, bounds, kinked)
         touched = active & BOX_BITS
         if not cost.traits.integer:
             near, margin = _touched(*jax.lax.stop_gradient((cost, bounds, at)))
@@ -63,8 +61,13 @@ class Linearisation(NamedTuple):
             touched = jnp.where(was_free, near, touched)
             if cost.traits.may_kink:
                 # A y that the solver holds is on its kink, however large the rest of its row is.
-                kinked, is_tied = touched == ON_KINK, was_free & (near == ON_KINK)
-                extra_margin = jnp.maximum(extra_margin, jnp.where(is_tied, margin, 0))
+                is_tied = was_free & (near == ON_KINK)
+                if cost.traits.piecewise_quadratic:  # A kink may lie beside the bound.
+                    is_tied = was_free & (near != FREE)
+                extra_margin = jnp.where(is_tied, margin, 0)
+                if cost.has_callable:
+                    extra_margin = kink_margin(cost, y, level, bounds, kinked, extra_margin)
+                kinked = touched == ON_KINK
         d_held = implicit.held_tangent(touched, d_bounds)
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
 
@@ -93,6 +96,9 @@ class Linearisation(NamedTuple):
                 kinked, 1 / jnp.where(kinked, local.right - local.left, 1), 0
             )
         slope = jnp.where(ok, cost.slope(nearest), 0)
+        if cost.traits.may_kink and not cost.traits.integer:
+            d_kink = jnp.where(implicit.is_free(active) & (touched == ON_KINK), d_held, 0)
+            d_values += _of_near_ties(at, slope, extra_margin, bounds, d_bounds, d_kink)
 
         # Capping the curvature keeps a block's only free coordinate able to move.
         least = rounding.tiny(y.dtype) * y.shape[-1]
@@ -140,6 +146,22 @@ def value_tangent(
     return d_values + jnp.where(implicit.is_free(active) | ~at.ok, 0, slope - at.level) * d_held
 
 
+def _of_near_ties(
+    at: Stationary, slope: Array, margin: Any, bounds: Bounds, d_bounds: Bounds, d_kink: Array
+) -> Array:
+    """What the value's tangent lacks where a kink is within rounding of a bound, or of another.
+
+    The level may then belong to the sliver between them, while the cost was differentiated beyond
+    it. The difference of the slopes is a multiplier of the bound or the kink that y is beside.
+    """
+    state, (before, after) = at.active & BOX_BITS, beside(at.y, margin)
+    is_inside = at.ok & (state != AT_LOWER) & (state != AT_UPPER) & jnp.isfinite(slope)
+    multiplier = jnp.where(is_inside, slope - at.level, 0)
+    side = jnp.where((multiplier > 0) & (before <= bounds.lower), AT_LOWER, FREE)
+    side = jnp.where((multiplier < 0) & (after >= bounds.upper), AT_UPPER, side)
+    return multiplier * jnp.where(side == FREE, d_kink, implicit.held_tangent(side, d_bounds))
+
+
 def moves_kinks(cost: PreparedCost, d_cost: PreparedCost) -> bool:
     """Whether this tangent may move a kink."""
     may = cost.traits.may_kink and not cost.traits.integer_breakpoints
@@ -176,8 +198,9 @@ def _point_for_value(
         return jnp.abs(cost.slope(x) - at.level)
 
     nearer = jnp.clip(point, *beside(y))
-    is_tied = (at.active & BOX_BITS == FREE) & (touched == ON_KINK)
-    point = jnp.where(is_tied & (off(nearer) <= off(point)), nearer, point)
+    is_tied = (at.active & BOX_BITS == FREE) & (touched != FREE)
+    is_better = is_tied & (off(nearer) <= off(point)) & ~is_on_switch(cost, nearer)
+    point = jnp.where(is_better, nearer, point)
     if cost.traits.piecewise_linear:
         return point
     if cost.structure.poles:

@@ -15,7 +15,7 @@ from jaxlac._problem.constraints import Constraints, shapes_of
 from jaxlac._problem.sums import as_pytree
 from jaxlac._two_stage.plant import inputs, stages
 from jaxlac._two_stage.plant.errors import explain
-from jaxlac._two_stage.plant.ordering import plans_of
+from jaxlac._two_stage.plant.orders import plans_of
 from jaxlac._two_stage.plant.recourse import Allocation
 from jaxlac._two_stage.plant.report import Report, report_on
 from jaxlac._two_stage.policy.policy import Policy, as_plan

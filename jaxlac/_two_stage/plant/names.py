@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 Names = tuple[Any, ...] | None
 
 
-def of_grades(problem: "TwoStage", scenarios: Scenarios) -> Names:
+def of_grades(problem: "TwoStage", scenarios: Scenarios, alpha: Any = None) -> Names:
     arrays = [problem.on_hand, problem.leftover_cost, problem.cost]
     if scenarios.yields.ndim == 2:
-        arrays = [scenarios.yields, *_one_for_each_process(problem), *arrays]
-    return _first((arrays, scenarios.data), COORDINATES, scenarios.yields.shape[-1])
+        arrays = [scenarios.yields, *_one_for_each_process(problem), *arrays, alpha]
+    return _first(arrays, COORDINATES, scenarios.yields.shape[-1])
 
 
 def of_plan(problem: "TwoStage", scenarios: Scenarios) -> tuple[str, list[str] | None]:

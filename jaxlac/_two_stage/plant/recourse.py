@@ -99,8 +99,8 @@ class FlowCosts(NamedTuple):
                 jnp.where(is_closed, 0, needed),
                 jnp.where(is_closed, jnp.inf, step + least),
             )
-            above = jnp.maximum(needed - spare, 0), jnp.minimum(leftover, onward)
-            return above, (needed, jnp.maximum(spare - needed, 0), onward < leftover)
+            above = jax.nn.relu(needed - spare), jnp.minimum(leftover, onward)
+            return above, (needed, jax.nn.relu(spare - needed), onward < leftover)
 
         def downwards(arriving: Array, grade: Any) -> Any:
             needed, spare, moves_on = grade

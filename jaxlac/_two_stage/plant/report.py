@@ -134,7 +134,7 @@ def report_on(problem: "TwoStage", plan: Any, scenarios: Scenarios, found: Alloc
     report = _means(rows, costs, *given, chances, is_whole_cost)
     return report._replace(
         cost_parts=_in_order(report.cost_parts),
-        _grades=names.of_grades(problem, scenarios),
+        _grades=names.of_grades(problem, scenarios, plan),
         _resources=names.of_resources(problem),
     )
 

@@ -85,7 +85,7 @@ class Evaluation(metaclass=StablyPickled):
         title = f"Evaluation on {self.count:,} scenarios, at {100 * self.confidence:g}% confidence"
         lines = [title, *(f"  {name:<10}{row}" for name, row in text.items())]
         if not isinstance(self.baseline, Policy) and np.ndim(self.baseline) == 1:
-            lines += ["", table(*self._labels, {"baseline": self.baseline})]
+            lines += ["", table(*self._labels, {"baseline's alpha": self.baseline})]
         if self.prices is not None:
             lines += ["", table("grade", self._grades, {"prices": self.prices}, 4)]
         return "\n".join(lines)

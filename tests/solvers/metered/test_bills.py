@@ -255,6 +255,31 @@ def test_a_negative_price_is_exact_where_the_flow_has_one_sign(where, sweep_back
     assert_allclose(jl.solve(cost, given, backend=sweep_backend).value, best)
 
 
+@pytest.mark.parametrize("where", ["store", "set"])
+@pytest.mark.parametrize("kind", ["pieces", slow("function")])
+def test_wear_can_make_a_negative_price_convex(kind, where):
+    """Losses take 2.75 off the slope's jump at the price of -5, and wear adds twice its rate."""
+
+    def solved(rate):
+        wear = PiecewiseLinear([0], [-rate, rate]) if kind == "pieces" else lambda y: rate * abs(y)
+        return jl.solve(Metered(Linear(NEGATIVE), 0.3, 0.8, 0.7) + wear, SETS[where][0])
+
+    stored, released, _, rules = battery(N)
+    bill = cp.multiply(NEGATIVE, 0.3 + stored / 0.8 - 0.7 * released) + 1.4 * (stored + released)
+    assert_allclose(solved(1.4).value, least(bill, rules))
+    with pytest.raises(jl.SolverError, match=r"at step 5\. The bill is not convex"):
+        solved(1.3)
+
+
+def test_an_approximation_keeps_what_is_exact():
+    """A store that only releases has no concave kink, and a limit is on the true reading."""
+    emptied = {"stock_upper": 2, "start": 1, "end": 0}
+    cost = Metered(Linear([-10, -9]), 0, 0.9, [0.5, 0.9], approximate=True)
+    assert_allclose(jl.solve(cost, jl.Storage(-1, 0, **emptied)).value, 5)
+    cost = metered([-0.9], [-np.inf, [-1]], 0, 0.9, 0.9, approximate=True)
+    assert_allclose(jl.solve(cost, jl.Storage(-1, 1, **emptied)).y, [-1])
+
+
 def test_a_negative_price_without_losses_is_convex():
     found = jl.solve(Metered(Linear(NEGATIVE), 0.3), SETS["store"][0])
     assert_allclose(found.value, best_bill([], [NEGATIVE], np.full(N, 0.3), 1, 1))

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from meters import best_bill
+from meters import battery, best_bill, least, tariff
 from numpy.testing import assert_allclose
+from optional import cp
 from support import slow
 
 import jaxlac as jl
@@ -141,3 +142,68 @@ def test_under_strict_promotion(where, x32):
 
     with jax.numpy_dtype_promotion("strict"):
         assert_allclose(jax.grad(bill)(jnp.array([1.0, 2.0])), [4, 18])
+
+
+@pytest.mark.parametrize("where", SETS)
+@pytest.mark.parametrize("kind", ["pieces", slow("curved"), slow("function")])
+@pytest.mark.parametrize("sign", [1, slow(-1)])
+def test_a_kink_within_rounding_of_two_bounds(sign, kind, where, sweep_backend, dtype):
+    """A search over a size, a rate and a peak lands on such points, and needs a subgradient.
+
+    The store releases `min(start, rate)`. With the other sign, all is mirrored.
+    """
+
+    def exact(x):
+        left = 1 - x[..., :2].min(axis=-1)
+        return left + 2 * np.maximum(left - x[..., 2], 0) + (kind == "curved") * left**2
+
+    def bill(x):
+        start, rate, peak = x
+        inner = PiecewiseLinear([peak], [1, 3]) if sign > 0 else PiecewiseLinear([-peak], [-3, -1])
+        inner += Quadratic(0, 2) if kind == "curved" else 0
+        if kind == "function":
+            inner = lambda g: sign * g + 2 * jax.nn.relu(sign * g - peak)  # noqa: E731
+        sums = (-start, None) if sign > 0 else (None, start)
+        given = (jl.Storage if where == "store" else jl.Constraints)(-rate, rate, *sums)
+        return jl.solve(Metered(inner, [sign]), given, backend=sweep_backend).value
+
+    ulps = np.stack(np.meshgrid(*[[-40, -17, -9, -4, -1, 0, 1, 2, 8, 16, 33]] * 3), -1).reshape(
+        -1, 3
+    )
+    points = (0.5 + ulps * np.finfo(dtype).eps / 2).astype(dtype)
+    moves = 0.1 * (np.indices([3] * 3).reshape(3, -1).T - 1)
+    cuts = exact(points)[:, None] + jax.jit(jax.vmap(jax.grad(bill)))(points) @ moves.T
+    assert (cuts <= exact(points[:, None] + moves) + 1e-4).all()
+
+
+@pytest.mark.parametrize("where", SETS)
+def test_a_load_within_rounding_of_a_breakpoint(where, dtype):
+    """The flow is in the sliver between the two kinks, or on either. The next step's price is 5."""
+
+    def bill(load):
+        tariff = PiecewiseLinear([1.0], [[1, 5], [8, 5]])
+        given = (jl.Storage if where == "store" else jl.Constraints)(-1, 1, -0.5, 0.5)
+        return jl.solve(Metered(tariff, jnp.stack([load, 0]), [0.8, 1], [0.9, 1]), given).value
+
+    loads = (1 + np.arange(-40, 41) * np.finfo(dtype).eps / 2).astype(dtype)
+    slopes = jax.vmap(jax.grad(bill))(loads)
+    assert (slopes >= 5 * 0.8 - 1e-5).all() and (slopes <= 5 / 0.9 + 1e-5).all()
+
+
+@pytest.mark.slow
+def test_a_search_over_the_size_the_rate_and_the_peaks(x32):
+    load, buy = np.array([0.0, 1, 1, 0, 0, -2, -2, 1]), np.array([1, 1, 1, 4, 1, 1, 4, 4]) / 8
+
+    def total(x):
+        tariff = PiecewiseLinear([-2, 0, x[2:].repeat(4), 2], [0, 0.05, buy, buy + 2, np.inf])
+        found = jl.solve(Metered(tariff, load), jl.Storage(-x[1], x[1], 0, x[0]))
+        return found.value + x @ np.array([0.5, 1, 1, 1])
+
+    best = jl.minimize(total, jnp.ones(4), jl.Constraints(0, [9, 9, 2, 2]), method="cuts")
+    x = cp.Variable(4, nonneg=True)
+    stored, released, _, rules = battery(8, x[1], x[0], 0, either=False)
+    reading = load + stored - released
+    bill = cp.sum(tariff([-2, 0], [0, 0.05, buy], reading)[0]) + x @ np.array([0.5, 1, 1, 1])
+    assert_allclose(
+        best.value, least(bill, [*rules, reading <= x[2 + np.arange(8) // 4]]), rtol=1e-5
+    )

@@ -63,6 +63,8 @@ def test_errors_name_the_cause():
         problem.plan(POLICY, 3.0)
     with pytest.raises(ValueError, match=r"returns shape \(3,\), but unit_cost has shape \(2,\)"):
         jl.TwoStage([1, 1], COST).plan(POLICY, [[1, 1]])
+    with pytest.raises(ValueError, match=r"usage has shape \(\)"):
+        jl.TwoStage(1.0, COST, resources=(1, 5)).plan(POLICY, [[1, 1]])
     with pytest.raises(jl.InfeasibleError, match="no plan can meet resource 0"):
         jl.TwoStage(1.0, COST, resources=([1, 1, 1], -1)).plan(POLICY, [[1, 1]])
     with pytest.raises(ValueError, match=r"must be a Policy.*fit\.policy"):

@@ -54,9 +54,11 @@ def _check_shape(problem: "TwoStage", shape: tuple[int, ...]) -> None:
     if problem.resources is not None:
         known["a row of the resources' usage"] = np.shape(problem.resources[0])[-1:]
     if problem.constraints is not None:
-        known |= {k: x for k, x in shapes_of(problem.constraints).items() if x != (1,)}
+        known |= {k: x for k, x in shapes_of(problem.constraints).items() if x not in ((), (1,))}
+    if not known["unit_cost"]:
+        del known["unit_cost"]
     for name, expected in known.items():
-        if expected and shape != expected:
+        if shape != expected:
             raise ValueError(f"first_stage returns shape {shape}, but {name} has shape {expected}")
     if len(shape) != 1:
         raise ValueError(f"first_stage must return shape (m,), not {shape}. {ROWS}")
