@@ -96,13 +96,19 @@ def kink_margin(
     """
     cost, y, level, bounds = jax.lax.stop_gradient((cost, y, level, bounds))
     size = jnp.abs(y).max(axis=-1, keepdims=True)
-    least = rounding.eps(y.dtype) * jnp.where(size > 0, size, 1)
+    # If this underflowed to 0, the margin would never grow, and the loop never end.
+    least = jnp.maximum(
+        rounding.eps(y.dtype) * jnp.where(size > 0, size, 1), rounding.tiny(y.dtype)
+    )
     most = least * rounding.eps(y.dtype) ** (-2 / 3)
     minute = jnp.abs(y) < rounding.max_argument(y.dtype) ** -0.5
     may_underflow = cost.structure.norms | (cost.structure.poles & minute)
 
     def widen(state: Any) -> Any:
-        extra_margin, going = state
+        # The margin grows by the stored flag. XLA may round a new one differently for each of its
+        # uses, and a margin that did not grow while its flag stayed set would loop for ever.
+        extra_margin, going, is_first = state
+        extra_margin = jnp.where(going & ~is_first, 4 * (extra_margin + least), extra_margin)
         local = LocalSlopes.of(cost, y, level, bounds, extra_margin)
         # Where a sum has rounded onto the kink, autodiff's own slope is not that of either side.
         points = beside(y, extra_margin)
@@ -112,8 +118,9 @@ def kink_margin(
         hidden |= is_on_switch(cost, points[0]) | is_on_switch(cost, points[1])
         hidden |= may_underflow & ~jnp.isfinite(local.left + cost.curvature(local.point))
         hidden &= going & (extra_margin < most)
-        return jnp.where(hidden, 4 * (extra_margin + least), extra_margin), hidden
+        return extra_margin, hidden, jnp.zeros_like(is_first)
 
-    start = given + jnp.zeros_like(y), kinked | may_underflow | cost.structure.switches
+    going = kinked | may_underflow | cost.structure.switches
+    start = given + jnp.zeros_like(y), going, jnp.ones_like(going)
     extra_margin = jax.lax.while_loop(lambda state: state[1].any(), widen, start)[0]
     return jnp.where(extra_margin < most, extra_margin, given)
